@@ -1,0 +1,104 @@
+"""Insurance credibility and experience rating, in the style of statsmodels.
+
+The public API is the names in ``__all__``, and the attributes of their objects that have no
+leading underscore. The subpackages' paths are private.
+"""
+
+from . import conjugate, datasets, limited_fluctuation
+from ._version import __version__
+from .credibility.buhlmann import Buhlmann, BuhlmannStraub, HierarchicalCredibility
+from .credibility.hachemeister import Hachemeister
+from .credibility.recursive import RecursiveCredibility
+from .errors import (
+    BoundaryWarning,
+    ComparisonWarning,
+    DataError,
+    DroppedRowsWarning,
+    FormatError,
+    UndefinedMomentError,
+)
+from .estimation.results import load
+from .models.counts import (
+    NegativeBinomialLindley,
+    NegativeBinomialLognormal,
+    Poisson,
+    PoissonExponential,
+    PoissonGamma,
+    PoissonGammaLindley,
+    PoissonInverseGaussian,
+    PoissonLindley,
+    PoissonLindley2,
+    PoissonLognormal,
+)
+from .models.glmm import GLMMCredibility
+from .models.mixtures import NegativeBinomialMixture, PoissonMixture, TwoPoisson
+from .models.severity import (
+    Exponential,
+    ExponentialGamma,
+    ExponentialGammaLindley,
+    ExponentialInverseGaussian,
+    ExponentialLindley,
+    ExponentialLindley2,
+    ExponentialLognormal,
+    Gamma,
+    GammaGamma,
+    Lognormal,
+)
+from .pricing.bonus_malus import BonusMalus
+from .pricing.scale import BonusMalusScale
+from .reporting.comparison import compare
+from .reporting.likelihood_ratio import lr_test
+from .structure import Structure
+
+NegativeBinomial = PoissonGamma
+Pareto = ExponentialGamma
+
+__all__ = [
+    "BonusMalus",
+    "BonusMalusScale",
+    "BoundaryWarning",
+    "Buhlmann",
+    "BuhlmannStraub",
+    "ComparisonWarning",
+    "DataError",
+    "DroppedRowsWarning",
+    "Exponential",
+    "ExponentialGamma",
+    "ExponentialGammaLindley",
+    "ExponentialInverseGaussian",
+    "ExponentialLindley",
+    "ExponentialLindley2",
+    "ExponentialLognormal",
+    "FormatError",
+    "GLMMCredibility",
+    "Gamma",
+    "GammaGamma",
+    "Hachemeister",
+    "HierarchicalCredibility",
+    "Lognormal",
+    "NegativeBinomial",
+    "NegativeBinomialLindley",
+    "NegativeBinomialLognormal",
+    "NegativeBinomialMixture",
+    "Pareto",
+    "Poisson",
+    "PoissonExponential",
+    "PoissonGamma",
+    "PoissonGammaLindley",
+    "PoissonInverseGaussian",
+    "PoissonLindley",
+    "PoissonLindley2",
+    "PoissonLognormal",
+    "PoissonMixture",
+    "RecursiveCredibility",
+    "Structure",
+    "TwoPoisson",
+    "UndefinedMomentError",
+    "__version__",
+    "compare",
+    "conjugate",
+    "datasets",
+    "limited_fluctuation",
+    "load",
+    "lr_test",
+]

@@ -1,0 +1,21 @@
+"""Users' text stays text in whatever we write it into."""
+
+import re
+
+_LATEX = {
+    **{each: "\\" + each for each in "#$%&_{}"},
+    **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
+}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def for_latex(text: str) -> str:
+    """Text that LaTeX prints as it stands."""
+    return "".join(_LATEX.get(each, each) for each in text)
+
+
+def for_csv(text: str) -> str:
+    """Text that a spreadsheet will not run: an apostrophe goes before what looks like a formula."""
+    risky = text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r")
+    return "'" + text if risky and not _NUMBER.fullmatch(text) else text

@@ -1,0 +1,1 @@
+"""Distribution-free credibility, conjugate pairs and limited fluctuation."""

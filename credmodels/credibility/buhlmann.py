@@ -1,0 +1,280 @@
+"""Bühlmann, Bühlmann-Straub and hierarchical credibility."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array, Column, Values
+from ..data.portfolio import Portfolio, split_levels
+from ..errors import DataError, check_choice, suggestion
+from ..estimation.cases import Cases
+from ..estimation.results import PREMIUM_COLUMNS, Risks, premium_table
+from ..structure import Structure
+from .gaussian import cross
+from .model import Estimate, LinearModel
+from .nested import Nested
+from .results import Effects, LinearResults
+
+
+class NestedResults(LinearResults):
+    """A fitted Bühlmann, Bühlmann-Straub or hierarchical model."""
+
+    def _summarise(self, portfolio: Portfolio) -> Risks:
+        nested, contrast = self._dependence(portfolio)
+        risks, above = [], np.zeros(1)
+        for level, parents, found in zip(
+            nested.levels, nested.parents, nested.predict(self._theta), strict=True
+        ):
+            x, replaced = found["means"][:, :-1], found["effect"][:, :-1]
+            prior, effect = self._prior_mean(x), found["effect"] @ contrast
+            values = {
+                "weight": found["weight"],
+                "observed": prior + found["means"] @ contrast,
+                "collective": prior if parents is None else prior + above[parents.codes],
+                "z": found["z"],
+                "premium": prior + effect,
+                "se": self._se(found["mse"], x - replaced),
+            }
+            risks.append((level.labels, values | Effects(effect, found["mse"], replaced)._asdict()))
+            above = effect
+        return risks
+
+    def _effects(self, cases: Cases) -> Effects:
+        size, variances = len(cases.index), self._theta[:-1]
+        found = Effects(
+            np.zeros(size), np.full(size, variances.sum()), np.zeros((size, len(self._basis)))
+        )
+        for depth, where in enumerate(cases.where):
+            known, values = where >= 0, cases.risks[depth][1]
+            for name, column in found._asdict().items():
+                column[known] = values[name][where[known]]
+            found.mse[known] += variances[depth + 1 :].sum()
+        return found
+
+    @property
+    def _vhm(self) -> float:
+        return self._theta[-2]
+
+    def premiums(self, rule: str = "buhlmann", *, level: str | int = -1) -> pd.DataFrame:
+        """Each risk's credibility premium, for one unit of weight.
+
+        Parameters
+        ----------
+        rule : {"buhlmann", "bayes"}
+            The two are equal in the Gaussian model.
+        level : str or int
+            In a hierarchy, the name or position of a grouping column; by default the innermost.
+
+        Returns
+        -------
+        DataFrame
+            One row a risk: its ``weight``, ``observed`` mean, the ``collective`` premium (in a
+            hierarchy, its parent's), ``z``, the ``premium``, and its root mean squared error
+            (``se``). Above the innermost level, ``observed`` is weighted by credibility.
+        """
+        check_choice("rule", rule, ("buhlmann", "bayes"))
+        names = self.model._layout.groups
+        if isinstance(level, str) and level not in names:
+            raise ValueError(f"There is no level {level!r}. {suggestion(level, names)}")
+        depth = names.index(level) if isinstance(level, str) else level
+        if not -len(self._risks) <= depth < len(self._risks):
+            raise ValueError(f"level must be from 0 to {len(self._risks) - 1}; got {level}.")
+        labels, values = self._risks[depth]
+        return premium_table(labels, *(values[name] for name in PREMIUM_COLUMNS))
+
+    def bonus_malus(
+        self, years: int = 7, claims: int = 4, base: float = 100, rule: str = "buhlmann"
+    ) -> pd.DataFrame:
+        """`Structure.bonus_malus` of this fit, whose response must be a claim count or frequency."""
+        check_choice("rule", rule, ("buhlmann",))
+        return self.structure().bonus_malus(years, claims, base)
+
+
+class BuhlmannStraub(LinearModel):
+    """Bühlmann-Straub credibility: each risk has a level, seen through weighted observations.
+
+    Takes the arguments of `LinearModel`. The formula's terms are fixed covariates. Without
+    ``groups`` each row is a risk, which only ``fit(within="poisson")`` can estimate.
+    """
+
+    _dependence_class = Nested
+    _results_class = NestedResults
+    _shape_names = ["vhm", "epv"]
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values = None,
+        *,
+        groups: Column = None,
+        weights: Column = None,
+        exposure: Column = None,
+        freq_weights: Column = None,
+    ) -> None:
+        roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
+        alone = groups is None and freq_weights is None
+        self._start(endog, exog, [] if alone else self._levels(groups), roles)
+
+    @classmethod
+    def from_params(cls, mean: float, epv: float, vhm: float) -> Structure:
+        """The structure with these parameters, which prices without data."""
+        return Structure(mean, epv, vhm)
+
+    def fit(
+        self,
+        method: str = "moments",
+        *,
+        collective: str | float = "credibility",
+        within: str | None = None,
+        maxiter: int = 200,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Column] | None = None,
+        disp: bool = False,
+    ) -> NestedResults:
+        """Estimate the structure parameters.
+
+        Parameters
+        ----------
+        method : {"moments", "iterative", "ml", "reml"}
+            The unbiased estimators, the Bichsel-Straub pseudo-estimator, or the Gaussian
+            likelihood, full or restricted.
+        collective : {"credibility", "exposure"} or float
+            The collective mean: weighted by credibility, so that premiums add up to the losses;
+            weighted by exposure; or given.
+        within : {None, "poisson"}
+            With ``"poisson"`` the variance within risks is the mean, so one row a risk is enough.
+        maxiter, cov_type, cov_kwds, disp
+            As for the mixed distributions. Robust covariances are of the coefficients alone.
+
+        Returns
+        -------
+        NestedResults
+        """
+        check_choice("method", method, ("moments", "iterative", "ml", "reml"))
+        nested, given = self._dependence, self._given(collective, method)
+        if within is not None:
+            check_choice("within", within, ("poisson",))
+        epv = self._poisson_epv(method, collective) if within else nested.epv()
+        if method in ("ml", "reml"):
+            estimate = self._by_likelihood(method, maxiter, disp, given)
+        else:
+            estimate = self._judge(nested.moments(epv, method))
+        if given is not None:
+            estimate.coordinates, estimate.covariance, estimate.given = given, np.zeros((1, 1)), 1
+        elif collective == "exposure":
+            self._weigh_by_exposure(estimate)
+        if within:
+            estimate.fixed[-1], estimate.given = True, estimate.given + 1
+        estimate.settings["options"] = {"collective": collective, "within": within}
+        return self._finish(estimate, method, cov_type, cov_kwds)
+
+    def _given(self, collective: str | float, method: str) -> Array | None:
+        if isinstance(collective, str):
+            check_choice("collective", collective, ("credibility", "exposure"))
+            return None
+        if (
+            not self._portfolio.design.is_intercept
+            or not np.isfinite(collective)
+            or method == "reml"
+        ):
+            raise ValueError(
+                "A given collective must be a finite number, for a formula without covariates and "
+                "a method other than 'reml'."
+            )
+        sample = self._dependence.sample
+        return (collective - sample.coefficients) / sample.basis[0]
+
+    def _poisson_epv(self, method: str, collective: str | float) -> float:
+        rows = self._portfolio
+        if method in ("ml", "reml") or not rows.design.is_intercept:
+            raise ValueError(
+                "within='poisson' is a moment method for a formula without covariates. For a "
+                "likelihood or rating factors, fit PoissonGamma, whose premium is also linear."
+            )
+        mean = (
+            self._dependence.sample.coefficients[0] if isinstance(collective, str) else collective
+        )
+        if mean <= 0 or rows.y.min() < 0:
+            raise DataError("within='poisson' needs claim counts, none negative and not all zero.")
+        return float(mean)
+
+    def _weigh_by_exposure(self, estimate: Estimate) -> None:
+        # The sample's own coefficients are these, and its basis is orthonormal under the weights.
+        (weight, means), (vhm, epv) = self._dependence.leaves, estimate.theta
+        between = cross((weight / weight.sum()) ** 2, means[:, :-1])
+        estimate.coordinates = np.zeros(len(between))
+        estimate.covariance = vhm * between + epv / weight.sum() * np.eye(len(between))
+
+
+class Buhlmann(BuhlmannStraub):
+    """Bühlmann credibility: `BuhlmannStraub` with every observation of weight one."""
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values = None,
+        *,
+        groups: Column = None,
+        freq_weights: Column = None,
+    ) -> None:
+        super().__init__(endog, exog, groups=groups, freq_weights=freq_weights)
+
+
+class HierarchicalCredibility(LinearModel):
+    """Jewell's hierarchical credibility: risks within sectors within regions, to any depth.
+
+    Takes the arguments of `LinearModel`, with ``groups`` a list from the outermost level to the
+    innermost. An inner label may repeat under different parents.
+    """
+
+    _dependence_class = Nested
+    _results_class = NestedResults
+
+    def _levels(self, groups: Column) -> list[Column]:
+        (groups,) = super()._levels(groups)
+        names = isinstance(groups, list | tuple) and all(isinstance(each, str) for each in groups)
+        return (
+            list(groups) if names and 0 < len(groups) == len(set(groups)) else split_levels(groups)
+        )
+
+    @property
+    def _shape_names(self) -> list[str]:
+        names = [name or depth for depth, name in enumerate(self._layout.groups)]
+        return [*(f"vhm[{name}]" for name in names), "epv"]
+
+    def fit(
+        self,
+        method: str = "buhlmann-gisler",
+        *,
+        maxiter: int = 200,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Column] | None = None,
+        disp: bool = False,
+    ) -> Any:
+        """Estimate the variance at each level.
+
+        Parameters
+        ----------
+        method : {"buhlmann-gisler", "ohlsson", "iterative", "ml", "reml"}
+            The average of each parent's truncated estimate, their pooled estimate, the
+            pseudo-estimator, or the Gaussian likelihood. Covariates need one of the last two.
+        maxiter, cov_type, cov_kwds, disp
+            As in `BuhlmannStraub.fit`.
+
+        Returns
+        -------
+        NestedResults
+        """
+        check_choice("method", method, ("buhlmann-gisler", "ohlsson", "iterative", "ml", "reml"))
+        epv = self._dependence.epv()
+        if method in ("ml", "reml"):
+            estimate = self._by_likelihood(method, maxiter, disp)
+        elif self._portfolio.design.n_cells == 1:
+            estimate = self._judge(self._dependence.moments(epv, method))
+        else:
+            raise DataError("A hierarchy with covariates needs method='reml' or method='ml'.")
+        return self._finish(estimate, method, cov_type, cov_kwds)

@@ -1,0 +1,204 @@
+"""Hachemeister's regression credibility."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_whole
+from .._types import Array, Column
+from ..data.portfolio import Portfolio
+from ..errors import DataError, check_choice
+from ..estimation.cases import Cases
+from ..estimation.results import Risks, premium_table
+from ..structure import Structure
+from .model import Estimate, LinearModel
+from .regression import Regression, symmetric, times
+from .results import Effects, LinearResults
+
+
+class HachemeisterResults(LinearResults):
+    """A fitted regression credibility model."""
+
+    @property
+    def _between(self) -> Array:
+        return symmetric(self._theta[:-1], len(self._basis))
+
+    def _summarise(self, portfolio: Portfolio) -> Risks:
+        regression, contrast = self._dependence(portfolio)
+        between, epv = self._between, self._theta[-1]
+        z = regression.gain(between / epv)
+        if self._fit.settings.get("separately"):
+            signal = np.diag(between) * np.einsum("rii->ri", regression.gram)
+            z[regression.complete] = (np.eye(len(between)) * (signal / (signal + epv))[:, None])[
+                regression.complete
+            ]
+        rest, x = np.eye(len(between)) - z, regression.means[:, :-1]
+        values = {
+            "weight": regression.weight,
+            "observed": self._prior_mean(x) + regression.means @ contrast,
+            "x": x,
+            "z": z,
+            "effect": times(z, regression.own + contrast[:-1]),
+            "mse": rest @ between @ rest.swapaxes(1, 2)
+            + epv * z @ regression.inverse @ z.swapaxes(1, 2),
+        }
+        return [(portfolio.risks.labels, values)]
+
+    def _at(self, x: Array, values: dict[str, Array], where: Array) -> Effects:
+        """The effects at design rows ``x``, each for the risk ``where``; -1 is a new one."""
+        found = Effects(
+            np.zeros(len(x)), np.einsum("ij,ij->i", x @ self._between, x), np.zeros(x.shape)
+        )
+        if (known := where >= 0).any():
+            x, where = x[known], where[known]
+            found.effect[known] = np.einsum("ri,ri->r", x, values["effect"][where])
+            found.mse[known] = np.einsum("ri,ri->r", x, times(values["mse"][where], x))
+            found.replaced[known] = np.einsum("ri,rij->rj", x, values["z"][where])
+        return found._replace(mse=np.maximum(found.mse, 0))
+
+    def _effects(self, cases: Cases) -> Effects:
+        x = cases.design.dot(self._basis)
+        if not cases.where:
+            return self._at(x, {}, np.full(len(x), -1))
+        return self._at(x, cases.risks[0][1], cases.where[0])
+
+    def _point(self, exog: Any) -> Array:
+        layout = self.model._layout
+        x = layout.design(layout.frame(exog)).dot(self._basis)
+        if len(x) != 1:
+            raise DataError(f"exog must have one row, such as the next period, but has {len(x)}.")
+        return x
+
+    def premiums(self, rule: str = "buhlmann", *, exog: Any = None) -> pd.DataFrame:
+        """Each risk's credibility premium at one point of its regression.
+
+        Parameters
+        ----------
+        rule : {"buhlmann", "bayes"}
+            The two are equal in the Gaussian model.
+        exog : dict or DataFrame of one row, optional
+            The point, such as ``{"period": 13}``. By default each risk's own weighted average,
+            which is the middle of its past, not its future.
+
+        Returns
+        -------
+        DataFrame
+            The usual columns. Credibility is a matrix here, so ``z`` is the share of the
+            variance between risks that experience removes at that point.
+        """
+        check_choice("rule", rule, ("buhlmann", "bayes"))
+        ((labels, values),) = self._risks
+        x = values["x"] if exog is None else np.broadcast_to(self._point(exog), values["x"].shape)
+        found, prior = self._at(x, values, np.arange(len(x))), self._prior_mean(x)
+        variance = self._at(x, {}, np.full(len(x), -1)).mse
+        z = np.clip((variance - found.mse) / np.where(variance > 0, variance, 1), 0, 1)
+        se = self._se(found.mse, x - found.replaced)
+        return premium_table(
+            labels, values["weight"], values["observed"], prior, z, prior + found.effect, se
+        )
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Each risk's credibility-weighted coefficients."""
+        ((labels, values),) = self._risks
+        table = self._coefficients + values["effect"] @ self._basis.T
+        return pd.DataFrame(table, index=labels, columns=self.model.exog_names)
+
+    @property
+    def between(self) -> pd.DataFrame:
+        """A, the covariance of the coefficients between risks."""
+        names = self.model.exog_names
+        return pd.DataFrame(self._basis @ self._between @ self._basis.T, index=names, columns=names)
+
+    def structure(self, exog: Any = None) -> Structure:
+        """Bühlmann's parameters at one point; by default the portfolio's weighted average."""
+        values = self._risks[0][1]
+        x = (
+            np.average(values["x"], axis=0, weights=values["weight"])
+            if exog is None
+            else self._point(exog)[0]
+        )
+        return Structure(float(self._prior_mean(x)), self._theta[-1], max(x @ self._between @ x, 0))
+
+
+class Hachemeister(LinearModel):
+    """Regression credibility: every coefficient of the formula varies by risk.
+
+    Takes the arguments of `LinearModel`. A risk with too few periods for a regression of its own
+    is still priced.
+    """
+
+    _dependence_class = Regression
+    _results_class = HachemeisterResults
+
+    @property
+    def _shape_names(self) -> list[str]:
+        names = self.exog_names
+        pairs = [(names[i], names[j]) for i, j in zip(*np.tril_indices(len(names)), strict=True)]
+        return [*(f"var[{a}]" if a == b else f"cov[{b}, {a}]" for a, b in pairs), "epv"]
+
+    def _shapes_map(self) -> Array:
+        regression, matrix = self._dependence, np.eye(len(self._shape_names))
+        basis = regression.sample.basis
+        for unit in matrix.T[:-1]:
+            unit[:-1] = (basis @ regression.matrix(unit) @ basis.T)[regression.triangle]
+        return matrix
+
+    def _judge(self, theta: Array) -> Estimate:
+        values = np.linalg.eigvalsh(self._dependence.matrix(theta))
+        singular = bool(values[0] <= 1e-12 * values[-1])
+        note = (
+            "The covariance between risks is singular: some combination of the coefficients does "
+            "not vary by risk, and takes its collective value for all."
+        )
+        return Estimate(theta, np.r_[np.full(len(theta) - 1, singular), False], [note] * singular)
+
+    def fit(
+        self,
+        method: str = "iterative",
+        *,
+        center: bool = False,
+        maxiter: int = 20_000,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Column] | None = None,
+        disp: bool = False,
+    ) -> HachemeisterResults:
+        """Estimate the collective regression and the covariance between risks.
+
+        Parameters
+        ----------
+        method : {"iterative", "ml", "reml"}
+            Hachemeister's pseudo-estimator, or the Gaussian likelihood, full or restricted.
+        center : bool
+            Make the design orthogonal under the portfolio's weights, and take the coefficients
+            as uncorrelated there. With the default method each is then a Bühlmann-Straub problem
+            of its own, with the unbiased estimator.
+        maxiter, cov_type, cov_kwds, disp
+            As in `BuhlmannStraub.fit`.
+
+        Returns
+        -------
+        HachemeisterResults
+        """
+        check_choice("method", method, ("iterative", "ml", "reml"))
+        regression = self._dependence
+        if method != "iterative":
+            regression.restrict(diagonal=center)
+            estimate = self._by_likelihood(method, min(maxiter, 500), disp)
+        elif center:
+            between, coordinates, covariance = regression.separately()
+            estimate = self._judge(np.r_[between[regression.triangle], regression.epv])
+            estimate.coordinates, estimate.covariance = coordinates, covariance
+            estimate.settings["separately"] = True
+        else:
+            between, iterations, converged = regression.iterate(check_whole("maxiter", maxiter))
+            estimate = self._judge(np.r_[between[regression.triangle], regression.epv])
+            estimate.iterations, estimate.converged = iterations, converged
+        if center:
+            estimate.given = regression.width * (regression.width - 1) // 2
+        estimate.settings["options"] = {"center": center}
+        return self._finish(estimate, method, cov_type, cov_kwds)

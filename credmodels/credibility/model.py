@@ -1,0 +1,258 @@
+"""The base of the distribution-free models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import linalg
+
+from .._checks import check_whole
+from .._types import Array, Column, Values
+from ..data.basis import find_basis
+from ..data.wide import to_long
+from ..distributions.differences import differentiate
+from ..errors import DataError
+from ..estimation.covariance import find_clusters, sandwich
+from ..estimation.model import Model, progress
+from ..estimation.record import Fit
+from .gaussian import Dependence, Sample, masses, ratios, solve, volumes
+
+
+@dataclass
+class Estimate:
+    """Estimated variances, and anything about them that differs from the usual."""
+
+    theta: Array
+    #: The entries of ``theta`` on a boundary, and what that means.
+    fixed: Array
+    boundary: list[str]
+    converged: bool = True
+    iterations: int = 0
+    #: The coefficients' coordinates and covariance, unless by generalised least squares.
+    coordinates: Array | None = None
+    covariance: Array | None = None
+    given: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+class LinearModel(Model):
+    """What every distribution-free model takes.
+
+    Parameters
+    ----------
+    endog : array_like
+        A ratio, such as losses over payroll, with ``weights``; or a total, with ``exposure``.
+    exog : array_like, optional
+        The design matrix, with its own column of ones. By default, an intercept alone.
+    groups : str or array_like
+        Each row's risk.
+    weights, exposure : str or array_like, optional
+        The volume behind each ratio or total. A row of zero volume is not observed.
+    freq_weights : str or array_like, optional
+        How many times each row occurs within its risk.
+    """
+
+    _kind = "ratio"
+    _options: dict[str, Any] = {}
+    _dependence_class: ClassVar[type[Dependence]]
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values = None,
+        *,
+        groups: Column,
+        weights: Column = None,
+        exposure: Column = None,
+        freq_weights: Column = None,
+    ) -> None:
+        roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
+        self._start(endog, exog, self._levels(groups), roles)
+
+    def _levels(self, groups: Column) -> list[Column]:
+        if groups is None:
+            raise TypeError(f"{type(self).__name__} needs groups=, the risk of each row.")
+        return [groups]
+
+    def _start(
+        self, endog: Values, exog: Values, levels: list[Column], roles: dict[str, Column]
+    ) -> None:
+        if roles.get("weights") is not None and roles.get("exposure") is not None:
+            raise TypeError("Give weights= with a ratio, or exposure= with a total, but not both.")
+        self._read(endog, exog, levels, roles)
+
+    @classmethod
+    def from_wide(
+        cls,
+        data: Any,
+        ratios: Sequence[Any] | None = None,
+        *,
+        weights: Any = None,
+        exposure: Any = None,
+        groups: str | Sequence[str] | None = None,
+        terms: str = "1",
+    ) -> Self:
+        """Create a model from a table with one row a risk and one column a period.
+
+        Parameters
+        ----------
+        data : DataFrame or array_like
+            The table. An empty cell is a period that was not observed.
+        ratios : list, optional
+            The columns of ratios (or totals, with ``exposure``), oldest first. By default, all
+            those that no other argument names.
+        weights, exposure : list or table, optional
+            The matching columns of volumes, or a table of them with the same shape.
+        groups : str or list of str, optional
+            The columns that label the risks; by default the index.
+        terms : str
+            The right side of the formula. It may use the other columns, and ``period``, which
+            counts from 1.
+
+        Returns
+        -------
+        Model
+        """
+        long, options = to_long(data, ratios, {"weights": weights, "exposure": exposure}, groups)
+        return cls.from_formula(
+            f"ratio ~ {terms}", long, eval_env=1, **options, **cls._wide_options
+        )
+
+    _wide_options: ClassVar[dict[str, str]] = {}
+
+    def _responses(self) -> list[Array]:
+        each = ratios(self._portfolio)
+        return [each, each * volumes(self._portfolio)]
+
+    def _check(self) -> None:
+        self._dependence.check_identified()
+
+    @cached_property
+    def _dependence(self) -> Any:
+        rows = self._portfolio
+        mass = masses(rows)
+        basis = find_basis(rows.design, mass).matrix
+        # The basis is orthonormal under the weights, so this is weighted least squares.
+        coefficients = basis @ (rows.design.sum(mass * ratios(rows)) @ basis) / mass.sum()
+        return self._dependence_class(Sample(rows, basis, coefficients))
+
+    def _shapes_map(self) -> Array:
+        """The matrix that takes ``theta`` to the shape parameters that users read."""
+        return np.eye(len(self._shape_names))
+
+    def _split(self, params: Values) -> tuple[Array, Array]:
+        """The coefficients' coordinates, and ``theta``."""
+        coefficients, shapes = np.split(self._vector(params), [len(self.exog_names)])
+        sample = self._dependence.sample
+        coordinates = np.linalg.solve(sample.basis, coefficients - sample.coefficients)
+        return coordinates, np.linalg.solve(self._shapes_map(), shapes)
+
+    def loglike(self, params: Values) -> float:
+        """The Gaussian mixed model's log-likelihood, at parameters as in ``results.params``."""
+        coordinates, theta = self._split(params)
+        with np.errstate(all="ignore"):
+            value = self._dependence.loglike(theta, coordinates, False)
+        return float(value) if np.isfinite(value) else -np.inf
+
+    def _slopes(self, params: Values) -> tuple[Array, Array]:
+        coordinates, theta = self._split(params)
+        dependence, width = self._dependence, len(coordinates)
+        reduce = lru_cache(None)(lambda key: dependence.reduce(np.array(key)))
+
+        def function(x: Array) -> float:
+            return dependence.evaluate(*reduce(tuple(x[width:])), x[-1], x[:width], False)[0]
+
+        unit = np.sqrt(theta[-1] / dependence.sample.mass.mean())
+        steps = np.r_[np.full(width, 1e-3 * unit), dependence.steps(theta) / 10]
+        first, second = differentiate(function, np.r_[coordinates, theta], steps)
+        back = np.linalg.inv(linalg.block_diag(dependence.sample.basis, self._shapes_map()))
+        return first @ back, back.T @ second @ back
+
+    def score(self, params: Values) -> Array:
+        """The gradient of `loglike`."""
+        return self._slopes(params)[0]
+
+    def hessian(self, params: Values) -> Array:
+        """The Hessian of `loglike`."""
+        return self._slopes(params)[1]
+
+    def loglikeobs(self, params: Values) -> Array:
+        """Not offered: the rows are dependent. ``fit(cov_type=...)`` gives robust covariances."""
+        raise NotImplementedError("This model's likelihood is not a sum over rows.")
+
+    score_obs = loglikeobs
+
+    def _by_likelihood(
+        self, method: str, maxiter: int, disp: bool, coordinates: Array | None = None
+    ) -> Estimate:
+        check_whole("maxiter", maxiter)
+        theta, found = self._dependence.maximise(
+            coordinates, method == "reml", maxiter, progress(disp)
+        )
+        estimate = self._judge(theta)
+        estimate.converged, estimate.iterations = found.converged, found.iterations
+        return estimate
+
+    def _judge(self, theta: Array) -> Estimate:
+        """Note the variances that are zero."""
+        names = [name for name, x in zip(self._shape_names, theta, strict=True) if x == 0]
+        notes = [
+            f"{name} is zero, its estimate being truncated there: these risks differ no more than "
+            "by chance, so their own experience earns no credibility."
+            for name in names
+        ]
+        return Estimate(theta, theta == 0, notes)
+
+    def _finish(
+        self, estimate: Estimate, method: str, cov_type: str, cov_kwds: Mapping[str, Column] | None
+    ) -> Any:
+        dependence, theta, rows = self._dependence, estimate.theta, self._portfolio
+        clusters = find_clusters(rows, self._frame, cov_type, cov_kwds)
+        sample, reml = dependence.sample, method == "reml"
+        logdet, products = dependence.reduce(theta)
+        coordinates, spread = estimate.coordinates, estimate.covariance
+        if coordinates is None or spread is None:
+            coordinates, spread = solve(products)[0], theta[-1] * np.linalg.inv(products[:-1, :-1])
+        elif cov_type != "nonrobust":
+            raise ValueError("A robust covariance needs the default collective, and center=False.")
+        of_theta, undefined = dependence.covariance(theta, estimate.fixed, method != "ml")
+        shapes_map = self._shapes_map()
+        to_params = linalg.block_diag(sample.basis, shapes_map)
+        fit = Fit(
+            np.r_[sample.coefficients + sample.basis @ coordinates, shapes_map @ theta],
+            to_params @ linalg.block_diag(spread, of_theta) @ to_params.T,
+            np.r_[np.diag(spread) == 0, np.abs(shapes_map) @ undefined > 0],
+            float(dependence.evaluate(logdet, products, theta[-1], coordinates, reml)[0]),
+            method,
+            estimate.converged,
+            estimate.iterations,
+            cov_type,
+            estimate.boundary,
+            estimate.given,
+            {"theta": theta, "basis": sample.basis, "spread": spread, **estimate.settings},
+        )
+        if not np.isfinite(fit.params).all() or not np.isfinite(fit.llf):
+            raise DataError("The variances overflow. Rescale the response or the weights.")
+        results = self._results_class(self, fit)
+        if cov_type != "nonrobust":
+            robust = self._sandwich(results, spread, clusters)
+            fit.covariance[: len(spread), : len(spread)] = sample.basis @ robust @ sample.basis.T
+        fit.announce()
+        return results
+
+    def _sandwich(self, results: Any, bread: Array, clusters: Array | None) -> Array:
+        """The coefficients' robust covariance, with each outermost risk as one observation."""
+        rows, sample = self._portfolio, self._dependence.sample
+        errors = results.resid.to_numpy() / rows.get("exposure", 1) * sample.mass
+        outer = rows.levels[0] if rows.levels else rows.risks
+        scores = np.column_stack([outer.sum(errors * x) for x in rows.design.dot(sample.basis).T])
+        return sandwich(bread, scores / results._theta[-1], np.arange(len(scores)), rows, clusters)
+
+    def _results_at(self, params: Array) -> Any:
+        basis, fit = self._dependence.sample.basis, Fit.at(params, np.nan)
+        fit.settings = {"theta": self._split(params)[1], "basis": basis, "spread": 0 * basis}
+        return self._results_class(self, fit)

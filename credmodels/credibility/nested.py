@@ -1,0 +1,186 @@
+"""Levels that are constant in time, nested to any depth. One level is Bühlmann-Straub."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from .._types import Array
+from ..data.grouping import Grouping
+from ..errors import DataError
+from .gaussian import Dependence, Sample, check_epv, cross, solve
+
+
+class Tier(NamedTuple):
+    """The nodes of one level: the precision of each one's mean in units of 1/epv, and the mean."""
+
+    precision: Array
+    means: Array
+
+
+class Nested(Dependence):
+    """``theta`` is the variance at each level, outermost first, and then epv."""
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        self.levels = sample.rows.levels or [sample.rows.risks]
+        weight, means, self.within = sample.collapse(self.levels[-1])
+        self.leaves = Tier(weight, means)
+        #: Each level's nodes grouped by parent; None at the top.
+        self.parents: list[Grouping | None] = [None]
+        for outer, inner in zip(self.levels, self.levels[1:], strict=False):
+            codes = np.empty(len(inner.labels), dtype=int)
+            codes[inner.codes] = outer.codes
+            self.parents.append(Grouping(codes, outer.labels))
+        self.lower, self.upper = np.zeros(len(self.levels)), np.full(len(self.levels), 1e7)
+
+    def _pool(self, tier: Tier, ratio: float, depth: int) -> tuple[Tier, Array]:
+        """The parents of a level's nodes, and the nodes' cross-products about them."""
+        precision, parents = tier.precision / (1 + ratio * tier.precision), self.parents[depth]
+        if parents is None:
+            return tier, cross(precision, tier.means)
+        total = parents.sum(precision)
+        means = np.column_stack([parents.sum(precision * each) / total for each in tier.means.T])
+        return Tier(total, means), cross(precision, tier.means - means[parents.codes])
+
+    def _climb(self, theta: Array) -> Iterator[tuple[Tier, float, Array]]:
+        """From the innermost level out: its nodes, its variance over epv, and its cross-products."""
+        tier = self.leaves
+        for depth in reversed(range(len(self.levels))):
+            above, products = self._pool(tier, theta[depth] / theta[-1], depth)
+            yield tier, theta[depth] / theta[-1], products
+            tier = above
+
+    def reduce(self, theta: Array) -> tuple[float, Array]:
+        logdet, total = 0.0, self.within
+        for tier, ratio, products in self._climb(theta):
+            logdet, total = logdet + np.log1p(ratio * tier.precision).sum(), total + products
+        return logdet, total
+
+    def expand(self, x: Array, epv: float) -> Array:
+        return epv * np.r_[x**2 / self.leaves.precision.mean(), 1]
+
+    def starts(self) -> list[Array]:
+        weight, means = self.leaves
+        spread = np.var(means[:, -1]) * weight.mean() / self.epv()
+        wide = np.full(len(self.levels), np.sqrt(max(spread - 1, 0.1) / len(self.levels)))
+        # With few risks of unequal weight, zero can be a separate optimum.
+        return [wide] if len(weight) > 1000 else [wide, wide / 10, 0 * wide]
+
+    def steps(self, theta: Array) -> Array:
+        noise = [theta[-1] / tier.precision.max() for tier, _, _ in self._climb(theta)]
+        return 1e-3 * (theta + np.r_[noise[::-1], 0])
+
+    def epv(self) -> float:
+        """The pooled variance within risks, after any covariates that change within a risk."""
+        values, vectors = np.linalg.eigh(self.within[:-1, :-1])
+        varies = values > 1e-10 * self.leaves.precision.sum()
+        explained = (vectors[:, varies].T @ self.within[:-1, -1]) ** 2 / values[varies]
+        df = self.sample.rows.nobs - len(self.leaves.precision) - varies.sum()
+        if df <= 0:
+            raise DataError(
+                "There are too few periods: the variance within risks needs some risk to have "
+                "more than one. For claim counts, fit BuhlmannStraub with within='poisson'."
+            )
+        rest = self.within[-1, -1] - explained.sum()
+        return check_epv(rest / df * (rest > 1e-13 * self.within[-1, -1]), self.sample)
+
+    def moments(self, epv: float, method: str) -> Array:
+        """Estimate each level's variance, from the innermost out. Negative estimates become zero."""
+        theta, tier = np.r_[np.zeros(len(self.levels)), epv], self.leaves
+        for depth in reversed(range(len(self.levels))):
+            if depth:
+                excess, scale = self._excess_by_parent(tier, epv, depth)
+            else:
+                excess, scale = self._excess_at_top(tier, epv)
+            if method == "buhlmann-gisler":
+                theta[depth] = np.maximum(excess / scale, 0).mean()
+            else:
+                theta[depth] = max(excess.sum() / scale.sum(), 0)
+            if method == "iterative" and theta[depth] > 0:
+                theta[depth] = self._fixed_point(tier, theta[depth] / epv, epv, depth) * epv
+            tier = self._pool(tier, theta[depth] / epv, depth)[0]
+        return theta
+
+    def _excess_by_parent(self, tier: Tier, epv: float, depth: int) -> tuple[Array, Array]:
+        """For each parent of several nodes: their squares beyond chance, and that per unit variance."""
+        parents, above = self.parents[depth], self._pool(tier, 0, depth)[0]
+        assert parents is not None
+        deviation, count = tier.means[:, -1] - above.means[parents.codes, -1], parents.sum(None)
+        excess = parents.sum(tier.precision * deviation**2) - (count - 1) * epv
+        scale = above.precision - parents.sum(tier.precision**2) / above.precision
+        return excess[count > 1], scale[count > 1]
+
+    def _top_squares(self, tier: Tier, ratio: float) -> tuple[float, float, Array]:
+        """The residual squares at the top level, their degrees of freedom, and the products."""
+        products, count = self._pool(tier, ratio, 0)[1], float(len(tier.precision))
+        if self.sample.rows.design.n_cells > 1:
+            products, count = products + self.within, self.sample.rows.nobs
+        return solve(products)[1], count - len(self.sample.basis), products
+
+    def _excess_at_top(self, tier: Tier, epv: float) -> tuple[Array, Array]:
+        """The same for the top level. With covariates this is Henderson's method III."""
+        total, df, products = self._top_squares(tier, 0)
+        leverage = np.linalg.solve(products[:-1, :-1], cross(tier.precision**2, tier.means[:, :-1]))
+        return np.array([total - df * epv]), np.array([tier.precision.sum() - np.trace(leverage)])
+
+    def _fixed_point(self, tier: Tier, ratio: float, epv: float, depth: int) -> float:
+        """The iterative estimator's limit: where the credibility-weighted squares match chance."""
+        parents = self.parents[depth]
+
+        def excess(ratio: float) -> float:
+            if parents is None:
+                total, df, _ = self._top_squares(tier, ratio)
+                return total / epv - df
+            total = self._pool(tier, ratio, depth)[1][-1, -1]
+            return total / epv - (len(parents.codes) - len(parents.labels))
+
+        if excess(0) <= 0:
+            return 0.0
+        for _ in range(60):
+            if excess(ratio) < 0:
+                return optimize.brentq(excess, 0, ratio, xtol=1e-300, rtol=1e-13, disp=False)
+            ratio *= 4
+        return ratio
+
+    def check_identified(self) -> None:
+        """Refuse a level whose variance the data cannot show."""
+        sizes = [1, *(len(level.labels) for level in self.levels)]
+        for outer, size, level in zip(sizes, sizes[1:], self.levels, strict=False):
+            if size <= outer:
+                name = f" in {level.labels.names[-1]!r}" if level.labels.names[-1] else ""
+                where = "There is only one risk" if outer == 1 else "Each parent has only one risk"
+                raise DataError(
+                    f"{where}{name}, and the variance between risks needs at least two. Add "
+                    "risks, or leave that level out."
+                )
+        if self.sample.rows.design.n_cells > 1:
+            tier = list(self._climb(np.r_[np.zeros(len(self.levels)), 1]))[-1][0]
+            products = self.reduce(np.r_[np.zeros(len(self.levels)), 1])[1][:-1, :-1]
+            fitted = np.trace(
+                np.linalg.solve(products, cross(tier.precision**2, tier.means[:, :-1]))
+            )
+            if fitted > (1 - 1e-9) * tier.precision.sum():
+                raise DataError(
+                    "The formula already gives each risk a mean of its own, so nothing is left "
+                    "to vary between risks. Drop the terms that identify a risk."
+                )
+
+    def predict(self, theta: Array) -> list[dict[str, Array]]:
+        """For each level: Z, the best linear predictor of every column, and its error."""
+        found: list[dict[str, Array]] = []
+        for depth, (tier, ratio, _) in enumerate(reversed(list(self._climb(theta)))):
+            rest = 1 / (1 + ratio * tier.precision)
+            z = ratio * tier.precision * rest
+            effect, mse = z[:, None] * tier.means, rest * theta[depth]
+            if (parents := self.parents[depth]) is not None:
+                effect += rest[:, None] * found[-1]["effect"][parents.codes]
+                mse = mse + rest**2 * found[-1]["mse"][parents.codes]
+            found.append({"z": z, "effect": effect, "mse": mse, "means": tier.means})
+        weight = self.leaves.precision
+        for level, parents in zip(found[::-1], self.parents[::-1], strict=True):
+            level["weight"], weight = weight, weight if parents is None else parents.sum(weight)
+        return found

@@ -1,0 +1,242 @@
+"""Recursive credibility: a risk's level drifts, so that older years count for less."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from .._checks import check_whole
+from .._types import Array, Column, Values
+from ..data.portfolio import Portfolio
+from ..errors import DataError, check_choice
+from ..estimation.cases import Cases
+from ..estimation.results import Risks, premium_table
+from ..structure import Structure
+from .kalman import Drift, Path
+from .model import Estimate, LinearModel
+from .results import Effects, LinearResults
+
+
+@dataclass(frozen=True)
+class RecursiveStructure:
+    """The parameters of the recursive model, from `RecursiveCredibility.from_params`.
+
+    Parameters
+    ----------
+    mean, epv, vhm : float
+        As in `Structure`.
+    rho : float
+        The correlation of a risk's levels one unit of time apart, from 0 to 1.
+    """
+
+    mean: float
+    epv: float
+    vhm: float
+    rho: float
+
+    def __post_init__(self) -> None:
+        Structure(self.mean, self.epv, self.vhm)
+        if not (0 <= self.rho <= 1 and self.epv > 0):
+            raise ValueError(f"rho must be from 0 to 1, and epv positive; got {self}.")
+
+    def history_weights(self, t: int, weights: Values = 1.0) -> Array:
+        """The weight of each past period in the next period's premium, oldest first.
+
+        Parameters
+        ----------
+        t : int
+            The number of periods.
+        weights : array_like
+            Their volumes; zero for a period that was not observed.
+
+        Returns
+        -------
+        ndarray
+            The collective mean takes the rest of the weight.
+        """
+        weights = np.broadcast_to(np.asarray(weights, dtype=float), check_whole("t", t))
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise DataError("weights must be finite and not negative.")
+        lags = linalg.toeplitz(np.arange(t + 1))
+        covariance = weights[:, None] * (self.vhm * self.rho**lags)[:-1]
+        return np.linalg.solve(covariance[:, :-1] + self.epv * np.eye(t), covariance[:, -1])
+
+    def premium(self, observed: Values, weights: Values = 1.0) -> float:
+        """The next period's premium, from a risk's ratios and their volumes, oldest first."""
+        observed = np.asarray(observed, dtype=float)
+        return float(
+            self.mean + self.history_weights(len(observed), weights) @ (observed - self.mean)
+        )
+
+
+class RecursiveResults(LinearResults):
+    """A fitted recursive credibility model."""
+
+    def _summarise(self, portfolio: Portfolio) -> Risks:
+        drift, contrast = self._dependence(portfolio)
+        (vhm, rho, epv), old = self._theta, drift.path
+        # The filter of a column of ones is the total weight of the past, Z.
+        means = np.column_stack([old.means, np.ones(len(old.risk))])
+        states = Path(old.risk, old.time, old.weight, means).filter(vhm / epv, rho)[0]
+        last = states.means[old.last]
+        weight, average, _ = drift.sample.collapse(portfolio.risks)
+        effect, z = last[:, :-1] @ contrast, last[:, -1]
+        values = {
+            "weight": weight,
+            "x": average[:, :-1],
+            "deviation": np.where(z > 0, effect / np.where(z > 0, z, 1), average @ contrast),
+            "time": old.time[old.last],
+            "z": z,
+            **Effects(effect, epv * states.variance[old.last], last[:, :-2])._asdict(),
+        }
+        return [(portfolio.risks.labels, values)]
+
+    def _carry(self, values: dict[str, Array], where: Array, time: Values) -> tuple[Effects, Array]:
+        """Risks' last states carried forward to ``time``, and the decay on the way."""
+        vhm, rho, _ = self._theta
+        decay = np.where(where >= 0, rho ** np.maximum(time - values["time"][where], 0), 0)
+        mse = vhm + decay**2 * (values["mse"][where] - vhm)
+        return Effects(
+            decay * values["effect"][where], mse, decay[:, None] * values["replaced"][where]
+        ), decay
+
+    def _effects(self, cases: Cases) -> Effects:
+        (vhm, rho, epv), size = self._theta, len(cases.index)
+        if not cases.where:
+            return Effects(np.zeros(size), np.full(size, vhm), np.zeros((size, len(self._basis))))
+        values, where, time = cases.risks[0][1], cases.where[0], cases.columns["time"]
+        found = self._carry(values, where, time)[0]
+        past = (where >= 0) & (time < values["time"][where])
+        if past.any():
+            drift, contrast = self._dependence(cases.history or self.model._portfolio)
+            means, variance = drift.path.smooth_at(where[past], time[past], vhm / epv, rho)
+            found.effect[past], found.mse[past] = means @ contrast, epv * variance
+            found.replaced[past] = means[:, :-1]
+        return found
+
+    def premiums(self, rule: str = "buhlmann", *, time: float | None = None) -> pd.DataFrame:
+        """Each risk's credibility premium for a coming period.
+
+        Parameters
+        ----------
+        rule : {"buhlmann", "bayes"}
+            The two are equal in the Gaussian model.
+        time : float, optional
+            The period; by default the one after the portfolio's last.
+
+        Returns
+        -------
+        DataFrame
+            The usual columns. ``observed`` weighs the past as the premium does, and covariates
+            take the risk's weighted average.
+        """
+        check_choice("rule", rule, ("buhlmann", "bayes"))
+        ((labels, values),) = self._risks
+        last = values["time"].max()
+        time = last + self._fit.settings["period"] if time is None else time
+        if not time >= last:
+            raise ValueError(f"time must be {last:g} or later. For past periods, use predict.")
+        found, decay = self._carry(values, np.arange(len(labels)), time)
+        prior, se = self._prior_mean(values["x"]), self._se(found.mse, values["x"] - found.replaced)
+        observed, z = prior + values["deviation"], np.minimum(decay * values["z"], 1)
+        return premium_table(labels, values["weight"], observed, prior, z, prior + found.effect, se)
+
+    def history_weights(self, t: int, weights: Values = 1.0) -> Array:
+        """`RecursiveStructure.history_weights` at the estimates."""
+        vhm, rho, epv = self._theta
+        return RecursiveStructure(self.structure().mean, epv, vhm, rho).history_weights(t, weights)
+
+
+class RecursiveCredibility(LinearModel):
+    """Credibility for risk levels with covariance ``vhm·ρ^|s - t|``. At ρ = 1 it is Bühlmann-Straub.
+
+    Parameters
+    ----------
+    endog, exog, groups, weights, exposure, freq_weights
+        As in `LinearModel`.
+    time : str or array_like
+        Each row's period, as a number. There may be gaps.
+    """
+
+    _dependence_class = Drift
+    _results_class = RecursiveResults
+    _shape_names = ["vhm", "rho", "epv"]
+    _wide_options = {"time": "period"}
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values = None,
+        *,
+        groups: Column,
+        time: Column,
+        weights: Column = None,
+        exposure: Column = None,
+        freq_weights: Column = None,
+    ) -> None:
+        if time is None:
+            raise TypeError("RecursiveCredibility needs time=, the period of each row.")
+        roles = {
+            "time": time,
+            "weights": weights,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+        }
+        self._start(endog, exog, self._levels(groups), roles)
+
+    @classmethod
+    def from_params(cls, mean: float, epv: float, vhm: float, rho: float) -> RecursiveStructure:
+        """The model with these parameters, which prices without data."""
+        return RecursiveStructure(mean, epv, vhm, rho)
+
+    def _judge(self, theta: Array) -> Estimate:
+        vhm, rho, epv = theta
+        if vhm == 0:
+            estimate = super()._judge(np.array([0.0, 1.0, epv]))
+            estimate.fixed[1] = True
+            return estimate
+        drift = self._dependence
+        noiseless = vhm * drift.path.weight.mean() >= 0.5 * drift.upper[0] ** 2 * epv
+        meanings = {
+            "rho is 1: the levels do not drift, and the model is Bühlmann-Straub.": rho == 1,
+            "rho is 0: a risk's past says nothing of its future, and earns no credibility.": rho
+            == 0,
+            "epv is all but zero: drift alone explains the variation within risks.": noiseless,
+        }
+        fixed = np.array([False, rho in (0, 1), noiseless])
+        return Estimate(theta, fixed, [note for note, holds in meanings.items() if holds])
+
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        maxiter: int = 200,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Column] | None = None,
+        disp: bool = False,
+    ) -> RecursiveResults:
+        """Estimate the variances and ρ.
+
+        Parameters
+        ----------
+        method : {"ml", "reml", "moments"}
+            The Gaussian likelihood, full or restricted, or the autocovariances at one and two
+            periods.
+        maxiter, cov_type, cov_kwds, disp
+            As in `BuhlmannStraub.fit`.
+
+        Returns
+        -------
+        RecursiveResults
+        """
+        check_choice("method", method, ("ml", "reml", "moments"))
+        if method == "moments":
+            estimate = self._judge(self._dependence.moments())
+        else:
+            estimate = self._by_likelihood(method, maxiter, disp)
+        estimate.settings["period"] = self._dependence.period
+        return self._finish(estimate, method, cov_type, cov_kwds)

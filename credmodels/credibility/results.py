@@ -1,0 +1,179 @@
+"""Results of the distribution-free models."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array, Column
+from ..data.portfolio import Portfolio
+from ..errors import check_choice
+from ..estimation.cases import Cases, read_cases
+from ..estimation.inference import critical_value
+from ..estimation.prediction import Prediction
+from ..estimation.results import Results, structure_table
+from ..estimation.summary import Table
+from ..structure import Structure
+from .gaussian import Sample
+
+if TYPE_CHECKING:
+    from .model import LinearModel
+
+
+class Effects(NamedTuple):
+    """What experience adds to each case's a-priori mean."""
+
+    effect: Array
+    #: Its mean squared error, were the coefficients known.
+    mse: Array
+    #: The part of the design row, in the basis, whose coefficients experience has replaced.
+    replaced: Array
+
+
+class LinearResults(Results):
+    """A fitted distribution-free model. ``llf`` is that of the Gaussian mixed model."""
+
+    model: LinearModel
+
+    @property
+    def _theta(self) -> Array:
+        return self._fit.settings["theta"]
+
+    @property
+    def _basis(self) -> Array:
+        return self._fit.settings["basis"]
+
+    @property
+    def _measure(self) -> str:
+        if self.method == "reml":
+            return f"restricted density (REML) of {', '.join(self.model.exog_names)}"
+        return (
+            "density"
+            if self.model._layout.roles.keys() <= {"time", "freq_weights"}
+            else "density of ratios"
+        )
+
+    def _spans(self) -> list[tuple[float, float]]:
+        spans = {"rho": (0.0, 1.0), "cov": (-np.inf, np.inf)}
+        return [spans.get(name[:3], (0.0, np.inf)) for name in self.model._shape_names]
+
+    def _dependence(self, rows: Portfolio) -> tuple[Any, Array]:
+        """The rows' sample, and the combination of its columns that is the fit's residual."""
+        if rows is not self.model._rows:
+            sample = Sample(rows, self._basis, self._coefficients)
+            return self.model._dependence_class(sample), np.r_[np.zeros(len(self._basis)), 1]
+        dependence = self.model._dependence
+        shift = dependence.sample.coefficients - self._coefficients
+        return dependence, np.r_[np.linalg.solve(self._basis, shift), 1]
+
+    def _effects(self, cases: Cases) -> Effects:
+        raise NotImplementedError
+
+    def _se(self, mse: Array, rest: Array) -> Array:
+        """Add the coefficients' error, which acts through ``rest`` of the design row."""
+        return np.sqrt(mse + np.einsum("ij,ij->i", rest @ self._fit.settings["spread"], rest))
+
+    def _prior_mean(self, x: Array) -> Array:
+        """The a-priori mean of design rows that are given in the basis."""
+        return x @ np.linalg.solve(self._basis, self._coefficients)
+
+    def _mean(self, cases: Cases, effects: Effects) -> Array:
+        exposure = cases.columns.get("exposure", 1.0)
+        return exposure * (cases.design.dot(self._coefficients) + effects.effect)
+
+    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
+        cases = Cases.of(self, portfolio)
+        return self._mean(cases, self._effects(cases))
+
+    def _cases(self, exog: Any, exposure: Column, time: Column, rule: str, **options: Any) -> Cases:
+        check_choice("rule", rule, ("buhlmann", "bayes"))
+        timed = "time" in self.model._layout.roles
+        if time is not None and not timed:
+            raise TypeError("time= is for RecursiveCredibility. Put a trend in the formula.")
+        cases = read_cases(self, exog, {"exposure": exposure}, **options)
+        if exog is None:
+            cases.columns = self.model._portfolio.columns | cases.columns
+        if timed and cases.where and (exog is not None or time is not None):
+            cases.columns["time"] = self.model._layout.numbers("time", cases.frame, time, None)
+        return cases
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        exposure: Column = None,
+        groups: Column = None,
+        time: Column = None,
+        history: Any = None,
+        which: str = "mean",
+        rule: str = "buhlmann",
+    ) -> pd.Series:
+        """The credibility premium of each row: a ratio, or a total if there is an exposure.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The rows to price; by default the fitted ones.
+        exposure, groups, time : str or array_like, optional
+            By default, the columns of ``exog`` that have the fitted names. A new risk gets the
+            a-priori premium or, in a hierarchy, that of its nearest known ancestor.
+        history : DataFrame, optional
+            Experience to price from in place of the fitted rows. Nothing is refitted.
+        which : {"mean", "prior"}
+            With each risk's experience, or without.
+        rule : {"buhlmann", "bayes"}
+            The two are equal in the Gaussian model.
+
+        Returns
+        -------
+        Series
+            With the index of ``exog``.
+        """
+        cases = self._cases(exog, exposure, time, rule, groups=groups, history=history, which=which)
+        return pd.Series(self._mean(cases, self._effects(cases)), index=cases.index)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        exposure: Column = None,
+        weights: Column = None,
+        groups: Column = None,
+        time: Column = None,
+        history: Any = None,
+        which: str = "mean",
+        rule: str = "buhlmann",
+    ) -> Prediction:
+        """`predict`, with normal intervals. That for a ratio itself needs its ``weights``."""
+        cases = self._cases(exog, exposure, time, rule, groups=groups, history=history, which=which)
+        effects, size = self._effects(cases), cases.columns["exposure"]
+        mean, rest = self._mean(cases, effects), cases.design.dot(self._basis) - effects.replaced
+        se = size * self._se(effects.mse * bool(cases.where), rest)
+
+        def limits(alpha: float, obs: bool) -> Array:
+            half = se
+            if obs:
+                given = cases.columns.get("weights") if weights is None else weights
+                weight = self.model._layout.numbers("weights", cases.frame, given, 1)
+                with np.errstate(divide="ignore"):
+                    noise = self._theta[-1] * size / weight
+                half = np.sqrt((size * self._se(effects.mse, rest)) ** 2 + noise)
+            return mean[:, None] + critical_value(alpha) * half[:, None] * [-1, 1]
+
+        return Prediction(pd.Series(mean, index=cases.index), se, limits)
+
+    def structure(self) -> Structure:
+        """Bühlmann's parameters. The mean is that of the class whose covariates are all zero."""
+        return Structure(self._coefficients @ self.model._baseline, self._theta[-1], self._vhm)
+
+    @property
+    def _vhm(self) -> float:
+        return self._theta[0]
+
+    def _structure_tables(self) -> tuple[list[Table], list[str]]:
+        notes = ["The likelihood and standard errors are those of the Gaussian mixed model."]
+        if self.method == "reml":
+            notes.append("Restricted likelihoods compare only between fits of the same formula.")
+        return [structure_table(self.structure())], notes

@@ -1,0 +1,153 @@
+"""Well-scaled coordinates for the coefficients; collinear columns; levels without claims."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg, optimize
+
+from .._types import Array
+from ..errors import DataError, listing
+from .design import Design
+
+#: A column is collinear if the others leave less than this share of its length.
+_COLLINEAR = 1e-11
+#: A class without claims is held this far down on the log scale: zero to double precision.
+_NO_CLAIMS = 40.0
+
+
+@dataclass
+class Basis:
+    """Coefficients are ``matrix @ coordinates``, in which the design is nearly orthonormal.
+
+    The last coordinates are held at ``held``. They take to zero the classes that have no claims
+    and a coefficient of their own, which a likelihood would otherwise chase for ever.
+    """
+
+    matrix: Array
+    held: Array = field(default_factory=lambda: np.zeros(0))
+    #: The cells that the held coordinates take to zero.
+    empty: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+
+    @property
+    def free(self) -> int:
+        """The number of coordinates that are estimated."""
+        return len(self.matrix) - len(self.held)
+
+    @property
+    def unbounded(self) -> Array:
+        """Which coefficients are infinite in the limit."""
+        return (self.matrix[:, self.free :] != 0).any(axis=1)
+
+
+def find_basis(design: Design, claims: Array | None = None) -> Basis:
+    """Choose coordinates. Given each row's ``claims``, look for classes that have none."""
+    weights = design.totals(claims)
+    root = _triangle(design, weights)
+    if not _null_space(root).size:
+        return Basis(linalg.solve_triangular(root, np.eye(design.width)))
+    rows = design.totals(None)
+    _refuse_collinear(design, _null_space(_triangle(design, rows)))
+    empty, direction = _separate(design, np.flatnonzero((weights == 0) & (rows > 0)), root)
+    rows[empty] = 0
+    root = _triangle(design, rows)
+    null = _null_space(root)
+    independent = np.flatnonzero(_independent(root))
+    free = np.zeros((design.width, len(independent)))
+    free[independent] = linalg.inv(np.linalg.qr(root[:, independent], mode="r"))
+    held = _NO_CLAIMS * np.linalg.lstsq(null, direction, rcond=None)[0]
+    return Basis(np.hstack([free, null]), held, empty)
+
+
+def _triangle(design: Design, weights: Array) -> Array:
+    """R of the weighted design's QR factors, which unlike X'X keeps a covariate near 1e6."""
+    root, total = np.zeros((design.width, design.width)), weights.sum()
+    for cells, matrix in design.chunks(np.flatnonzero(weights)):
+        matrix *= np.sqrt(weights[cells] / total)[:, None]
+        root = np.linalg.qr(np.vstack([root, matrix]), mode="r")
+    return root
+
+
+def _independent(root: Array) -> Array:
+    """Which columns add something to those before them."""
+    length = np.linalg.norm(root, axis=0)
+    keep = np.abs(np.diag(root)) > _COLLINEAR * length
+    if keep.all():
+        return keep
+    span = np.zeros((len(root), 0))
+    for place, rest in enumerate(root.T):
+        for _ in range(2):
+            rest = rest - span @ (span.T @ rest)
+        keep[place] = np.linalg.norm(rest) > _COLLINEAR * length[place]
+        if keep[place]:
+            span = np.column_stack([span, rest / np.linalg.norm(rest)])
+    return keep
+
+
+def _null_space(root: Array) -> Array:
+    """For each dependent column, the combination with the others that gives zero."""
+    keep = _independent(root)
+    null = np.eye(len(root))[:, ~keep]
+    if null.size and keep.any():
+        length = np.linalg.norm(root, axis=0)
+        share = np.linalg.lstsq(root[:, keep] / length[keep], root[:, ~keep], rcond=None)[0]
+        share[np.abs(share) <= 1e-7 * length[~keep]] = 0
+        null[keep] = -share / length[keep, None]
+    return null
+
+
+def _refuse_collinear(design: Design, null: Array) -> None:
+    if not null.size:
+        return
+    *others, name = (design.coding.names[place] for place in np.flatnonzero(null[:, 0]))
+    cause = f"is a combination of {listing(others, 8)}" if others else "is zero in every row"
+    few = " There are fewer rows than coefficients." if len(design.cell) < design.width else ""
+    raise DataError(
+        f"The design's columns are collinear: {name} {cause}.{few} Drop a term or merge levels."
+    )
+
+
+def _separate(design: Design, cells: Array, root: Array) -> tuple[Array, Array]:
+    """The claim-free cells that can fall to zero while no other cell moves, and the way there."""
+    null = _null_space(root)
+    moves = []
+    for _, matrix in design.chunks(cells):
+        move = matrix @ null
+        moves.append(np.where(np.abs(move) > 1e-7 * (np.abs(matrix) @ np.abs(null)), move, 0))
+    move = np.vstack(moves)
+    cells, move = cells[move.any(axis=1)], move[move.any(axis=1)]
+    scale = np.abs(move).max(axis=0)
+    distinct, which = np.unique(np.round(move / scale, 12), axis=0, return_inverse=True)
+    falls, way = np.zeros(len(distinct), dtype=bool), np.zeros(null.shape[1])
+    while not falls.all():
+        # Lower the remaining cells as far as possible, by at most 1, while none rises.
+        best = optimize.linprog(
+            distinct[~falls].sum(axis=0),
+            A_ub=np.vstack([distinct, -distinct[~falls]]),
+            b_ub=np.r_[np.zeros(len(distinct)), np.ones((~falls).sum())],
+            bounds=(None, None),
+        )
+        if not best.success or best.fun > -1e-6:
+            break
+        way += best.x
+        falls = distinct @ way < -1e-9
+    if falls.any():
+        way /= -(distinct[falls] @ way).max()
+    return cells[falls[which.ravel()]], null @ (way / scale)
+
+
+def describe_empty(design: Design, basis: Basis) -> str:
+    """Name the levels, or else the coefficients, behind the classes without claims."""
+    inside = np.zeros(design.n_cells, dtype=bool)
+    inside[basis.empty] = True
+    found = []
+    for factor, codes in zip(design.coding.factors, design.values, strict=True):
+        if factor.levels is not None:
+            levels = np.setdiff1d(codes[inside], codes[~inside])
+            found += [f"level {factor.levels[code]!r} of {factor.code}" for code in levels]
+    names = np.array(design.coding.names)[basis.unbounded]
+    where = listing(found, 10) if found else f"the rows singled out by {listing(names, 10)}"
+    return (
+        f"There are no claims in {where}, so the fitted frequency there is zero and the "
+        "coefficients involved have no standard errors. Merge such a level with another "
+        "before setting prices."
+    )

@@ -1,0 +1,164 @@
+"""Single columns: finding them, cleaning their dtype, and refusing bad rows."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._types import Array, Column, Values
+from ..errors import DataError, listing, suggestion
+
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame from a frame, a mapping of columns, or one row given as a mapping or Series."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping) and data and all(np.ndim(v) == 0 for v in data.values()):
+        return pd.DataFrame([data])
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    try:
+        return pd.DataFrame(data)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The data must be a DataFrame or a dict of columns: {error}") from None
+
+
+def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """The one column called ``name``."""
+    if name not in frame.columns:
+        raise DataError(f"The data has no column {name!r}. {suggestion(name, frame.columns)}")
+    values = frame[name]
+    if values.ndim > 1:
+        raise DataError(f"The data has several columns called {name!r}. Rename all but one.")
+    return values
+
+
+def align(value: Column, role: str, frame: pd.DataFrame) -> pd.Series:
+    """One value for each row of ``frame``, from a name, Series, array or number."""
+    if isinstance(value, str):
+        return column(frame, value)
+    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+        value = value.iloc[:, 0]
+    if isinstance(value, pd.Series):
+        return value if value.index.equals(frame.index) else _match(value, role, frame.index)
+    if np.ndim(value) == 0:
+        return pd.Series(np.full(len(frame), value), index=frame.index)
+    if np.ndim(value) == 2 and np.shape(value)[1] == 1:
+        value = np.ravel(value)
+    if np.shape(value) != (len(frame),):
+        raise DataError(
+            f"{role} has shape {np.shape(value)}, but the data has {len(frame):,} rows. "
+            "Give one value a row, or a column name."
+        )
+    return pd.Series(value, index=frame.index)
+
+
+def _match(value: pd.Series, role: str, index: pd.Index) -> pd.Series:
+    remedy = "Pass a column name, or an array to match by position."
+    if not value.index.is_unique:
+        raise DataError(f"{role} cannot be matched by index, as its labels repeat. {remedy}")
+    where = value.index.get_indexer(index)
+    refuse(where < 0, index, f"{role} is a Series whose index lacks the data's labels", remedy)
+    return value.iloc[where]
+
+
+def refuse(bad: Array, index: pd.Index, problem: str, remedy: str) -> None:
+    """Raise a DataError naming the first rows where ``bad`` is true, if there are any."""
+    if bad.any():
+        rows = index[bad]
+        more = ", ..." if len(rows) > 5 else ""
+        count = f"{len(rows):,} row{'s' * (len(rows) > 1)}"
+        raise DataError(f"{problem} in {count} ({listing(rows[:5])}{more}). {remedy}")
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """A column without missing values, in the dtype that formulas expect."""
+    dtype = values.dtype
+    if types.is_object_dtype(dtype):
+        kind = types.infer_dtype(values)
+        if kind == "boolean":
+            return values.astype(bool)
+        return plain(pd.to_numeric(values)) if kind in _NUMERIC_OBJECTS else values
+    if types.is_bool_dtype(dtype) and not isinstance(dtype, pd.CategoricalDtype):
+        return values.astype(bool)
+    if types.is_numeric_dtype(dtype):
+        # Narrow integers overflow silently in expressions such as I(age**2).
+        wide = np.int64 if types.is_integer_dtype(dtype) else np.float64
+        return values if dtype == wide else values.astype(wide)
+    return values
+
+
+def numbers(values: Values, name: str, index: pd.Index) -> Array:
+    """A column as floats, with NaN for missing values."""
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if series.dtype.kind in "mM":
+        raise DataError(f"{name} holds dates or durations. Convert it to a number, such as years.")
+    if not types.is_numeric_dtype(series.dtype):
+        parsed = pd.to_numeric(series.astype(object), errors="coerce")
+        text = (parsed.isna() & series.notna()).to_numpy()
+        if text.any():
+            problem = f"{name} must be numeric, but holds text such as {series[text].iloc[0]!r}"
+            refuse(text, index, problem, "Correct those values.")
+        series = parsed
+    if series.dtype == np.float64:
+        return series.to_numpy()
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def encode(values: Values, *, keep_order: bool = False) -> tuple[Array, pd.Index]:
+    """Integer codes (-1 where missing) and the sorted labels that occur.
+
+    With ``keep_order``, a categorical keeps the order of its categories.
+    """
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    codes, labels = pd.factorize(series)
+    if isinstance(labels, pd.CategoricalIndex) and keep_order:
+        order = np.argsort(labels.codes)
+        labels = plain_labels(labels)
+    else:
+        labels = plain_labels(labels)
+        if labels.is_monotonic_increasing:
+            return codes, labels
+        try:
+            order = labels.argsort()
+        except TypeError:
+            order = labels.map(str).argsort()
+    rank = np.full(len(order) + 1, -1)
+    rank[order] = np.arange(len(order))
+    return rank[codes], labels[order]
+
+
+def plain_labels(labels: pd.Index) -> pd.Index:
+    """Labels in pandas' default dtype for their kind, whichever way they were stored."""
+    if isinstance(labels.dtype, np.dtype) and labels.dtype != object or labels.dtype == "str":
+        return labels
+    return pd.Index(labels.tolist(), tupleize_cols=False)
+
+
+def combine(codes: Iterable[Array], rows: int) -> tuple[Array, Array]:
+    """Number the distinct combinations of codes. Also gives one row that shows each."""
+    key, span = np.zeros(rows, dtype=np.int64), 1
+    for each in codes:
+        size = int(each.max(initial=0)) + 1
+        if span * size >= 2**62:
+            key, seen = pd.factorize(key)
+            span = len(seen)
+        key *= size
+        key += each
+        span *= size
+    if span <= 4 * rows:
+        used = np.zeros(span, dtype=bool)
+        used[key] = True
+        key, count = (np.cumsum(used) - 1)[key], int(used.sum())
+    else:
+        key, seen = pd.factorize(key)
+        count = len(seen)
+    example = np.empty(count, dtype=np.int64)
+    example[key] = np.arange(rows)
+    return key, example

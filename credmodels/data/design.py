@@ -1,0 +1,207 @@
+"""The design matrix, held as its distinct rows and built a piece at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._types import Array
+from ..errors import DataError
+from .columns import combine
+from .factors import Factor
+
+#: The information matrix is dense, so time grows with the cube of this.
+MAX_COEFFICIENTS = 2000
+#: Elements of the design matrix that are built at once.
+CHUNK = 2**19
+
+#: Factors whose columns multiply together: each one's position, and its contrast if categorical.
+Product = list[tuple[int, Array | None]]
+
+
+@dataclass
+class Coding:
+    """How the values of factors become the columns of a design matrix."""
+
+    factors: list[Factor]
+    names: list[str]
+    products: list[Product]
+    #: The first column of each term, and the one after its last.
+    terms: dict[str, tuple[int, int]]
+
+    def matrix(self, values: Sequence[Array], rows: int) -> Array:
+        """The dense design for these values of the factors."""
+        out, start = np.empty((rows, len(self.names))), 0
+        for product in self.products:
+            block = None
+            for place, contrast in product:
+                part = values[place] if contrast is None else contrast.take(values[place], axis=0)
+                if block is not None:
+                    width = part.shape[1] * block.shape[1]
+                    part = (part[:, :, None] * block[:, None, :]).reshape(rows, width)
+                block = part
+            stop = start + (1 if block is None else block.shape[1])
+            out[:, start:stop] = 1.0 if block is None else block
+            start = stop
+        return out
+
+    def apply(self, data: Mapping[str, pd.Series], index: pd.Index) -> Design:
+        """The design of new rows."""
+        return Design.of(self, [factor.apply(data, index) for factor in self.factors], len(index))
+
+
+@dataclass
+class Design:
+    """A design matrix. Rows with equal rating factors share one *cell*."""
+
+    coding: Coding
+    #: Each factor's value in each cell.
+    values: list[Array]
+    #: Each row's cell.
+    cell: Array
+    n_cells: int
+
+    @classmethod
+    def of(cls, coding: Coding, values: list[Array], rows: int) -> Design:
+        """Find the cells, given each factor's value in each row."""
+        if not values:
+            return cls(coding, [], np.zeros(rows, dtype=np.int8), 1)
+        if any(_rarely_repeats(each) for each in values):
+            return cls(coding, values, np.arange(rows), rows)
+        cell, example = combine((codes for each in values for codes in _codes(each)), rows)
+        return cls(coding, [each[example] for each in values], cell, len(example))
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return len(self.coding.names)
+
+    def matrix(self, cells: Array) -> Array:
+        """The dense rows of these cells."""
+        return self.coding.matrix([each.take(cells, axis=0) for each in self.values], len(cells))
+
+    def chunks(self, cells: Array | None = None) -> Iterator[tuple[Array, Array]]:
+        """Some cells (by default all) and their dense rows, in pieces of bounded size."""
+        cells = np.arange(self.n_cells) if cells is None else cells
+        step = max(CHUNK // max(self.width, 1), 2 * self.width)
+        for start in range(0, len(cells), step):
+            yield cells[start : start + step], self.matrix(cells[start : start + step])
+
+    def dot(self, coefficients: Array) -> Array:
+        """The design times a vector or matrix, for each row."""
+        out = np.empty((self.n_cells, *coefficients.shape[1:]))
+        for cells, matrix in self.chunks():
+            out[cells] = matrix @ coefficients
+        if self.n_cells == 1:
+            return np.broadcast_to(out, (len(self.cell), *out.shape[1:]))
+        return out[self.cell]
+
+    def quadratic(self, form: Array) -> Array:
+        """``x' form x`` for each row."""
+        out = np.empty(self.n_cells)
+        for cells, matrix in self.chunks():
+            out[cells] = np.einsum("ij,ij->i", matrix @ form, matrix)
+        return out[self.cell]
+
+    def totals(self, weights: Array | None) -> Array:
+        """The sum of ``weights`` in each cell."""
+        if self.n_cells == 1:
+            return np.array([len(self.cell) if weights is None else weights.sum()], dtype=float)
+        return np.bincount(self.cell, weights, self.n_cells).astype(float, copy=False)
+
+    def sum(self, weights: Array | None) -> Array:
+        """The weighted sum of the rows."""
+        totals = self.totals(weights)
+        return sum(
+            (totals[cells] @ matrix for cells, matrix in self.chunks()), np.zeros(self.width)
+        )
+
+    def baseline(self) -> Array:
+        """The row with every covariate zero: the intercept or, without one, the first dummy."""
+        row, start = np.zeros(self.width), 0
+        for product in self.coding.products:
+            parts = [self.values[place] if c is None else c for place, c in product]
+            width = math.prod(part.shape[1] for part in parts)
+            dummies = all(c is not None and c.shape[0] == c.shape[1] for _, c in product)
+            if dummies or all(part.shape[1] == 1 and (part == part[0]).all() for part in parts):
+                row[start] = math.prod(part[0, 0] for part in parts)
+                break
+            start += width
+        return row
+
+    @cached_property
+    def is_intercept(self) -> bool:
+        """Whether the design is one column of ones."""
+        return self.width == self.n_cells == 1 and self.matrix(np.arange(1))[0, 0] == 1
+
+
+def _rarely_repeats(values: Array) -> bool:
+    if values.ndim == 1 or len(values) < 20_000:
+        return False
+    sample = values[:: len(values) // 10_000, 0]
+    return len(pd.unique(sample)) > 0.9 * len(sample)
+
+
+def _codes(values: Array) -> list[Array]:
+    return [values] if values.ndim == 1 else [pd.factorize(each)[0] for each in values.T]
+
+
+def learn_design(
+    terms: Sequence[Sequence[Factor]], data: Mapping[str, pd.Series], index: pd.Index
+) -> Design:
+    """Evaluate each factor on all the rows, and let patsy choose the columns."""
+    factors = list({factor.code: factor for term in terms for factor in term}.values())
+    learnt = [factor.learn(data, index) for factor in factors]
+    samples, widths = {}, {}
+    for factor, (values, contrast) in zip(factors, learnt, strict=True):
+        if factor.levels is None:
+            samples[factor.code], widths[factor.code] = values[:1], values.shape[1]
+        else:
+            samples[factor.code] = patsy.builtins.C(factor.levels[:1], contrast, factor.levels)
+            widths[factor.code] = len(factor.levels)
+    for term in terms:
+        name = ":".join(factor.code for factor in term)
+        _check_width(math.prod(widths[factor.code] for factor in term), name)
+    coding = _ask_patsy(terms, factors, samples)
+    _check_width(len(coding.names), "The formula")
+    if not coding.names:
+        raise DataError("The formula has no terms. Write 'response ~ 1' for an intercept alone.")
+    return Design.of(coding, [values for values, _ in learnt], len(index))
+
+
+def _check_width(width: int, name: str) -> None:
+    if width > MAX_COEFFICIENTS:
+        raise DataError(
+            f"{name} needs about {width:,} coefficients, and the limit is {MAX_COEFFICIENTS:,}. "
+            "Pass a factor with so many levels as groups=, which gives each level credibility."
+        )
+
+
+def _ask_patsy(
+    terms: Sequence[Sequence[Factor]], factors: list[Factor], samples: dict[str, Any]
+) -> Coding:
+    lookups = [patsy.Term([patsy.LookupFactor(each.code) for each in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [lookups], lambda: iter([samples]), patsy.EvalEnvironment([{}])
+        )
+    except patsy.PatsyError as error:
+        raise DataError(f"Cannot code the formula: {error.message}") from error
+    place = {factor.code: number for number, factor in enumerate(factors)}
+    products: list[Product] = [
+        [
+            (place[each.name()], getattr(subterm.contrast_matrices.get(each), "matrix", None))
+            for each in subterm.factors
+        ]
+        for subterms in info.term_codings.values()
+        for subterm in subterms
+    ]
+    spans = {name: (span.start, span.stop) for name, span in info.term_name_slices.items()}
+    return Coding(factors, list(info.column_names), products, spans)

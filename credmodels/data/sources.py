@@ -1,0 +1,135 @@
+"""The two ways to give a model its data, a formula or arrays, in one form."""
+
+import builtins
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._types import Values
+from ..errors import DataError
+from .columns import align, as_frame, column, numbers
+from .factors import BUILTINS, Factor, names_in
+
+
+@dataclass
+class Source:
+    """A table, the response, and the factors of each term. The intercept has no factors."""
+
+    frame: pd.DataFrame
+    response: Factor
+    terms: list[list[Factor]]
+    formula: str | None = None
+
+
+def from_formula(formula: str, data: Any, namespace: Mapping[str, Any], subset: Values) -> Source:
+    """Parse a formula and find the columns and variables that it uses."""
+    description = _parse(formula)
+    frame = as_frame(data).copy(deep=False)
+    factors = {
+        each.code: _factor(each.code, frame, namespace)
+        for term in description.lhs_termlist + description.rhs_termlist
+        for each in term.factors
+    }
+    if subset is not None:
+        chosen = align(subset, "subset", frame) if np.asarray(subset).dtype == bool else subset
+        frame = frame.loc[np.asarray(chosen)]
+    response = description.lhs_termlist[0].factors[0].code
+    terms = [[factors[each.code] for each in term.factors] for term in description.rhs_termlist]
+    return Source(frame, factors[response], terms, formula)
+
+
+def _parse(formula: str) -> patsy.ModelDesc:
+    if not isinstance(formula, str):
+        raise TypeError(f"The formula must be a string such as 'claims ~ area'; got {formula!r}.")
+    unquoted = re.sub(r"'[^']*'|\"[^\"]*\"", "", formula)
+    if "|" in _outside_calls(unquoted):
+        raise DataError(
+            "A formula cannot hold a random effect such as (1 | policy). Leave it out, and pass "
+            "groups='policy'."
+        )
+    if re.search(r"\boffset\s*\(", unquoted):
+        raise DataError("A formula cannot hold offset(). Pass exposure= or offset= instead.")
+    try:
+        description = patsy.ModelDesc.from_formula(formula)
+    except (patsy.PatsyError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise DataError(f"Cannot read the formula {formula!r}: {reason}") from None
+    left = description.lhs_termlist
+    if len(left) != 1 or len(left[0].factors) != 1:
+        raise DataError(f"The formula {formula!r} needs one response, as in 'claims ~ area'.")
+    return description
+
+
+def _outside_calls(text: str) -> str:
+    """The text without the arguments of calls, where ``|`` is Python's own operator."""
+    kept, calls = "", list[bool]()
+    for token in re.findall(r"\w*\(|.", text, flags=re.DOTALL):
+        if token.endswith("("):
+            calls.append(len(token) > 1)
+        elif token == ")" and calls:
+            calls.pop()
+        elif not any(calls):
+            kept += token
+    return kept
+
+
+def _factor(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Factor:
+    """Sort an expression's names into columns and variables; row-long arrays join ``frame``."""
+    values, called = names_in(code)
+    factor = Factor(code, [])
+    for name in [*values, *called]:
+        if name in values and name in frame.columns:
+            factor.columns.append(name)
+        elif name in namespace and namespace[name] is not BUILTINS.get(name):
+            found = namespace[name]
+            if isinstance(found, pd.Series | np.ndarray) and np.shape(found) == (len(frame),):
+                frame[name] = align(found, name, frame).array
+                factor.columns.append(name)
+            elif name in values or callable(found):
+                factor.namespace[name] = found
+        elif name not in BUILTINS and not hasattr(builtins, name) and name in values:
+            column(frame, name)
+    if not factor.columns and values:
+        column(frame, values[0])
+    return factor
+
+
+def from_arrays(endog: Values, exog: Values) -> Source:
+    """Treat each column of ``exog`` as a numeric factor; without ``exog``, fit an intercept."""
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    if np.ndim(endog) == 0:
+        raise DataError("endog must hold one value a row. For a formula, use from_formula.")
+    frame = pd.DataFrame(index=pd.RangeIndex(len(endog))) if exog is None else _named(exog)
+    labelled = isinstance(exog, pd.DataFrame | pd.Series)
+    if len(frame) != len(endog):
+        raise DataError(f"endog has {len(endog):,} rows, but exog has {len(frame):,}.")
+    if isinstance(endog, pd.Series) and not labelled:
+        frame.index = endog.index
+    terms = [[Factor(name, [name])] for name in frame.columns] if exog is not None else [[]]
+    name = str(getattr(endog, "name", None) or "y")
+    while name in frame.columns:
+        name += "_"
+    frame[name] = align(endog, "endog", frame).array
+    return Source(frame, Factor(name, [name]), terms)
+
+
+def _named(exog: Values) -> pd.DataFrame:
+    frame = pd.DataFrame(exog)
+    values = [numbers(each, f"exog column {name!r}", frame.index) for name, each in frame.items()]
+    if isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None:
+        names = [str(name) for name in frame.columns]
+    else:
+        names, count = [], 0
+        for each in values:
+            constant = "const" not in names and bool((each == 1).all())
+            count += not constant
+            names.append("const" if constant else f"x{count}")
+    if len(set(names)) < len(names):
+        raise DataError("exog has several columns of one name. Rename all but one.")
+    return pd.DataFrame(dict(zip(names, values, strict=True)), index=frame.index)

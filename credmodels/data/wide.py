@@ -1,0 +1,56 @@
+"""From one row a risk and one column a period, to one row for each risk and period."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from ..errors import DataError
+from .columns import as_frame, column, numbers
+
+
+def to_long(
+    data: Any,
+    ratios: Sequence[Any] | None,
+    volumes: Mapping[str, Any],
+    groups: str | Sequence[str] | None,
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The long table, with ``ratio`` and ``period`` columns, and the options that read it."""
+    frame = as_frame(data)
+    volumes = {role: value for role, value in volumes.items() if value is not None}
+    named = [name for value in volumes.values() if np.ndim(value) == 1 for name in value]
+    labels = [groups] if isinstance(groups, str) else list(groups or ())
+    if ratios is None:
+        ratios = [name for name in frame.columns if name not in (*named, *labels)]
+    cells = {"ratio": _block(frame, ratios)}
+    for role, value in volumes.items():
+        if isinstance(value, pd.DataFrame) and not value.index.equals(frame.index):
+            value = value.reindex(frame.index)
+        table = frame if np.ndim(value) == 1 else pd.DataFrame(value)
+        same = table is not frame and set(table.columns) == set(ratios)
+        cells[role] = _block(table, value if table is frame else ratios if same else table.columns)
+        if cells[role].shape != cells["ratio"].shape:
+            raise DataError(
+                f"{role} has shape {cells[role].shape}, but the ratios have {cells['ratio'].shape}."
+            )
+    rest = frame.drop(columns=[*ratios, *named])
+    if not labels:
+        labels = [name or f"risk{depth or ''}" for depth, name in enumerate(frame.index.names)]
+        rest = rest.reset_index(names=labels)
+    risk, period = np.nonzero(~np.isnan(cells["ratio"]))
+    long = rest.iloc[risk].assign(
+        period=period + 1, **{k: v[risk, period] for k, v in cells.items()}
+    )
+    options = {
+        "groups": labels if len(labels) > 1 else labels[0],
+        **{role: role for role in volumes},
+    }
+    return long, options
+
+
+def _block(frame: pd.DataFrame, names: Sequence[Any]) -> Array:
+    if isinstance(names, str) or not len(names):
+        raise DataError("Give a list of columns, one for each period.")
+    return np.column_stack([numbers(column(frame, name), str(name), frame.index) for name in names])

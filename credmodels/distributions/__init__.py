@@ -1,0 +1,1 @@
+"""Mixing laws, conditional kernels and quadrature, on NumPy and SciPy alone."""

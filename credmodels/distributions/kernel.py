@@ -1,0 +1,206 @@
+"""A kernel joins a conditional distribution for the rows to a mixing law for the risks."""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from .._types import Array, Values
+from ..errors import UndefinedMomentError, check_choice
+from ..structure import Structure
+from .mixing import MixingLaw
+from .shapes import Shape, to_internal, to_natural
+from .terms import EXACT, Rows, Rule, Terms
+
+#: Each risk's statistics by name. ``n`` and ``s`` give the posterior; ``volume`` and ``signal``
+#: are the linear rule's weight, and that weight times the observed level.
+Experience = dict[str, Array]
+
+
+class Estimate(NamedTuple):
+    """Each risk's estimated level, and its mean squared error."""
+
+    level: Array
+    mse: Array
+
+
+class Kernel:
+    """Rows are independent given the risk's *level*, and have mean ``exp(eta) · level``.
+
+    ``shape`` holds the law's shapes and then the rows' own, on their internal scale.
+    """
+
+    #: ``"count"`` or ``"amount"``.
+    kind: ClassVar[str]
+    rules: ClassVar[tuple[str, ...]] = ("bayes", "buhlmann")
+    row_shapes: tuple[Shape, ...] = ()
+    #: Whether ``n`` and ``s`` hold all that a risk's rows say about its level.
+    sufficient = True
+    #: What to do about an infinite mean or variance.
+    remedy = "Use rule='bayes', or a model with a lighter tail."
+
+    def __init__(self, law: MixingLaw) -> None:
+        self.law = law
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return self.law.shapes + self.row_shapes
+
+    @property
+    def integrates(self) -> bool:
+        """Whether the likelihood needs quadrature."""
+        return not self.law.discrete and (self.law.closed_form is None or not self.sufficient)
+
+    def of_law(self, shape: Array) -> Array:
+        """The law's part of ``shape``."""
+        return shape[: len(self.law.shapes)]
+
+    def natural(self, shape: Array) -> Array:
+        own = shape[len(self.law.shapes) :]
+        return np.r_[self.law.natural(self.of_law(shape)), to_natural(self.row_shapes, own)]
+
+    def internal(self, values: Array) -> Array:
+        own = values[len(self.law.shapes) :]
+        return np.r_[self.law.internal(self.of_law(values)), to_internal(self.row_shapes, own)]
+
+    def tied(self, centre: float) -> Array:
+        """The shape of a tied law, at the portfolio's average linear predictor."""
+        assert self.law.tie is not None
+        return np.array([self.law.tie(np.exp(centre if self.kind == "count" else -centre))])
+
+    def starts(self, between: float, within: float) -> list[Array]:
+        """Starting shapes, from rough variances of the risks' levels and of the rows."""
+        return self.law.starts(between)
+
+    def terms(self, rows: Rows, eta: Array, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+        """Each risk's log-likelihood."""
+        raise NotImplementedError
+
+    def experience(self, rows: Rows, eta: Array, shape: Array) -> Experience:
+        """Each risk's statistics."""
+        raise NotImplementedError
+
+    def moment(self, power: int, n: Values, s: Values, shape: Array) -> Array:
+        """The posterior mean of a power of the level; the prior mean at n = s = 0."""
+        raise NotImplementedError
+
+    def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
+        """A row's moment (factorial, for counts) over that power of its conditional mean."""
+        raise NotImplementedError
+
+    def grid(self, rows: Rows, eta: Array, shape: Array, rule: Rule) -> tuple[Array, Array]:
+        """Levels (Q, R) in rising order, and their posterior probabilities."""
+        raise NotImplementedError
+
+    def condense(self, n: Array, s: Array) -> tuple[Rows, Array]:
+        """One row, and its predictor, that says as much about each risk as ``n`` and ``s``."""
+        raise NotImplementedError
+
+    def conditional_cdf(self, y: Array, scale: Array, level: Array, shape: Array) -> Array:
+        """The distribution function of one row, given its risk's level."""
+        raise NotImplementedError
+
+    def marginal(self, y: Values, eta: Values, shape: Array) -> Array:
+        """The log probability or density of single rows, with the level integrated out."""
+        y, eta = np.broadcast_arrays(y, eta)
+        out, flat = np.empty(y.size), (y.reshape(1, -1).astype(float), eta.reshape(1, -1))
+        for start in range(0, y.size, 4096):
+            rows, at = (each[:, start : start + 4096] for each in flat)
+            out[start : start + 4096] = self.terms(Rows(rows), at, shape, EXACT, False).value
+        return out.reshape(y.shape)
+
+    def draw_levels(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
+        """Draw risks' levels."""
+        raise NotImplementedError
+
+    def draw(
+        self, scale: Array, level: Array, counts: Values, shape: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw rows, given their risks' levels."""
+        raise NotImplementedError
+
+    def noise(self, shape: Array) -> float:
+        """The expected variance of the observed level, for one unit of ``volume``."""
+        raise NotImplementedError
+
+    def prior(self, shape: Array) -> tuple[float, float]:
+        """The mean and variance of the level; either may be infinite."""
+        mean, variance = self._mean_and_variance(0.0, 0.0, shape)
+        return float(mean), float(variance)
+
+    def _mean_and_variance(self, n: Values, s: Values, shape: Array) -> Estimate:
+        mean, square = self.moment(1, n, s, shape), self.moment(2, n, s, shape)
+        variance = square - np.where(np.isfinite(square), mean, 0) ** 2
+        # Rounding must not leave a variance behind where there is none.
+        return Estimate(mean, np.where(variance < 4e-15 * square, 0.0, variance))
+
+    def finite_prior(self, shape: Array) -> tuple[float, float]:
+        """`prior`, where both must be finite."""
+        mean, variance = self.prior(shape)
+        if not np.isfinite(variance):
+            moment = "variance between risks" if np.isfinite(mean) else "mean"
+            raise UndefinedMomentError(
+                f"The {moment} is infinite at these parameters, so there is no linear "
+                f"(Bühlmann) credibility. {self.remedy}"
+            )
+        return mean, variance
+
+    def structure(self, scale: float, shape: Array) -> Structure:
+        """Bühlmann's parameters for one year, or one claim, of the class with this scale."""
+        mean, variance = self.finite_prior(shape)
+        square = scale**2 * (mean**2 + variance)
+        epv = square * (self.row_moment(2, np.array(scale), 1.0, shape) - 1)
+        epv += scale * mean if self.kind == "count" else 0
+        return Structure(scale * mean, float(epv), scale**2 * variance)
+
+    def z(self, experience: Experience, shape: Array) -> Array:
+        """Bühlmann's credibility factor."""
+        variance = self.prior(shape)[1]
+        if not np.isfinite(variance):
+            return self.z_without_variance(experience, shape)
+        signal = experience["volume"] * variance
+        return signal / (signal + self.noise(shape))
+
+    def z_without_variance(self, experience: Experience, shape: Array) -> Array:
+        """What stands in for `z` when the variance between risks is infinite."""
+        return np.ones_like(experience["volume"])
+
+    def estimate(self, experience: Experience, shape: Array, rule: str) -> Estimate:
+        """Each risk's level under a premium rule."""
+        check_choice("rule", rule, self.rules)
+        if rule == "buhlmann":
+            mean, variance = self.finite_prior(shape)
+            noise = self.noise(shape)
+            total = experience["volume"] * variance + noise
+            level = (experience["signal"] * variance + noise * mean) / total
+            return Estimate(level, variance * noise / total)
+        return self.posterior(experience, shape)
+
+    def posterior(self, experience: Experience, shape: Array) -> Estimate:
+        """The mean and variance of each risk's level."""
+        return self._mean_and_variance(experience["n"], experience["s"], shape)
+
+    def no_experience(self, shape: Array) -> Experience:
+        """The statistics of one risk that has not been observed."""
+        return self.experience(Rows(np.ones((1, 1)), np.zeros((1, 1))), np.zeros((1, 1)), shape)
+
+    def require_finite(self, level: Array) -> None:
+        """Refuse to give an infinite premium."""
+        if not np.isfinite(level).all():
+            raise UndefinedMomentError(
+                f"The mean is infinite for a risk with this little experience. {self.remedy}"
+            )
+
+
+def chain(inner: Terms, slope: Array, sign: float) -> Terms:
+    """From derivatives in ``s = Σ slope`` to those in eta, where slope ∝ ``exp(sign·eta)``."""
+    bend = slope * inner.d_eta
+    signed = slope if sign > 0 else -slope
+    terms = Terms(inner.value, sign * bend, bend, None, inner.d_shape, inner.dd_shape)
+    terms.cross = inner.cross * signed
+    if len(slope) == 1:
+        terms.dd_eta = bend + slope**2 * inner.dd_eta
+    elif inner.dd_eta.any():
+        terms.factors = (slope * np.sqrt(inner.dd_eta))[None]
+    return terms

@@ -1,0 +1,146 @@
+"""The continuous mixing laws. Each has mean one."""
+
+import numpy as np
+from scipy import special
+
+from .._types import Array, Values
+from .mixing import MixingLaw
+from .quadrature import MAX_LOG, Nodes
+from .shapes import Shape, precision, variance
+from .special import HALF_LOG_2PI, TINY, exp_remainder, log_rise, stirling
+
+
+class GammaLaw(MixingLaw):
+    """Gamma with shape and rate ``alpha``."""
+
+    name = "gamma"
+
+    def __init__(self, shape_name: str = "alpha") -> None:
+        self.shapes = (precision(shape_name),)
+
+    def closed_form(self, n: Array, s: Array, shape: Array) -> Array:
+        v = max(shape[0] ** 2, TINY)
+        return log_rise(n, v) - (1 / v + n) * np.log1p(v * s)
+
+    def posterior_moments(
+        self, n: Array, s: Array, shape: Array, log_m: Array
+    ) -> tuple[Array, Array]:
+        v = shape[0] ** 2
+        rate = 1 + v * s
+        mean = (1 + v * n) / rate
+        return mean, v * mean / rate
+
+    def log_density(self, z: Array, shape: Array) -> Array:
+        constant = HALF_LOG_2PI + stirling(1 / max(shape[0] ** 2, TINY))
+        return -(z**2) * exp_remainder(shape[0] * z) - constant
+
+    def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
+        v = max(shape[0] ** 2, TINY)
+        return rng.gamma(1 / v, v, size)
+
+
+class InverseGaussianLaw(MixingLaw):
+    """Inverse Gaussian with variance ``v``."""
+
+    name = "inverse_gaussian"
+    shapes = (variance("v"),)
+
+    def log_density(self, z: Array, shape: Array) -> Array:
+        u = np.maximum(shape[0] * z, -MAX_LOG)
+        return -u / 2 - z**2 * special.exprel(u) * special.exprel(-u) / 2 - HALF_LOG_2PI
+
+    def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
+        return rng.wald(1.0, 1 / max(shape[0] ** 2, 1e-30), size)
+
+
+class LognormalLaw(MixingLaw):
+    """``log Θ`` is normal with variance ``sigma2``."""
+
+    name = "lognormal"
+    shapes = (variance("sigma2", upper=10.0),)
+
+    def log_density(self, z: Array, shape: Array) -> Array:
+        return -0.5 * (z + shape[0] / 2) ** 2 - HALF_LOG_2PI
+
+    def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
+        return rng.lognormal(-(shape[0] ** 2) / 2, shape[0], size)
+
+    def starts(self, variance: float) -> list[Array]:
+        return [np.sqrt(np.log1p(each**2)) for each in super().starts(variance)]
+
+    # The rest are for speed alone: this is the law of most large fits.
+
+    def guess(self, n: Array, s: Array, spread: float) -> Array:
+        # The mode solves x·exp(x) = y; this is Winitzki's approximation to the root.
+        shift = spread**2 * (n - 0.5)
+        log = np.logaddexp(0, np.log(s * spread**2 + TINY) + shift)
+        root = log * (1 - np.log1p(log) / (2 + log))
+        return np.where(log > 5, np.log((root + TINY) / (s * spread**2 + TINY)), shift - root)
+
+    def density_slopes(self, z: Array, shape: Array) -> tuple[Array, Values, Values]:
+        return self.log_density(z, shape), -shape[0] / 2 - z, -1.0
+
+    def shape_slopes(self, nodes: Nodes, z: Array, shape: Array) -> Nodes:
+        return nodes._replace(du=[z], dw=[-0.5 * z - shape[0] / 4], ddw=[[-0.25]])
+
+
+class LindleyLaw(MixingLaw):
+    """A share ``w`` of an exponential law, and the rest a gamma law of shape 2 and equal rate."""
+
+    shapes: tuple[Shape, ...] = (
+        Shape(
+            "w",
+            upper=1.0,
+            at_lower="the mixing law is a gamma of shape 2, the least dispersed in its family",
+            at_upper="the mixing law is exponential, the most dispersed in its family",
+            span=(0.0, 1.0),
+        ),
+    )
+
+    def share(self, shape: Array) -> float:
+        """The weight of the exponential part."""
+        return float(shape[0])
+
+    def closed_form(self, n: Array, s: Array, shape: Array) -> Array:
+        w = self.share(shape)
+        rate, total = 2 - w, 2 - w + s
+        # Without the exponential part, one more negative moment is finite.
+        finite = n > (-1 if w else -2)
+        n = np.where(finite, n, 0.0)
+        mix = (1 - w) * rate / total + (w / (n + 1) if w else 0)
+        value = special.gammaln(n + 2) + np.log(rate * mix) - (n + 1) * np.log(total)
+        return np.where(finite, value, np.inf)
+
+    def spread(self, shape: Array) -> float:
+        return 1.0
+
+    def log_density(self, z: Array, shape: Array) -> Array:
+        w = self.share(shape)
+        x = (2 - w) * np.exp(z)
+        return np.log(2 - w) + z + np.log(w + (1 - w) * x + 1e-300) - x
+
+    def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
+        w = self.share(shape)
+        return rng.gamma(1.0 + (rng.random(size) >= w), 1 / (2 - w))
+
+    def starts(self, variance: float) -> list[Array]:
+        return [np.array([w]) for w in (0.5, 0.05, 0.9)]
+
+
+class TiedLindleyLaw(LindleyLaw):
+    """Lindley's own law, with ``w = θ/(θ + 1)`` and mean ``(θ + 2)/(θ(θ + 1))`` before scaling."""
+
+    def tie(self, mean: float) -> float:
+        return 4 / (3 + mean + np.sqrt((3 + mean) ** 2 - 8))
+
+
+class ExponentialLaw(LindleyLaw):
+    """The exponential law."""
+
+    shapes = ()
+
+    def share(self, shape: Array) -> float:
+        return 1.0
+
+    def starts(self, variance: float) -> list[Array]:
+        return [np.zeros(0)]

@@ -1,0 +1,165 @@
+"""What a mixing law must supply, and all that follows from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from .._types import Array, Values
+from .differences import differentiate
+from .quadrature import Conditional, Nodes, Tilt, integrate, place
+from .shapes import Shape, bounds, to_internal, to_natural
+from .special import normalise
+from .terms import EXACT, Rule, Terms
+
+#: The laws that `GLMMCredibility` offers, by name.
+LAWS: dict[str, type[MixingLaw]] = {}
+_RISKS_AT_ONCE = 2048
+
+
+class MixingLaw:
+    """The law of a risk's level Θ, scaled to mean one.
+
+    A new law gives ``name``, ``shapes``, `log_density` and `rvs`. Quadrature then supplies
+    ``M(n, s) = E[Θⁿ exp(-sΘ)]``; a law that has it in closed form gives `closed_form` too.
+    Methods take ``shape``, the shape parameters on their internal scale.
+    """
+
+    name: ClassVar[str]
+    shapes: tuple[Shape, ...] = ()
+    #: ``log M(n, s)`` from ``(n, s, shape)``; infinite where the integral diverges.
+    closed_form: Callable[[Array, Array, Array], Array] | None = None
+    #: For a law whose one shape follows from its mean: that function.
+    tie: Callable[[float], float] | None = None
+    discrete = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            LAWS[cls.name] = cls
+
+    def log_density(self, z: Array, shape: Array) -> Array:
+        """The log density of ``z = log(Θ) / spread``. It must have one mode."""
+        raise NotImplementedError
+
+    def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
+        """Draw levels."""
+        raise NotImplementedError
+
+    def spread(self, shape: Array) -> float:
+        """The scale of ``log Θ``. Dividing by it keeps the density regular as Θ shrinks to 1."""
+        return float(shape[0])
+
+    def starts(self, variance: float) -> list[Array]:
+        """Starting shapes, the likeliest first, given a rough variance of Θ."""
+        return [np.array([np.sqrt(each)]) for each in (variance, 10 * variance + 1)]
+
+    def natural(self, shape: Array) -> Array:
+        """The shapes as users read them."""
+        return to_natural(self.shapes, shape)
+
+    def internal(self, values: Array) -> Array:
+        """The inverse of `natural`."""
+        return to_internal(self.shapes, values)
+
+    def log_m(self, n: Values, s: Values, shape: Array) -> Array:
+        """``log E[Θⁿ exp(-sΘ)]``."""
+        n, s = np.broadcast_arrays(np.asarray(n, dtype=float), np.asarray(s, dtype=float))
+        if self.closed_form is not None:
+            return self.closed_form(n, s, shape)
+        if not self.discrete and self.spread(shape) == 0:
+            return -s
+        return _by_distinct(lambda n, s: self.expand(n, s, shape, EXACT, False).value, n, s)
+
+    def expand(self, n: Array, s: Array, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+        """``log M`` and its derivatives in ``s``: minus Θ's posterior mean, and its variance."""
+        if self.closed_form is None:
+            return self.integrate(Tilt(n, s), shape, rule, derivatives)
+        value = self.closed_form(n, s, shape)
+        if not derivatives:
+            return Terms(value)
+        mean, variance = self.posterior_moments(n, s, shape, value)
+        return Terms(value, -mean[None], variance[None])
+
+    def posterior_moments(
+        self, n: Array, s: Array, shape: Array, log_m: Array
+    ) -> tuple[Array, Array]:
+        """Θ's posterior mean and variance, given ``log_m`` at ``(n, s)``."""
+        first, second = (np.exp(self.log_m(n + j, s, shape) - log_m) for j in (1, 2))
+        return first, np.maximum(second - first**2, 0)
+
+    def integrate(self, given: Conditional, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+        """The log of the mean conditional likelihood."""
+        return integrate(given, self.nodes(given, shape, rule, derivatives), derivatives)
+
+    def posterior(self, given: Conditional, shape: Array, rule: Rule) -> tuple[Array, Array]:
+        """Levels (Q, R) in rising order, and their posterior probabilities."""
+        nodes = self.nodes(given, shape, rule, False)
+        p = normalise(given.value(nodes.u) + nodes.log_weight)[1]
+        return np.broadcast_to(np.exp(np.maximum(nodes.u, -600.0)), p.shape), p
+
+    def expect(
+        self,
+        function: Callable[..., Array],
+        n: Values,
+        s: Values,
+        shape: Array,
+        rule: Rule,
+        *arguments: Values,
+    ) -> Array:
+        """The posterior mean of ``function(level, *arguments)``."""
+
+        def mean(n: Array, s: Array, *arguments: Array) -> Array:
+            level, p = self.posterior(Tilt(n, s), shape, rule)
+            return (function(level, *arguments) * p).sum(axis=0)
+
+        return _by_distinct(mean, *np.broadcast_arrays(n, s, *arguments))
+
+    def nodes(self, given: Conditional, shape: Array, rule: Rule, derivatives: bool) -> Nodes:
+        """Where to evaluate each risk's conditional likelihood."""
+        spread = self.spread(shape)
+
+        def integrand(z: Array) -> tuple[Array, Array, Array]:
+            local = given.local(spread * z)
+            value, slope, bend = self.density_slopes(z, shape)
+            return local.value + value, spread * local.du + slope, spread**2 * local.duu + bend
+
+        start = self.guess(np.maximum(given.n, 0), given.s, spread) / (spread or 1)
+        z, log_step = place(integrand, start, spread, rule)
+        nodes = Nodes(spread * z, self.log_density(z, shape) + log_step)
+        return self.shape_slopes(nodes, z, shape) if derivatives else nodes
+
+    def guess(self, n: Array, s: Array, spread: float) -> Array:
+        """Roughly the posterior mode of ``log Θ``: that of a gamma law."""
+        return np.log((1 + n * spread**2) / (1 + s * spread**2))
+
+    def density_slopes(self, z: Array, shape: Array) -> tuple[Array, Values, Values]:
+        """The log density and two derivatives. They only place nodes, so need not be exact."""
+        step = 0.01 / max(self.spread(shape), 1)
+        down, value, up = (self.log_density(z + move, shape) for move in (-step, 0, step))
+        return value, (up - down) / (2 * step), (up + down - 2 * value) / step**2
+
+    def shape_slopes(self, nodes: Nodes, z: Array, shape: Array) -> Nodes:
+        """Add to the nodes their derivatives in the shapes, at fixed ``z``."""
+        steps, limits = 1e-4 * (np.abs(shape) + 1), bounds(self.shapes)
+        du, ddu = differentiate(self.spread, shape, steps, *limits)
+        dw, ddw = differentiate(lambda x: self.log_density(z, x), shape, steps, *limits)
+        du, ddu = np.multiply.outer(du, z), np.multiply.outer(ddu, z)
+        return nodes._replace(du=du, dw=dw, ddu=ddu, ddw=ddw)
+
+
+def _by_distinct(function: Callable[..., Array], *arrays: Array) -> Array:
+    """Apply a costly function once to each distinct tuple of arguments, a slice at a time."""
+    if not arrays[0].size:
+        return np.zeros(arrays[0].shape)
+    table = np.array([each.ravel() for each in arrays], dtype=float)
+    order = np.lexsort(table[::-1])
+    table = table[:, order]
+    new = np.r_[True, (table[:, 1:] != table[:, :-1]).any(axis=0)]
+    table = table[:, new]
+    starts = range(0, table.shape[1], _RISKS_AT_ONCE)
+    values = np.concatenate([function(*table[:, at : at + _RISKS_AT_ONCE]) for at in starts])
+    out = np.empty(len(order))
+    out[order] = values[np.cumsum(new) - 1]
+    return out.reshape(arrays[0].shape)

@@ -1,0 +1,206 @@
+"""Integration over each risk's log level ``u``, vectorised over risks.
+
+The default is the trapezoidal rule between the points where the integrand has fallen by
+``exp(-depth)``. For these analytic integrands it converges geometrically however skewed they
+are, which Gauss-Hermite does not for a claim-free risk under a wide law.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import special
+
+from .._types import Array, Values
+from .special import TINY, log_rise, normalise
+from .terms import Rows, Rule, Terms
+
+_MAX_NODES = 4096
+#: Beyond this, ``exp(u)`` times a statistic could overflow.
+MAX_LOG = 250.0
+
+#: A log integrand's value, slope and curvature at one point for each risk.
+Integrand = Callable[[Array], tuple[Array, Array, Array]]
+
+
+class Local(NamedTuple):
+    """A conditional log-likelihood at Q nodes, and its derivatives in u and in T predictors."""
+
+    value: Array  # (Q, R)
+    du: Array  # (Q, R)
+    duu: Array  # (Q, R)
+    d_eta: Array  # (T, Q, R)
+    d_eta_u: Array  # (T, Q, R)
+    dd_eta: Array | None  # (T, Q, R)
+
+
+class Conditional(Protocol):
+    """The log-likelihood of risks' rows, given their log levels."""
+
+    #: Actual and expected claims, from which the search for the mode starts.
+    n: Array
+    s: Array
+
+    def value(self, u: Array) -> Array: ...
+
+    def local(self, u: Array) -> Local: ...
+
+
+@dataclass
+class Tilt:
+    """``n·u - s·exp(u)``, whose integral is M(n, s). Its one predictor is ``s``."""
+
+    n: Array
+    s: Array
+
+    def value(self, u: Array) -> Array:
+        return self.n * u - self.s * np.exp(u)
+
+    def local(self, u: Array) -> Local:
+        slope = np.exp(u)
+        np.negative(slope, out=slope)
+        duu = self.s * slope
+        slope = np.broadcast_to(slope, (1, *duu.shape))
+        return Local(self.n * u + duu, self.n + duu, duu, slope, slope, None)
+
+
+class NegativeBinomialRows:
+    """Rows with mean ``exp(eta + u)`` and dispersion ``k``."""
+
+    def __init__(self, rows: Rows, eta: Array, k: float) -> None:
+        k, mean = max(k, TINY), np.exp(eta)
+        self.n, self.s = rows.claims, rows.total(mean)
+        self.constant = rows.total(rows.y * eta + log_rise(rows.y, k)) - rows.log_factorials
+        self._odds = (k * mean)[:, None]
+        self._claims = rows.weigh(rows.y)[:, None]
+        self._size = rows.weigh(rows.y + 1 / k)[:, None]
+
+    def _value(self, u: Array, odds: Array) -> Array:
+        return self.n * u - np.einsum("tqr,tr->qr", np.log1p(odds), self._size[:, 0])
+
+    def value(self, u: Array) -> Array:
+        return self._value(u, self._odds * np.exp(u))
+
+    def local(self, u: Array) -> Local:
+        odds = self._odds * np.exp(u)
+        value, scale = self._value(u, odds), -1 - odds
+        odds *= self._size
+        odds /= scale
+        second = np.divide(odds, scale, out=scale)
+        np.negative(second, out=second)
+        odds += self._claims
+        return Local(value, odds.sum(axis=0), second.sum(axis=0), odds, second, second)
+
+
+def place(integrand: Integrand, start: Array, spread: float, rule: Rule) -> tuple[Array, Array]:
+    """Nodes (Q, R) in ``z = u / spread``, and their log weights."""
+    spread = max(spread, TINY)
+    z, top, width = _mode(integrand, start, spread, 1e-9 if rule.nodes else 0.05)
+    if rule.nodes:
+        points, weights = special.roots_hermitenorm(rule.nodes)
+        points, weights = points[weights > 0, None], weights[weights > 0, None]
+        return z + width * points, np.log(weights) + points**2 / 2 + np.log(width)
+    sides = np.array([[-1.0], [1.0]])
+    reach = _reach(integrand, z, top, sides * np.sqrt(2 * rule.depth) * width, spread, rule.depth)
+    # The error is exp(-2π·strip/step) times the integrand's growth that far off the real line.
+    sd = width * spread
+    strip = 1.4 * np.tanh(sd * np.sqrt(2 * rule.depth) / 1.75)
+    growth = np.log1p(np.tan(strip) ** 2) / (2 * sd**2)
+    step = np.minimum(2 * np.pi * strip / (rule.depth + growth), rule.max_step) / spread
+    length = reach[1] - reach[0]
+    count = int(np.fmin(np.ceil(rule.finer * (length / step).max()), _MAX_NODES))
+    nodes = np.linspace(0, 1, count + 1)[:, None] * length
+    nodes += z + reach[0]
+    return nodes, np.log(length / count)
+
+
+def _mode(integrand: Integrand, z: Array, spread: float, tolerance: float) -> tuple[Array, ...]:
+    """Newton's method, kept inside a bracket: the mode, the height there, and the width."""
+    low, high = np.full_like(z, -np.inf), np.full_like(z, np.inf)
+    for iteration in range(100):
+        top, slope, curvature = (each[0] for each in integrand(z[None]))
+        width = np.maximum(-curvature, 1e-12) ** -0.5
+        step = slope * width**2
+        moving = np.abs(step) > tolerance * width + 1e-14 * np.abs(z)
+        if not moving.any():
+            break
+        low, high = np.where(slope > 0, z, low), np.where(slope < 0, z, high)
+        most = (2 + iteration) / spread
+        trial = z + np.clip(step, -most, most)
+        outside = moving & ((trial <= low) | (trial >= high))
+        if outside.any():
+            trial[outside] = (low[outside] + high[outside]) / 2
+        z = trial
+    return z, top, width
+
+
+def _reach(
+    integrand: Integrand, z: Array, top: Array, reach: Array, spread: float, depth: float
+) -> Array:
+    """How far to each side the integrand has fallen by ``depth``: Newton on the log of the fall."""
+    most = np.maximum(MAX_LOG / spread - z, 1 / spread)
+    reach = np.clip(reach, -30 / spread, np.minimum(most, 30 / spread))
+    for _ in range(40):
+        value, slope, _ = integrand(z + reach)
+        fall = np.maximum(top - value, 1e-12)
+        miss = np.log(depth / fall)
+        stretch = miss * fall / np.maximum(-slope * reach, 1e-12)
+        reach = np.minimum(reach * (1 + np.clip(stretch, -0.75, 3)), most)
+        if not (np.abs(miss[reach < most]) > 0.4).any():
+            break
+    return reach
+
+
+class Nodes(NamedTuple):
+    """Log levels and log prior weights at Q nodes, with their derivatives in the law's shapes."""
+
+    u: Array
+    log_weight: Array
+    du: Values = ()  # (S, Q, R)
+    dw: Values = ()  # (S, Q, R)
+    ddu: Values = None  # (S, S, Q, R)
+    ddw: Values = ()  # (S, S, Q, R)
+
+
+def integrate(conditional: Conditional, nodes: Nodes, derivatives: bool) -> Terms:
+    """The log of the integral. Its derivatives are posterior moments (Louis 1982)."""
+    if not derivatives:
+        return Terms(normalise(conditional.value(nodes.u) + nodes.log_weight)[0])
+    local = conditional.local(nodes.u)
+    value, p = normalise(local.value + nodes.log_weight)
+    d_eta = _mean(local.d_eta, p)
+    spread = local.d_eta - d_eta[:, None]
+    dd_eta = np.zeros_like(d_eta) if local.dd_eta is None else _mean(local.dd_eta, p)
+    terms = Terms(value, d_eta, dd_eta)
+
+    count = len(nodes.du)
+    terms.d_shape = np.empty((count, len(value)))
+    terms.dd_shape = np.empty((count, count, len(value)))
+    terms.cross = np.empty((count, *d_eta.shape))
+    scores = []
+    for i in range(count):
+        score = local.du * nodes.du[i]
+        score += nodes.dw[i]
+        terms.d_shape[i] = _mean(score, p)
+        score -= terms.d_shape[i]
+        scores.append(score)
+        weighted, moved = p * score, p * nodes.du[i]
+        terms.cross[i] = _mean(spread, weighted) + _mean(local.d_eta_u, moved)
+        for j in range(i + 1):
+            bend = _mean(scores[j], weighted) + _mean(local.duu * nodes.du[j], moved)
+            bend += _mean(nodes.ddw[i][j], p) if np.ndim(nodes.ddw[i][j]) else nodes.ddw[i][j]
+            if nodes.ddu is not None:
+                bend += _mean(local.du * nodes.ddu[i, j], p)
+            terms.dd_shape[i, j] = terms.dd_shape[j, i] = bend
+
+    if len(spread) == 1:
+        terms.dd_eta += _mean(spread, spread[0] * p)
+    else:
+        spread *= np.sqrt(p)
+        terms.factors = spread.swapaxes(0, 1)
+    return terms
+
+
+def _mean(values: Array, weights: Array) -> Array:
+    return np.einsum("...qr,qr->...r", values, weights)

@@ -1,0 +1,91 @@
+"""Special functions that stay accurate where differences of ``gammaln`` cancel."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from .._types import Array, Values
+
+#: Stands in for a zero variance: every formula in ``v`` is at its limit here.
+TINY = 1e-100
+HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
+_BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66])
+
+
+def stirling(x: Values) -> Array:
+    """``log Γ(x)`` less Stirling's approximation to it."""
+    small, large = np.minimum(x, 20.0), np.maximum(x, 20.0)
+    r = large**-2.0
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / large
+    direct = special.gammaln(small) - (small - 0.5) * np.log(small) + small - HALF_LOG_2PI
+    return np.where(np.less(x, 20.0), direct, series)
+
+
+def log_rise(n: Values, v: Values) -> Array:
+    """``log[Γ(a + n) / (Γ(a) aⁿ)]`` with ``a = 1/v``: 0 at v = 0, infinite for n ≤ -a."""
+    n, v = np.asarray(n), np.maximum(v, TINY)
+    if np.ndim(v) == 0 and n.size > 500 and n.min() >= 0 and n.max() < 250:
+        whole = n.astype(np.intp)
+        if (whole == n).all():
+            return log_rise(np.arange(whole.max() + 1.0), v)[whole]
+    finite = n * v > -1
+    n = np.where(finite, n, 0.0)
+    value = (1 / v + n - 0.5) * np.log1p(n * v) - n + stirling(1 / v + n) - stirling(1 / v)
+    return np.where(finite, value, np.inf)
+
+
+def harmonic(n: Array, v: Array, power: int) -> Array:
+    """``Σ (1 + v·i)^-power`` over ``0 ≤ i < n``, continued to fractional n."""
+    n, v = np.broadcast_arrays(n, np.maximum(v, TINY))
+    out = n.astype(float)
+    rest = (n != 0) & (n != 1)
+    far, near = rest & (v > 0.05), rest & (v <= 0.05)
+    a, m = 1 / v[far], n[far]
+    if power == 1:
+        out[far] = a * (special.digamma(a + m) - special.digamma(a))
+    else:
+        out[far] = a**power * (special.zeta(power, a) - special.zeta(power, a + m))
+    # Euler-Maclaurin, where the differences above would cancel.
+    v = v[near]
+    log = np.log1p(v * n[near])
+    total = log / v if power == 1 else np.expm1((1 - power) * log) / ((1 - power) * v)
+    total -= np.expm1(-power * log) / 2
+    for order, bernoulli in zip(range(1, 10, 2), _BERNOULLI, strict=True):
+        factor = bernoulli * special.poch(power, order) / special.factorial(order + 1)
+        total -= factor * v**order * np.expm1(-(power + order) * log)
+    out[near] = total
+    return out
+
+
+def exp_remainder(u: Array) -> Array:
+    """``(exp(u) - 1 - u) / u²``."""
+    small = np.abs(u) < 0.1
+    safe = np.where(small, 1.0, u)
+    series = np.polyval(1 / special.factorial(np.arange(11, 1, -1)), np.where(small, u, 0.0))
+    return np.where(small, series, (np.expm1(safe) - safe) / safe**2)
+
+
+def negative_binomial_logpmf(y: Values, mean: Values, k: Values) -> Array:
+    """The log probability of ``y`` when the variance is ``mean + k·mean²``; Poisson at k = 0."""
+    k = np.maximum(k, TINY)
+    front = special.xlogy(y, mean) - special.gammaln(np.add(y, 1)) + log_rise(y, k)
+    return front - (y + 1 / k) * np.log1p(k * mean)
+
+
+def normalise(log_weights: Array) -> tuple[Array, Array]:
+    """The log of each column's sum of weights, and the weights scaled to sum to one."""
+    top = log_weights.max(axis=0)
+    weights = log_weights - top
+    np.exp(weights, out=weights)
+    total = weights.sum(axis=0)
+    weights /= total
+    return top + np.log(total), weights
+
+
+def bisect(beyond: Callable[[Array], Array], size: tuple[int, ...], steps: int = 58) -> Array:
+    """The logarithms, between -200 and 200, at which ``beyond`` turns true."""
+    x = np.zeros(size)
+    for step in range(1, steps):
+        x += np.where(beyond(x), -200.0, 200.0) / 2**step
+    return x

@@ -1,0 +1,66 @@
+"""The errors and warnings that credmodels raises."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class DataError(ValueError):
+    """The data cannot be used as given. The message names the cause and the remedy."""
+
+
+class UndefinedMomentError(ValueError):
+    """A mean or variance that the answer needs is infinite."""
+
+
+class FormatError(DataError):
+    """A saved model is damaged, is from a newer release, or needs ``trust=True``."""
+
+
+class DroppedRowsWarning(UserWarning):
+    """Rows with missing values, or with nothing observed, were left out."""
+
+
+class BoundaryWarning(UserWarning):
+    """An estimate lies on the edge of its range. The message says what that means."""
+
+
+class ComparisonWarning(UserWarning):
+    """Some of the compared models cannot be ranked against each other by likelihood."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Raise ValueError unless ``value`` is one of ``choices``."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, for a message."""
+    items = list(items)
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence offering the closest known name, or else listing them."""
+    folded = {str(each).strip().casefold(): each for each in known}
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"The choices are {listing(map(repr, folded.values()), 12)}."

@@ -1,0 +1,1 @@
+"""The model and results base classes, the optimiser, and saved state."""

@@ -1,0 +1,184 @@
+"""A portfolio cut into blocks of whole risks, with equal risks stored once.
+
+The likelihood, score and Hessian are plain sums over blocks, so memory is bounded by a block.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._types import Array
+from ..data.basis import Basis
+from ..data.columns import combine
+from ..data.portfolio import Portfolio
+from ..distributions.terms import Rows
+
+#: Rows in a block: small enough for the arrays over nodes to stay in cache.
+_BLOCK_ROWS = 8192
+#: Bytes of design matrix kept between iterations. Further blocks rebuild theirs.
+_CACHE = 2**27
+
+
+@dataclass
+class Block:
+    """R distinct risks of T rows each."""
+
+    rows: Rows
+    offset: Array  # (T, R)
+    #: The design cells in use, and each row's place among them. One line of places is
+    #: enough when no risk's rating factors change.
+    cells: Array
+    local: Array  # (T, R) or (1, R)
+    #: How many risks of the portfolio each stands for.
+    count: Array  # (R,)
+    matrix: Array | None = None
+
+    def eta(self, by_cell: Array) -> Array:
+        """The rows' linear predictors, from those of the cells."""
+        return by_cell[self.local] + self.offset
+
+    def _fold(self, values: Array) -> Array:
+        return values.sum(axis=-2, keepdims=True) if len(self.local) < values.shape[-2] else values
+
+    def to_cells(self, values: Array) -> Array:
+        """Cell totals of a (T, R) array, over all the risks that the block stands for."""
+        weights = self._fold(values) * self.count
+        return np.bincount(self.local.ravel(), weights.ravel(), len(self.cells))
+
+    def by_risk(self, values: Array, matrix: Array) -> Array:
+        """For each (T, R) array in a stack, each risk's ``Σ value·x``, one below the other."""
+        values = self._fold(values).swapaxes(1, 2)
+        places = np.broadcast_to(self.local.T, values.shape).ravel()
+        starts = np.arange(0, values.size + 1, values.shape[2])
+        shape = (len(starts) - 1, len(self.cells))
+        return sparse.csr_array((values.ravel(), places, starts), shape=shape) @ matrix
+
+    def gram(self, diagonal: Array, factors: Array | None, matrix: Array) -> Array:
+        """``Σ X' (diag(diagonal) + factors' factors) X`` over the risks."""
+        totals, extra = self.to_cells(diagonal), 0.0
+        if factors is not None:
+            factors = self._fold(factors)
+            count, size, _ = factors.shape
+            if size == 1:
+                totals += self.to_cells(np.einsum("jtr,jtr->tr", factors, factors))
+            elif count < size:
+                sums = self.by_risk(factors * np.sqrt(self.count), matrix)
+                extra = sums.T @ sums
+            else:
+                pairs = np.einsum("jtr,jur->tur", factors, factors) * self.count
+                places = np.broadcast_arrays(self.local[:, None], self.local[None])
+                entries = (pairs.ravel(), tuple(each.ravel() for each in places))
+                extra = matrix.T @ (sparse.coo_array(entries, (len(matrix),) * 2) @ matrix)
+        return matrix.T @ (totals[:, None] * matrix) + extra
+
+
+class Panel:
+    """The blocks of a portfolio. ``slot`` gives each risk's place among the distinct ones."""
+
+    def __init__(self, portfolio: Portfolio, basis: Basis | None = None) -> None:
+        self.design, self.basis = portfolio.design, basis
+        self.blocks: list[Block] = []
+        self._cached = 0
+        arrays = _row_arrays(portfolio)
+        if portfolio.levels:
+            codes, multiplicity = portfolio.risks.codes, None
+            ordered = (codes[1:] >= codes[:-1]).all()
+            order = np.arange(len(codes)) if ordered else np.argsort(codes, kind="stable")
+            sizes = np.bincount(codes)
+        else:
+            multiplicity = arrays.pop("weight", None)
+            order, sizes = np.arange(len(portfolio.y)), np.ones(len(portfolio.y), dtype=int)
+        starts = np.cumsum(sizes) - sizes
+        which, example = self._distinct(arrays, order, starts)
+        count = np.bincount(which, multiplicity).astype(float)
+
+        cell = self.design.cell[order]
+        changes = np.minimum.reduceat(cell, starts) != np.maximum.reduceat(cell, starts)
+        kind = (2 * sizes + changes)[example]
+        by_kind = np.argsort(kind.astype(np.min_scalar_type(kind.max())), kind="stable")
+        place = np.empty_like(by_kind)
+        place[by_kind] = np.arange(len(by_kind))
+        self.slot = place[which]
+        for risks in np.split(by_kind, np.flatnonzero(np.diff(kind[by_kind])) + 1):
+            size, changing = divmod(int(kind[risks[0]]), 2)
+            pieces = min(-(-len(risks) * size // _BLOCK_ROWS), len(risks))
+            for part in np.array_split(risks, pieces):
+                rows = order[starts[example[part]] + np.arange(size)[:, None]]
+                self.blocks.append(self._block(arrays, rows, bool(changing), count[part]))
+        self.size = sum(block.offset.size for block in self.blocks)
+
+    def _distinct(self, arrays: dict[str, Array], order: Array, starts: Array) -> tuple[Array, ...]:
+        """Which distinct risk each risk is, and one example of each."""
+        rows = len(order)
+        if rows > 1000 and self.design.n_cells > rows / 2:
+            return np.arange(len(starts)), np.arange(len(starts))
+        codes = (pd.factorize(each)[0] for each in arrays.values())
+        row, example = combine(itertools.chain([self.design.cell], codes), rows)
+        if len(starts) == rows:
+            return combine([row[order]], rows)
+        # A risk is a multiset of rows: sum two random 64-bit tags a row, in any order.
+        tags = np.random.default_rng(0).integers(2**64, size=(2, len(example)), dtype=np.uint64)
+        row = row[order]
+        sums = (pd.factorize(np.add.reduceat(each[row], starts))[0] for each in tags)
+        return combine(sums, len(starts))
+
+    def _block(self, arrays: dict[str, Array], rows: Array, changing: bool, count: Array) -> Block:
+        values = {name: each[rows] for name, each in arrays.items()}
+        offset = values.pop("offset", np.zeros(rows.shape))
+        cell = self.design.cell[rows if changing else rows[:1]]
+        local, cells = pd.factorize(cell.ravel())
+        return Block(Rows(**values), offset, cells, local.reshape(cell.shape), count)
+
+    def __iter__(self) -> Iterator[tuple[Block, Array]]:
+        """Each block, with the design of its cells in the basis's coordinates."""
+        for block in self.blocks:
+            matrix = block.matrix
+            if matrix is None:
+                matrix = self.design.matrix(block.cells)
+                matrix = matrix if self.basis is None else matrix @ self.basis.matrix
+                if self._cached + matrix.nbytes <= _CACHE:
+                    block.matrix, self._cached = matrix, self._cached + matrix.nbytes
+            yield block, matrix
+
+    def predictors(self, coefficients: Array) -> Iterator[tuple[Block, Array]]:
+        """Each block, with its rows' linear predictors at these coefficients."""
+        basis = self.basis
+        x = coefficients if basis is None else np.linalg.solve(basis.matrix, coefficients)
+        return ((block, block.eta(matrix @ x)) for block, matrix in self)
+
+    def least_squares(self, target: Callable[[Block], Array]) -> Array:
+        """The coordinates whose predictors, without offsets, come closest to ``target``."""
+        assert self.basis is not None
+        free = self.basis.free
+        gram, moment = np.zeros((free, free)), np.zeros(free)
+        for block, matrix in self:
+            weight = block.rows.weigh(np.ones_like(block.offset))
+            gram += block.gram(weight, None, matrix[:, :free])
+            moment += block.to_cells(weight * target(block)) @ matrix[:, :free]
+        return np.r_[np.linalg.lstsq(gram, moment, rcond=None)[0], self.basis.held]
+
+
+def row_offset(portfolio: Portfolio) -> Array:
+    """The known part of each row's linear predictor."""
+    exposure, offset = portfolio.columns.get("exposure"), portfolio.get("offset", 0)
+    return offset if exposure is None else np.log(exposure) + offset
+
+
+def _row_arrays(portfolio: Portfolio) -> dict[str, Array]:
+    """The fields of `Rows`, and the offset, for every row."""
+    columns, arrays = portfolio.columns, {"y": portfolio.y}
+    if "exposure" in columns or "offset" in columns:
+        arrays["offset"] = row_offset(portfolio)
+    for role, name in (("freq_weights", "weight"), ("counts",) * 2, ("deductible",) * 2):
+        if role in columns:
+            arrays[name] = columns[role]
+    if "limit" in columns:
+        arrays["exact"] = (portfolio.y < columns["limit"]).astype(float)
+        arrays["y"] = np.minimum(portfolio.y, columns["limit"])
+    return arrays

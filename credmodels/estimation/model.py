@@ -1,0 +1,305 @@
+"""The base of every model: formulas, validated data, and saved state."""
+
+from __future__ import annotations
+
+import copy
+import sys
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+
+from .._types import Array, Column, State, Values
+from ..data import sources
+from ..data.factors import caller_namespace
+from ..data.portfolio import Layout, Portfolio, build
+from ..errors import DataError, FormatError
+from ..storage import layout as stored
+from ..storage.document import unwrap, wrap
+
+MODELS: dict[str, type[Model]] = {}
+
+
+class Model(GenericLikelihoodModel):
+    """A credibility model. Use one of its subclasses.
+
+    statsmodels' constructor is not run: it needs a dense design, which is built only on request.
+    """
+
+    #: ``"count"``, ``"amount"`` or ``"ratio"``.
+    _kind: str
+    _results_class: ClassVar[Any]
+    _layout: Layout
+    #: The constructor's options that are not data.
+    _options: dict[str, Any]
+    _rows: Portfolio | None
+    #: ``nobs``, the number of ``risks`` at each level, and the ``baseline`` class.
+    _facts: dict[str, Any]
+    #: The user's table, for columns that are asked for after the fit.
+    _frame: pd.DataFrame | None
+
+    def __init_subclass__(cls) -> None:
+        MODELS[cls._saved_name()] = cls
+
+    @classmethod
+    def _saved_name(cls) -> str:
+        ours = cls.__module__.startswith("credmodels.")
+        return cls.__name__ if ours else f"{cls.__module__}.{cls.__qualname__}"
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        subset: Values = None,
+        eval_env: int | Mapping[str, Any] = 0,
+        **options: Any,
+    ) -> Self:
+        """Create a model from a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, such as ``"claims ~ C(age) + area"``.
+        data : DataFrame or dict
+            The table. It is never changed.
+        subset : array_like, optional
+            A boolean mask or the index labels of the rows to use.
+        eval_env : int or mapping
+            Where the formula finds names that are not columns: a number of frames above the
+            caller, or a namespace.
+        **options
+            The keyword arguments of the class, such as ``groups`` and ``exposure``. Each takes a
+            column name, an array, or a Series, which is matched by index.
+
+        Returns
+        -------
+        Model
+        """
+        namespace = caller_namespace(eval_env + 1) if isinstance(eval_env, int) else eval_env
+        source = sources.from_formula(formula, data, namespace, subset)
+        return cls(source, **options)
+
+    def _read(
+        self, endog: Values, exog: Values, groups: list[Column], roles: Mapping[str, Column]
+    ) -> None:
+        """Validate the data. Every constructor ends here."""
+        source = endog if isinstance(endog, sources.Source) else sources.from_arrays(endog, exog)
+        self._layout, self._rows = build(source, self._kind, roles, groups)
+        self._frame = source.frame
+        self._facts = _facts(self._rows)
+        self._check()
+
+    def _check(self) -> None:
+        """Refuse data that cannot identify the model."""
+
+    @property
+    def _portfolio(self) -> Portfolio:
+        if self._rows is None:
+            raise DataError(
+                "This needs the fitted rows, which a loaded model, or one after remove_data(), "
+                "does not hold. Pass the data in, or fit the model again."
+            )
+        return self._rows
+
+    def _fitted_frame(self) -> pd.DataFrame:
+        """The user's table in the fitted rows; without columns if it is no longer held."""
+        rows = self._portfolio
+        if self._frame is None:
+            return pd.DataFrame(index=rows.index)
+        return self._frame if rows.kept is None else self._frame[rows.kept]
+
+    @property
+    def _baseline(self) -> Array:
+        """The design's row for the class whose covariates are all zero."""
+        return np.array(self._facts["baseline"])
+
+    @property
+    def _shape_names(self) -> list[str]:
+        raise NotImplementedError
+
+    @cached_property
+    def _fingerprints(self) -> list[list[float]]:
+        """Sums that tell whether two fits had the same responses, in any order."""
+        weights = self._portfolio.columns.get("freq_weights")
+        return [
+            [float(np.sum(each if weights is None else each * weights)) for each in _sums(y)]
+            for y in self._responses()
+        ]
+
+    def _responses(self) -> list[Array]:
+        return [self._portfolio.y]
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model built from arrays."""
+        return self._layout.formula
+
+    @property
+    def endog(self) -> Array | None:
+        """The response in the rows that are used."""
+        return None if self._rows is None else self._rows.y
+
+    @cached_property
+    def exog(self) -> Array | None:
+        """The dense design matrix, built on first use."""
+        return None if self._rows is None else self._rows.design.matrix(self._rows.design.cell)
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._layout.response.code
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the design's columns."""
+        return list(self._layout.coding.names)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the coefficients, then of the shape parameters."""
+        taken = self.exog_names
+        return taken + [f"{name}_" if name in taken else name for name in self._shape_names]
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names and row labels, where statsmodels' tools look for them."""
+        names, labels = self.param_names, None if self._rows is None else self._rows.index
+        return SimpleNamespace(
+            xnames=names,
+            param_names=names,
+            cov_names=names,
+            ynames=self.endog_names,
+            row_labels=labels,
+        )
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows, frequency weights included."""
+        return self._facts["nobs"]
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the design has an intercept, or a full set of dummies in its place; else 0."""
+        return int(self._baseline.any())
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients besides the intercept."""
+        return len(self.exog_names) - self.k_constant
+
+    @property
+    def df_resid(self) -> float:
+        """``nobs`` less all the parameters, shapes included."""
+        return self.nobs - len(self.param_names)
+
+    def initialize(self) -> None:
+        """Nothing to do; statsmodels calls this."""
+
+    def nloglike(self, params: Values) -> float:
+        """Minus the log-likelihood."""
+        return -self.loglike(params)
+
+    def information(self, params: Values) -> Array:
+        """The observed information: minus the Hessian."""
+        return -self.hessian(params)
+
+    def predict(self, params: Values, exog: Any = None, **options: Any) -> pd.Series:
+        """Predict at given parameters. The options are those of the results' ``predict``."""
+        return self._results_at(self._vector(params)).predict(exog, **options)
+
+    def _results_at(self, params: Array) -> Any:
+        raise NotImplementedError
+
+    def _vector(self, params: Values) -> Array:
+        names = self.param_names
+        if isinstance(params, Mapping | pd.Series) and set(params.keys()) == set(names):
+            params = [params[name] for name in names]
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(names),):
+            raise ValueError(
+                f"Expected {len(names)} parameters, {names}; got shape {values.shape}."
+            )
+        return values
+
+    def _with_rows(self, rows: Portfolio | None) -> Self:
+        """The same model of other rows, or of none."""
+        other = object.__new__(type(self))
+        other._layout, other._options, other._facts = self._layout, self._options, self._facts
+        other._rows, other._frame = rows, None
+        if rows is None:
+            other._fingerprints = self._fingerprints
+        else:
+            other._facts = _facts(rows)
+        other._configure()
+        return other
+
+    def _configure(self) -> None:
+        """Derive what the model needs from ``_options`` and ``_layout``."""
+
+    def _state(self, rows: bool) -> State:
+        return {
+            "class": self._saved_name(),
+            "options": self._options,
+            "layout": stored.layout_state(self._layout),
+            **self._facts,
+            "fingerprints": self._fingerprints,
+            "rows": stored.rows_state(self._rows) if rows and self._rows is not None else None,
+        }
+
+    def __reduce__(self) -> tuple[Callable[[State], Model], tuple[State]]:
+        return unpickle_model, (wrap({"model": self._state(rows=True)}),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # The data is never written to, so copies can share it.
+        return self.__copy__()
+
+    def __copy__(self) -> Self:
+        other = self._with_rows(self._rows)
+        other._frame, other._options = self._frame, copy.copy(self._options)
+        return other
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula or self.endog_names}, {self.nobs:,g} rows>"
+
+
+def _facts(rows: Portfolio) -> dict[str, Any]:
+    risks = [len(level.labels) for level in rows.levels]
+    return {"nobs": rows.nobs, "risks": risks, "baseline": rows.design.baseline().tolist()}
+
+
+def _sums(y: Array) -> tuple[Array, ...]:
+    size = np.abs(y)
+    return y, np.sqrt(size), size / (1 + size)
+
+
+def restore_model(state: State) -> Model:
+    """The inverse of ``Model._state``."""
+    if state["class"] not in MODELS:
+        raise FormatError(f"The saved model is a {state['class']}, a class that is not known here.")
+    model = object.__new__(MODELS[state["class"]])
+    model._layout, model._options = stored.restore_layout(state["layout"]), state["options"]
+    model._facts = {name: state[name] for name in ("nobs", "risks", "baseline")}
+    model._fingerprints, model._frame = state["fingerprints"], None
+    model._rows = state["rows"] and stored.restore_rows(state["rows"], model._layout.coding)
+    model._configure()
+    return model
+
+
+def unpickle_model(document: State) -> Model:
+    """Pickles name this function, so it must not move."""
+    return restore_model(unwrap(document)["model"])
+
+
+def progress(disp: bool) -> Callable[[int, float], None] | None:
+    """What the optimiser calls at each step."""
+
+    def report(iteration: int, llf: float) -> None:
+        print(f"Iteration {iteration:3d}: log-likelihood {llf:.5f}", file=sys.stdout, flush=True)
+
+    return report if disp else None

@@ -1,0 +1,356 @@
+"""The base of every fit's results: criteria, summary, resampling and saving."""
+
+from __future__ import annotations
+
+import copy
+import os
+import pickle
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array, Seed, State, Values
+from ..data.factors import caller_namespace
+from ..data.grouping import Grouping, nest
+from ..data.portfolio import Portfolio
+from ..errors import DataError
+from ..storage import document
+from ..storage.layout import labels_state, restore_labels
+from ..structure import Structure
+from .inference import Inference
+from .model import Model, restore_model
+from .record import Fit
+from .summary import Report, Table, facts_table, number
+
+PREMIUM_COLUMNS = ("weight", "observed", "collective", "z", "premium", "se")
+#: For each grouping level, the risks' labels and their statistics by name.
+Risks = list[tuple[pd.Index, dict[str, Array]]]
+
+
+class Results(Inference):
+    """A fitted model. Every model's ``fit`` returns a subclass of this."""
+
+    def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
+        self.model, self._fit = model, fit
+        if risks is not None:
+            self._risks = risks
+
+    @cached_property
+    def _risks(self) -> Risks:
+        return self._summarise(self.model._portfolio)
+
+    def _summarise(self, portfolio: Portfolio) -> Risks:
+        """All that premiums need to know of each risk."""
+        raise NotImplementedError
+
+    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
+        """The expected response in these rows, given the fitted experience."""
+        raise NotImplementedError
+
+    def _structure_tables(self) -> tuple[list[Table], list[str]]:
+        raise NotImplementedError
+
+    @property
+    def _measure(self) -> str:
+        """What the likelihood is of. Only equal measures can be ranked."""
+        raise NotImplementedError
+
+    @property
+    def _coefficients(self) -> Array:
+        return self._fit.params[: len(self.model.exog_names)]
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, with all its constants."""
+        return self._fit.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, ``-2·llf + 2·k_params``."""
+        return -2 * self.llf + 2 * self.k_params
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, ``-2·llf + k_params·log(nobs)``."""
+        return -2 * self.llf + self.k_params * float(np.log(self.nobs))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit ended at a verified optimum, which may be on the boundary."""
+        return self._fit.converged
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether an estimate lies on the edge of its range. The summary says what that means."""
+        return bool(self._fit.boundary)
+
+    @property
+    def method(self) -> str:
+        """The method of the fit."""
+        return self._fit.method
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        """Convergence and the number of iterations, where statsmodels keeps them."""
+        return {"converged": self.converged, "iterations": self._fit.iterations}
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The expected response in each fitted row; in a panel, given the risk's experience."""
+        portfolio = self.model._portfolio
+        return pd.Series(self._expected(portfolio), index=portfolio.index)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self.model._portfolio.y - self.fittedvalues
+
+    # statsmodels derives these from score_obs, which is wrong under weights and at a boundary.
+
+    @property
+    def covjhj(self) -> pd.DataFrame:
+        """The sandwich covariance, as from ``fit(cov_type="HC0")``."""
+        return self._refit(self.model, cov_type="HC0").cov_params()
+
+    @property
+    def bsejhj(self) -> pd.Series:
+        """The standard errors from `covjhj`."""
+        return self._series(np.sqrt(np.diag(self.covjhj)))
+
+    @property
+    def covjac(self) -> Any:
+        """Not offered: use `cov_params` or `covjhj`."""
+        raise AttributeError("covjac is not offered. Use cov_params(), or fit(cov_type='HC0').")
+
+    bsejac = covjac
+
+    def _refit(self, model: Model, **options: Any) -> Self:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return model.fit(method=self.method, **self._fit.settings.get("options", {}), **options)
+
+    def bootstrap(self, nrep: int = 100, *, seed: Seed = 0) -> tuple[pd.Series, pd.Series, Array]:
+        """Refit to portfolios of whole risks drawn with replacement.
+
+        Parameters
+        ----------
+        nrep : int
+            The number of portfolios.
+        seed : int or Generator
+            The source of randomness.
+
+        Returns
+        -------
+        mean, std : Series
+            Of the estimates.
+        estimates : ndarray
+            One row a portfolio; NaN where it could not identify the model.
+        """
+        rng, estimates = np.random.default_rng(seed), np.full((nrep, len(self.params)), np.nan)
+        for row in estimates:
+            try:
+                model = self.model._with_rows(_resample(self.model._portfolio, rng))
+                model._check()
+                row[:] = self._refit(model).params
+            except DataError:
+                continue
+        table = pd.DataFrame(estimates, columns=self.model.param_names)
+        return table.mean(), table.std(), estimates
+
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
+        """The fit's statistics, estimates and credibility structure.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the intervals.
+        title : str, optional
+            A heading in place of the model's name.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        model, risks = self.model, self.model._facts["risks"]
+        facts = {
+            "Dep. Variable": model.endog_names,
+            "Model": type(model).__name__,
+            "Method": self.method,
+            "Covariance Type": self.cov_type,
+            "Converged": str(self.converged),
+            "On Boundary": str(self.on_boundary),
+            "No. Observations": f"{self.nobs:.12g}",
+            "No. Risks": " / ".join(map(str, risks)) if risks else f"{self.nobs:.12g}",
+            "No. Parameters": str(self.k_params),
+            "Log-Likelihood": f"{self.llf:.4f}",
+            "AIC": f"{self.aic:.4f}",
+            "BIC": f"{self.bic:.4f}",
+        }
+        ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        rows = [
+            [
+                name,
+                number(value),
+                number(se, 5),
+                _fixed(z),
+                _fixed(p),
+                number(low, 5),
+                number(high, 5),
+            ]
+            for name, (value, se, z, p, low, high) in zip(
+                model.param_names,
+                np.column_stack(
+                    [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+                ),
+                strict=True,
+            )
+        ]
+        width = len(model.exog_names)
+        tables = [
+            facts_table(facts, title or f"{type(model).__name__} Results"),
+            Table(rows[:width], ["", "coef", "std err", "z", "P>|z|", *ends]),
+        ]
+        if rows[width:]:
+            shapes = [row[:3] + row[5:] for row in rows[width:]]
+            tables.append(Table(shapes, ["Shape", "estimate", "std err", *ends]))
+        more, notes = self._structure_tables()
+        failed = [] if self.converged else ["The fit did not converge: do not rely on it."]
+        return Report(tables + more, [*failed, *self._fit.boundary, *notes])
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __repr__(self) -> str:
+        return f"<Results of {repr(self.model)[1:-1]}, llf {self.llf:.4f}>"
+
+    def remove_data(self) -> None:
+        """Drop the fitted rows. Predictions, the summary and a panel's premiums still work."""
+        risks = self._saved_risks()
+        self.model = self.model._with_rows(None)
+        vars(self).pop("_risks", None)
+        if risks is not None:
+            self._risks = risks
+
+    def _saved_risks(self) -> Risks | None:
+        # Without groups each row is a risk, and its statistics would be the raw data.
+        return self._risks if self.model._layout.groups else None
+
+    def _state(self, rows: bool) -> State:
+        risks = self._saved_risks()
+        return document.wrap(
+            {
+                "model": self.model._state(rows),
+                "fit": dict(vars(self._fit)),
+                "risks": risks
+                and [
+                    {"labels": labels_state(labels), "values": values} for labels, values in risks
+                ],
+            }
+        )
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the fit, for `credmodels.load`.
+
+        Parameters
+        ----------
+        fname : str or path
+            The JSON file, which holds no raw rows. As in statsmodels, a name ending in ``.pkl``
+            or ``.pickle``, or an open binary file, gets a pickle instead.
+        remove_data : bool
+            Leave the rows out of a pickle too.
+        """
+        if isinstance(fname, str | os.PathLike) and not document.is_pickle(fname):
+            document.write_json(self._state(rows=False), fname)
+            return
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        document.write_bytes(pickle.dumps(saved), fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Results:
+        """Open what `save` wrote. A pickle runs code: open only those that you trust."""
+        if isinstance(fname, str | os.PathLike) and not document.is_pickle(fname):
+            return load(fname)
+        return super().load(fname)
+
+    def __reduce__(self) -> tuple[Callable[[State], Results], tuple[State]]:
+        return unpickle_results, (self._state(rows=True),)
+
+    def __copy__(self) -> Self:
+        return type(self)(self.model, self._fit, vars(self).get("_risks"))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return type(self)(copy.copy(self.model), copy.deepcopy(self._fit), vars(self).get("_risks"))
+
+
+def premium_table(labels: pd.Index, *columns: Values) -> pd.DataFrame:
+    """What every ``premiums()`` returns."""
+    return pd.DataFrame(dict(zip(PREMIUM_COLUMNS, columns, strict=True)), index=labels)
+
+
+def structure_table(structure: Structure) -> Table:
+    facts = {
+        "Collective mean": structure.mean,
+        "K = EPV / VHM": structure.k,
+        "Within risks (EPV)": structure.epv,
+        "Between risks (VHM)": structure.vhm,
+    }
+    return facts_table({name: number(x, 7) for name, x in facts.items()}, "Credibility structure")
+
+
+def _fixed(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value:.3f}"
+
+
+def _resample(portfolio: Portfolio, rng: np.random.Generator) -> Portfolio:
+    if not portfolio.levels:
+        weights = portfolio.get("freq_weights", 1)
+        drawn = rng.multinomial(round(portfolio.nobs), weights / weights.sum())
+        sample = portfolio.take(np.flatnonzero(drawn))
+        sample.columns["freq_weights"] = drawn[drawn > 0].astype(float)
+        return sample
+    outer = portfolio.levels[0]
+    members = np.split(np.argsort(outer.codes, kind="stable"), np.cumsum(outer.sum(None))[:-1])
+    chosen = [members[each] for each in rng.integers(len(members), size=len(members))]
+    sample = portfolio.take(np.concatenate(chosen))
+    codes = np.repeat(np.arange(len(chosen)), [len(each) for each in chosen])
+    inner = [Grouping(each.codes, pd.RangeIndex(len(each.labels))) for each in sample.levels[1:]]
+    sample.levels = nest([Grouping(codes, pd.RangeIndex(len(chosen))), *inner])
+    return sample
+
+
+def unpickle_results(saved: State) -> Results:
+    """Pickles name this function, so it must not move."""
+    state = document.unwrap(saved)
+    model = restore_model(state["model"])
+    risks = state["risks"] and [(restore_labels(e["labels"]), e["values"]) for e in state["risks"]]
+    return model._results_class(model, Fit(**state["fit"]), risks)
+
+
+def load(path: str | os.PathLike[str], *, trust: bool = False) -> Results:
+    """Open a model saved as JSON by ``results.save``.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    trust : bool
+        By default a stored formula may use only column names, literals, operators and a listed
+        set of transforms, so loading runs no code from the file. With ``trust=True`` it may be
+        any expression, and finds your own functions in the calling scope.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    FormatError
+        If the file is damaged, from a newer release, or needs ``trust=True``.
+    """
+    return document.read(path, unpickle_results, caller_namespace(1) if trust else None)

@@ -1,0 +1,129 @@
+"""statsmodels' summary tables, with users' text escaped in every format."""
+
+import csv
+import html
+import io
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from .._text import for_csv, for_latex
+
+_WIDTH = 78
+
+
+def number(value: float, digits: int = 6) -> str:
+    """Significant digits, but never an exponent for an ordinary large number."""
+    if np.isnan(value):
+        return "-"
+    return f"{value:.1f}" if 10 ** (digits - 1) <= abs(value) < 1e13 else f"{value:.{digits}g}"
+
+
+class Table(SimpleTable):
+    """Rows of text under an optional header. ``left`` says which columns align to the left."""
+
+    def __init__(
+        self,
+        rows: Sequence[Sequence[str]],
+        header: Sequence[str] | None = None,
+        title: str = "",
+        left: Sequence[int] = (0,),
+    ) -> None:
+        self._lines = [list(each) for each in ([header, *rows] if header else rows)]
+        self._headed, self._left = bool(header), left
+        super().__init__(
+            [row[1:] for row in rows], header and header[1:], [row[0] for row in rows], title
+        )
+
+    def width(self) -> int:
+        return sum(self._widths()) + 2 * len(self._widths()) - 2
+
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self._lines, strict=True)]
+
+    def as_text(self, width: int = _WIDTH, **_: Any) -> str:
+        widths, width = self._widths(), max(width, self.width())
+        for extra in range(width - self.width()):
+            widths[-1 - extra % len(widths)] += 1
+        lines = [
+            "  ".join(
+                cell.ljust(size) if place in self._left else cell.rjust(size)
+                for place, (cell, size) in enumerate(zip(line, widths, strict=True))
+            ).rstrip()
+            for line in self._lines
+        ]
+        if self._headed:
+            lines.insert(1, "-" * width)
+        title = [self.title.center(width).rstrip()] if self.title else []
+        return "\n".join([*title, "=" * width, *lines])
+
+    def as_html(self, **_: Any) -> str:
+        rows = []
+        for number_, line in enumerate(self._lines):
+            head = self._headed and number_ == 0
+            tags = ["th" if head or place in self._left else "td" for place in range(len(line))]
+            cells = (f"<{t}>{html.escape(cell)}</{t}>" for t, cell in zip(tags, line, strict=True))
+            rows.append(f"<tr>{''.join(cells)}</tr>")
+        caption = f"<caption>{html.escape(self.title)}</caption>" if self.title else ""
+        return "\n".join([f'<table class="simpletable">{caption}', *rows, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        columns = "".join("rl"[place in self._left] for place in range(len(self._lines[0])))
+        rows = [" & ".join(map(for_latex, line)) + r" \\" for line in self._lines]
+        if self._headed:
+            rows.insert(1, r"\hline")
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self, **_: Any) -> str:
+        out = io.StringIO()
+        lines = [[self.title], *self._lines] if self.title else self._lines
+        cells = ([for_csv(cell) if cell != "-" else "" for cell in line] for line in lines)
+        csv.writer(out, lineterminator="\n").writerows(cells)
+        return out.getvalue()
+
+
+class Report(Summary):
+    """Tables, and notes below them."""
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables, self._notes = list(tables), list(notes)
+        self.extra_txt = "\n".join(notes) or None
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        self._notes += etext
+        self.extra_txt = "\n".join(self._notes)
+
+    def as_text(self) -> str:
+        width = max(_WIDTH, *(table.width() for table in self.tables))
+        notes = [textwrap.fill(note, width) for note in self._notes]
+        return "\n".join([*(table.as_text(width) for table in self.tables), "=" * width, *notes])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_html(self) -> str:
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+
+    def as_latex(self) -> str:
+        tables = [table.as_latex_tabular() for table in self.tables]
+        return "\n\n".join([*tables, *map(for_latex, self._notes)])
+
+    def as_csv(self) -> str:
+        notes = [Table([[note, ""]]) for note in self._notes]
+        return "\n".join(table.as_csv() for table in [*self.tables, *notes])
+
+
+def facts_table(facts: dict[str, str], title: str = "") -> Table:
+    """Named facts in two columns."""
+    items = [(f"{name}:", value) for name, value in facts.items()]
+    items += [("", "")] * (len(items) % 2)
+    half = len(items) // 2
+    rows = [[*left, *right] for left, right in zip(items[:half], items[half:], strict=True)]
+    return Table(rows, title=title, left=(0, 2))

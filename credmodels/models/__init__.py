@@ -1,0 +1,1 @@
+"""The mixed distributions: counts, severities and GLMMs."""

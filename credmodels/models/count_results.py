@@ -1,0 +1,125 @@
+"""Results of the claim count models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from .._types import Column, Values
+from ..estimation.cases import read_cases
+from ..estimation.prediction import Prediction
+from . import goodness
+from .distribution import CountDistribution
+from .results import MixedResults
+
+
+class CountResults(MixedResults):
+    """A fitted claim count model."""
+
+    _measure = "probability mass"
+
+    def premiums(self, rule: str = "bayes") -> pd.DataFrame:
+        """Each risk's expected claims for one unit of exposure.
+
+        Parameters
+        ----------
+        rule : {"bayes", "buhlmann"}
+            The posterior mean, or the best linear approximation to it.
+
+        Returns
+        -------
+        DataFrame
+            One row a risk: its exposure (``weight``), ``observed`` frequency, a-priori frequency
+            averaged over its rows (``collective``), Bühlmann's ``z``, the ``premium``, and its
+            root mean squared error at the fitted parameters (``se``).
+        """
+        return self._premiums(rule, None)
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        exposure: Column = None,
+        offset: Column = None,
+        groups: Column = None,
+        history: Any = None,
+        which: str = "mean",
+        rule: str = "bayes",
+    ) -> pd.Series:
+        """The expected number of claims in each row.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The rows to price; by default the fitted ones.
+        exposure, offset, groups : str or array_like, optional
+            By default, the columns of ``exog`` that have the fitted names. A new risk, or a table
+            without the group column, gets the a-priori premium.
+        history : DataFrame, optional
+            Experience to price from in place of the fitted rows. Nothing is refitted.
+        which : {"mean", "prior"}
+            With each risk's experience, or without.
+        rule : {"bayes", "buhlmann"}
+            The posterior mean, or the best linear approximation to it.
+
+        Returns
+        -------
+        Series
+            With the index of ``exog``.
+        """
+        given = {"exposure": exposure, "offset": offset}
+        return self._predict(read_cases(self, exog, given, groups, history, which), rule)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        exposure: Column = None,
+        offset: Column = None,
+        groups: Column = None,
+        history: Any = None,
+        which: str = "mean",
+        rule: str = "bayes",
+    ) -> Prediction:
+        """`predict`, with intervals for the expected count and for the count itself."""
+        given = {"exposure": exposure, "offset": offset}
+        return self._prediction(read_cases(self, exog, given, groups, history, which), rule)
+
+    def premium(
+        self, years: Values, claims: Values, rule: str = "bayes", *, exog: Any = None
+    ) -> Values:
+        """`CountDistribution.premium` for one class, chosen as in `get_distribution`."""
+        return self.get_distribution(exog).premium(years, claims, rule)
+
+    def bonus_malus(
+        self,
+        years: int = 7,
+        claims: int = 4,
+        base: float = 100,
+        rule: str = "bayes",
+        *,
+        exog: Any = None,
+    ) -> pd.DataFrame:
+        """`CountDistribution.bonus_malus` for one class, chosen as in `get_distribution`."""
+        distribution: CountDistribution = self.get_distribution(exog)
+        return distribution.bonus_malus(years, claims, base, rule)
+
+    def gof(self, min_expected: float = 5) -> goodness.GoodnessOfFit:
+        """Pearson's test of the numbers of rows with 0, 1, 2, ... claims.
+
+        Parameters
+        ----------
+        min_expected : float
+            Neighbouring cells are pooled until each expects this many rows.
+
+        Returns
+        -------
+        GoodnessOfFit
+        """
+        rows, model = self.model._portfolio, self.model
+        scores = model._by_risk(self._fit.params, True) if rows.levels else None
+        spent = 1 + len(model._shape_names)
+        return goodness.pearson(
+            self._kernel, self._shape, rows, self._scale(rows), min_expected, spent, scores
+        )

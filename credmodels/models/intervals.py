@@ -1,0 +1,77 @@
+"""Quantiles of a risk's expected claims, and of its next observation, under its posterior."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..distributions.kernel import Kernel
+from ..distributions.special import bisect
+from ..distributions.terms import Rows, Rule
+from ..estimation.inference import critical_value
+
+_AT_ONCE = 1024
+
+
+@dataclass
+class MixedIntervals:
+    """Called as ``intervals(alpha, obs)``, gives each case's lower and upper limit."""
+
+    kernel: Kernel
+    shape: Array
+    histories: list[tuple[Array, Rows, Array]]
+    scale: Array
+    mean: Array
+    #: The variance that the coefficients' error adds to the log of the mean.
+    variance: Array
+    #: Whether the mean is one risk's own, or else that of its class.
+    own: bool
+
+    def __call__(self, alpha: float, obs: bool) -> Array:
+        critical, tails = critical_value(alpha), (alpha / 2, 1 - alpha / 2)
+        limits = np.zeros((len(self.scale), 2))
+        if obs:
+            most = np.max(self.mean, initial=0) if self.kernel.kind == "count" else 1
+            for at, level, p in self._grids(Rule(18.0, max_step=0.5 / np.sqrt(1 + most))):
+                limits[at] = np.transpose([self._next(self.scale[at], level, p, q) for q in tails])
+            return limits
+        if self.own:
+            for at, level, p in self._grids(Rule(14.0, finer=8.0)):
+                ends = np.transpose([self._level(level, p, q) for q in tails])
+                limits[at] = np.log(ends * self.scale[at, None] / self.mean[at, None])
+        # The two errors combine in quadrature on the log scale.
+        reach = np.maximum(limits * [-1, 1], 0) ** 2 + critical**2 * self.variance[:, None]
+        return self.mean[:, None] * np.exp(np.minimum(np.sqrt(reach), 300) * [-1, 1])
+
+    def _grids(self, rule: Rule) -> Iterator[tuple[Array, Array, Array]]:
+        for at, rows, eta in self.histories:
+            exposed = np.flatnonzero(self.mean[at] > 0)
+            for start in range(0, len(exposed), _AT_ONCE):
+                part = exposed[start : start + _AT_ONCE]
+                yield at[part], *self.kernel.grid(rows.take(part), eta[:, part], self.shape, rule)
+
+    def _level(self, level: Array, p: Array, q: float) -> Array:
+        columns, below = np.arange(p.shape[1]), np.cumsum(p, axis=0)
+        if self.kernel.law.discrete and len(p) == getattr(self.kernel.law, "count", 0):
+            return level[np.argmax(below >= q, axis=0), columns]
+        below -= p / 2
+        upper = np.clip(np.argmax(below >= q, axis=0), 1, len(p) - 1)
+        low, high = below[upper - 1, columns], below[upper, columns]
+        share = np.clip((q - low) / np.maximum(high - low, 1e-300), 0, 1)
+        return level[upper - 1, columns] ** (1 - share) * level[upper, columns] ** share
+
+    def _next(self, scale: Array, level: Array, p: Array, q: float) -> Array:
+        def beyond(y: Array, at: Array | slice = slice(None)) -> Array:
+            cdf = self.kernel.conditional_cdf(y, scale[at], level[:, at], self.shape)
+            return (cdf * p[:, at]).sum(axis=0) >= q
+
+        if self.kernel.kind == "amount":
+            return scale * np.exp(bisect(lambda x: beyond(scale * np.exp(x)), scale.shape, 34))
+        # Double each count until it is too large, then halve the gap.
+        low, high = np.full(len(scale), -1.0), np.full(len(scale), np.inf)
+        while (at := np.flatnonzero((high - low > 1) & (low < 2**52))).size:
+            trial = np.where(np.isinf(high[at]), 2 * low[at] + 2, (low[at] + high[at]) // 2)
+            above = beyond(trial, at)
+            high[at[above]], low[at[~above]] = trial[above], trial[~above]
+        return high

@@ -1,0 +1,113 @@
+"""Finite mixtures of count distributions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_positive, check_whole
+from .._types import Array, Column, Values
+from ..distributions.count_kernels import NegativeBinomialKernel, PoissonKernel
+from ..distributions.finite import MAX_COMPONENTS, FiniteLaw
+from ..distributions.kernel import Kernel
+from .counts import CountModel
+from .distribution import CountDistribution
+
+
+def _classes(shares: Array, means: Array) -> tuple[float, ...]:
+    """The mean and the natural shapes of a finite law."""
+    if (shares < 0).any() or not abs(shares.sum() - 1) < 1e-6:
+        raise ValueError(f"The shares must not be negative, and must sum to one; got {shares}.")
+    if not (np.isfinite(means) & (means >= 0)).all() or shares @ means == 0:
+        raise ValueError(f"The means must be finite, not negative and not all zero; got {means}.")
+    law = FiniteLaw(len(shares))
+    return shares @ means / shares.sum(), *law.natural(law.from_classes(shares, means))
+
+
+class PoissonMixture(CountModel):
+    """Poisson counts from risks in a few hidden classes, ordered from the lowest frequency up.
+
+    The shapes ``p1, p2, ...`` and ``level1, level2, ...`` are the shares and relative
+    frequencies of all the classes but the highest.
+
+    Parameters
+    ----------
+    endog, exog, groups, exposure, offset, freq_weights
+        As in `CountModel`.
+    n_components : int
+        The number of classes, at most 10.
+    """
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values = None,
+        *,
+        n_components: int = 2,
+        groups: Column = None,
+        exposure: Column = None,
+        offset: Column = None,
+        freq_weights: Column = None,
+    ) -> None:
+        if check_whole("n_components", n_components, 1) > MAX_COMPONENTS:
+            raise ValueError(f"n_components must be at most {MAX_COMPONENTS}; got {n_components}.")
+        self._options = {"n_components": int(n_components)}
+        self._start(
+            endog, exog, groups, exposure=exposure, offset=offset, freq_weights=freq_weights
+        )
+
+    @classmethod
+    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
+        return cls._kernel_class(FiniteLaw(options["n_components"]))
+
+    @classmethod
+    def from_params(cls, **params: float) -> CountDistribution:  # type: ignore[override]
+        """The mixture with shares ``p1, p2, ...`` and means ``lambda1, lambda2, ...``.
+
+        A negative binomial mixture also takes its dispersion ``k``.
+        """
+        own = [each.name for each in cls._kernel_class.row_shapes]
+        numbers = range(1, max((len(params) - len(own)) // 2, 1) + 1)
+        names = [[f"{stem}{j}" for j in numbers] for stem in ("p", "lambda")]
+        if set(params) != {*names[0], *names[1], *own}:
+            wanted = ", ".join(["p1, p2, ...", "lambda1, lambda2, ...", *own])
+            raise TypeError(f"from_params takes {wanted}; got {', '.join(params)}.")
+        check_positive(**{name: params[name] for name in own}, zero=True)
+        law = _classes(*np.array([[params[name] for name in each] for each in names], dtype=float))
+        return cls._distribution(*law, *(params[name] for name in own), n_components=len(numbers))
+
+    @classmethod
+    def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
+        assert isinstance(kernel.law, FiniteLaw)
+        shares, levels = kernel.law.classes(kernel.of_law(kernel.internal(values)))
+        named = {f"p{j}": share for j, share in enumerate(shares, 1)}
+        named |= {f"lambda{j}": scale * level for j, level in enumerate(levels, 1)}
+        return named | {each.name: values[-1] for each in kernel.row_shapes}
+
+
+class NegativeBinomialMixture(PoissonMixture):
+    """`PoissonMixture` with negative binomial rows, whose dispersion ``k`` all classes share."""
+
+    _kernel_class = NegativeBinomialKernel
+
+
+class TwoPoisson(CountModel):
+    """Poisson counts from good and bad risks. Takes the arguments of `CountModel`.
+
+    The shapes are the good risks' share ``p`` and their relative frequency ``level1``.
+    """
+
+    _law = FiniteLaw(2, "p")
+    _kernel_class = PoissonKernel
+
+    @classmethod
+    def from_params(cls, p: float, lambda1: float, lambda2: float) -> CountDistribution:
+        """The distribution with frequency ``lambda1`` in a share ``p`` of risks, else ``lambda2``."""
+        return cls._distribution(*_classes(np.array([p, 1 - p]), np.array([lambda1, lambda2])))
+
+    @classmethod
+    def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
+        named = PoissonMixture._literature(kernel, scale, values)
+        return {"p": named["p1"], "lambda1": named["lambda1"], "lambda2": named["lambda2"]}

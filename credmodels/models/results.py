@@ -1,0 +1,207 @@
+"""What the results of count and amount models share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_whole
+from .._types import Array, Seed, Values
+from ..data.portfolio import Portfolio
+from ..distributions.kernel import Estimate, Experience, Kernel
+from ..distributions.terms import Rows
+from ..errors import DataError, UndefinedMomentError
+from ..estimation.blocks import Panel, row_offset
+from ..estimation.cases import Cases
+from ..estimation.prediction import Prediction
+from ..estimation.results import Results, Risks, premium_table, structure_table
+from ..estimation.summary import Table, facts_table, number
+from ..structure import Structure
+from .distribution import make_distribution
+from .intervals import MixedIntervals
+from .simulation import expand, simulate
+
+if TYPE_CHECKING:
+    from .mixed import MixedModel
+
+
+class MixedResults(Results):
+    """A fitted mixed distribution."""
+
+    model: MixedModel
+
+    @property
+    def _kernel(self) -> Any:
+        return self.model._kernel
+
+    @cached_property
+    def _shape(self) -> Array:
+        kernel: Kernel = self._kernel
+        if kernel.law.tie:
+            return kernel.tied(self._fit.settings["centre"])
+        return kernel.internal(self._fit.params[len(self._coefficients) :])
+
+    def _spans(self) -> list[tuple[float, float]]:
+        return [each.span for each in self._kernel.shapes][: len(self.model._shape_names)]
+
+    def _panel(self, portfolio: Portfolio) -> Panel:
+        return self.model._likelihood.panel if portfolio is self.model._rows else Panel(portfolio)
+
+    def _scale(self, portfolio: Portfolio) -> Array:
+        return np.exp(portfolio.design.dot(self._coefficients) + row_offset(portfolio))
+
+    def _summarise(self, portfolio: Portfolio) -> Risks:
+        panel, risks = self._panel(portfolio), portfolio.risks
+        parts = [
+            self._kernel.experience(block.rows, eta, self._shape)
+            for block, eta in panel.predictors(self._coefficients)
+        ]
+        found = {name: np.concatenate([e[name] for e in parts])[panel.slot] for name in parts[0]}
+        copies = portfolio.get("freq_weights", 1) if portfolio.levels else np.ones(1)
+        counts = copies * portfolio.get("counts", 1)
+        found["weight"] = risks.sum(counts * portfolio.get("exposure", 1))
+        found["total"] = risks.sum(copies * np.minimum(portfolio.y, portfolio.get("limit", np.inf)))
+        found["scale"] = risks.sum(counts * self._scale(portfolio)) / found["weight"]
+        return [(risks.labels, found)]
+
+    def _level(self, experience: Experience, rule: str, limit: Values) -> Estimate:
+        return self._kernel.estimate(experience, self._shape, rule)
+
+    def _premiums(self, rule: str, limit: float | None) -> pd.DataFrame:
+        ((labels, risks),) = self._risks
+        scale = risks["scale"]
+        scaled = None if limit is None else limit / scale
+        level, mse = self._level(risks, rule, scaled)
+        self._kernel.require_finite(level)
+        prior = self._level(self._kernel.no_experience(self._shape), rule, scaled).level
+        z, observed = self._kernel.z(risks, self._shape), risks["total"] / risks["weight"]
+        return premium_table(
+            labels, risks["weight"], observed, scale * prior, z, scale * level, scale * np.sqrt(mse)
+        )
+
+    def _experience(self, cases: Cases) -> Experience:
+        """The statistics of each case's risk."""
+        nothing = self._kernel.no_experience(self._shape)
+        if not cases.where:
+            return {name: np.repeat(each, len(cases.index)) for name, each in nothing.items()}
+        known = cases.risks[0][1]
+        return {name: np.r_[known[name], each][cases.where[0]] for name, each in nothing.items()}
+
+    def _cases_scale(self, cases: Cases) -> Array:
+        eta = cases.design.dot(self._coefficients) + cases.columns["offset"]
+        return np.exp(eta) * cases.columns.get("exposure", 1.0)
+
+    def _predict(self, cases: Cases, rule: str, limit: Values = None) -> pd.Series:
+        scale = self._cases_scale(cases)
+        level = self._level(self._experience(cases), rule, None if limit is None else limit / scale)
+        self._kernel.require_finite(level.level)
+        return pd.Series(scale * level.level, index=cases.index)
+
+    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
+        cases = Cases.of(self, portfolio)
+        return self._cases_scale(cases) * self._level(self._experience(cases), rule, None).level
+
+    def _histories(self, cases: Cases) -> Iterator[tuple[Array, Rows, Array]]:
+        """Some cases' positions, with rows and predictors that hold their risks' experience."""
+        experience, rest = self._experience(cases), np.arange(len(cases.index))
+        if cases.where and not self._kernel.sufficient:
+            panel = self._panel(cases.history or self.model._portfolio)
+            slots, start = np.append(panel.slot, -1)[cases.where[0]], 0
+            for block, eta in panel.predictors(self._coefficients):
+                at = np.flatnonzero((slots >= start) & (slots < start + len(block.count)))
+                yield at, block.rows.take(slots[at] - start), eta[:, slots[at] - start]
+                start += len(block.count)
+            rest = np.flatnonzero(slots < 0)
+        yield rest, *self._kernel.condense(experience["n"][rest], experience["s"][rest])
+
+    def _prediction(self, cases: Cases, rule: str) -> Prediction:
+        mean, scale = self._predict(cases, rule), self._cases_scale(cases)
+        experience, width = self._experience(cases), len(self._coefficients)
+        # The share of the coefficients' error that experience does not make up for.
+        share = 1 - self._kernel.z(experience, self._shape)
+        variance = share**2 * np.maximum(
+            cases.design.quadratic(self._fit.covariance[:width, :width]), 0
+        )
+        mse = scale**2 * self._level(experience, rule, None).mse if cases.where else 0.0
+        se = np.sqrt(mse + mean.to_numpy() ** 2 * variance)
+        histories = list(self._histories(cases))
+        intervals = MixedIntervals(
+            self._kernel,
+            self._shape,
+            histories,
+            scale,
+            mean.to_numpy(),
+            variance,
+            bool(cases.where),
+        )
+        return Prediction(mean, se, intervals)
+
+    def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
+        """Portfolios like the fitted one, with responses drawn from the fit."""
+        rows, rng = expand(self.model._portfolio), np.random.default_rng(seed)
+        scale = self._scale(rows)
+        for _ in range(check_whole("bootstrap", count)):
+            yield simulate(self._kernel, self._shape, rows, scale, rng)
+
+    @property
+    def dist_params(self) -> pd.Series:
+        """The parameters in the literature's terms, for the class whose covariates are all zero."""
+        return self.get_distribution().params
+
+    def get_distribution(self, exog: Any = None) -> Any:
+        """The fitted distribution of one class of risks, which needs no data.
+
+        Parameters
+        ----------
+        exog : dict, Series or DataFrame of one row, optional
+            The class's rating factors. By default, the class whose covariates are all zero:
+            the reference level of each factor.
+
+        Returns
+        -------
+        CountDistribution or SeverityDistribution
+        """
+        layout = self.model._layout
+        if exog is None:
+            eta = self._coefficients @ self.model._baseline
+        else:
+            frame = layout.frame(exog)
+            if len(frame) != 1:
+                raise DataError(f"exog must describe one class, but has {len(frame)} rows.")
+            eta = layout.design(frame).dot(self._coefficients)[0]
+        if abs(eta) > 300:
+            raise DataError(
+                "This class lies too far from the data to have a distribution. Pass exog= with "
+                "a real class, or center() the covariates that are far from zero."
+            )
+        return self._distribution_at(eta)
+
+    def _distribution_at(self, eta: float) -> Any:
+        return make_distribution(self.model._recipe, np.exp(eta), self._kernel.natural(self._shape))
+
+    @property
+    def _copies(self) -> Values:
+        """How many times each risk occurs."""
+        return 1.0 if self.model._layout.groups else self.model._portfolio.get("freq_weights", 1)
+
+    def structure(self, exog: Any = None) -> Structure:
+        """Bühlmann's parameters for one class, chosen as in `get_distribution`."""
+        return self.get_distribution(exog).structure()
+
+    def _structure_tables(self) -> tuple[list[Table], list[str]]:
+        notes, tables = [], []
+        try:
+            facts = {name: number(value, 7) for name, value in self.dist_params.items()}
+            tables.append(facts_table(facts, "Distribution"))
+            tables.append(structure_table(self.structure()))
+        except (UndefinedMomentError, DataError) as error:
+            notes.append(str(error))
+        if tables and len(self._coefficients) > 1:
+            notes.append("The last tables are for the class whose covariates are all zero.")
+        if nodes := self._fit.settings["options"]["n_quad"]:
+            notes.append(f"The likelihood is approximated by {nodes} Gauss-Hermite nodes.")
+        return tables, notes

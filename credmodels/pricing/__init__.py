@@ -1,0 +1,1 @@
+"""Bonus-malus tables and scales."""

@@ -1,0 +1,258 @@
+"""Bonus-malus on claim frequency and severity together."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._tables import claims_table
+from .._types import Array, Values
+from ..data.columns import as_frame, column
+from ..data.grouping import locate
+from ..errors import DataError, UndefinedMomentError, check_choice, listing
+from ..estimation.summary import Report, Table, facts_table, number
+from ..models.count_results import CountResults
+from ..models.distribution import CountDistribution, SeverityDistribution
+from ..models.severity_results import SeverityResults
+
+_RULES = ("bayes", "buhlmann", "plugin")
+
+
+def _count_rule(rule: str) -> str:
+    check_choice("rule", rule, _RULES)
+    return "bayes" if rule == "plugin" else rule
+
+
+class BonusMalus:
+    """The pure premium from a policy's years, number of claims and total amount.
+
+    A risk's frequency and severity levels are taken to be independent, so the premium is the
+    expected claims times the expected claim. Under ``rule="bayes"`` both are posterior means, and
+    the system is financially balanced. ``rule="plugin"``, the formula of Ieosanurak, Khomkham and
+    Moumeesri (2023), charges less than the expected cost.
+
+    Parameters
+    ----------
+    frequency : CountResults or CountDistribution
+        The claim count model.
+    severity : SeverityResults or SeverityDistribution
+        The claim amount model. With covariates, `premium` and `table` are for the class whose
+        covariates are all zero; pass ``results.get_distribution(exog)`` for another.
+    """
+
+    def __init__(
+        self,
+        frequency: CountResults | CountDistribution,
+        severity: SeverityResults | SeverityDistribution,
+    ) -> None:
+        if not isinstance(frequency, CountResults | CountDistribution):
+            raise TypeError("frequency must be a fitted claim count model, or its distribution.")
+        if not isinstance(severity, SeverityResults | SeverityDistribution):
+            raise TypeError("severity must be a fitted claim amount model, or its distribution.")
+        self.frequency, self.severity = frequency, severity
+
+    def premium(
+        self,
+        years: Values,
+        claims: Values,
+        total: Values,
+        rule: str = "bayes",
+        limit: float | None = None,
+    ) -> Values:
+        """The premium for the next year.
+
+        Parameters
+        ----------
+        years, claims, total : array_like
+            The exposure so far, the number of claims in it, and their total amount.
+        rule : {"bayes", "buhlmann", "plugin"}
+            The posterior mean, the product of the two linear premiums, or the paper's formula.
+        limit : float, optional
+            The most that one claim can cost.
+
+        Returns
+        -------
+        float or ndarray
+
+        Raises
+        ------
+        UndefinedMomentError
+            If the expected claim is infinite. Pass ``limit``, or use ``rule="plugin"``.
+        """
+        expected = self.frequency.premium(years, claims, _count_rule(rule))
+        return expected * self.severity.premium(claims, total, limit, rule)
+
+    def table(
+        self,
+        total: float,
+        years: int = 7,
+        claims: int = 4,
+        rule: str = "bayes",
+        limit: float | None = None,
+    ) -> pd.DataFrame:
+        """`premium` by years (rows) and claims (columns), for one total amount.
+
+        The column without claims has a total of zero, and claims in year 0 are NaN.
+        """
+        return claims_table(
+            years, claims, lambda t, n: self.premium(t, n, total * (n > 0), rule, limit)
+        )
+
+    def premiums(
+        self, rule: str = "bayes", limit: float | None = None, *, data: Any = None
+    ) -> pd.DataFrame:
+        """The premium of every policy in the frequency fit, claim-free ones included.
+
+        Parameters
+        ----------
+        rule, limit
+            As in `premium`.
+        data : DataFrame, optional
+            The severity model's rating factors, with the frequency model's group column; a
+            policy's last row counts. By default, the table of the frequency fit.
+
+        Returns
+        -------
+        DataFrame
+            One row a policy: its exposure (``weight``), ``claims`` and their ``total`` in the
+            severity fit, then the expected ``frequency``, ``severity`` and ``premium`` for one
+            unit of exposure.
+        """
+        if not isinstance(self.frequency, CountResults) or not isinstance(
+            self.severity, SeverityResults
+        ):
+            raise TypeError("premiums() needs two fitted models. For distributions, use premium().")
+        counts = self.frequency.premiums(_count_rule(rule))
+        claims = self.frequency._risks[0][1]["total"]
+        where, known = self._match(counts.index, claims), self.severity._risks[0][1]
+        severity = np.empty(len(counts))
+        seen = where >= 0
+        if seen.any():
+            severity[seen] = self.severity.premiums(rule, limit=limit)["premium"].to_numpy()[
+                where[seen]
+            ]
+        if not seen.all():
+            rows = self._rating_factors(counts.index, data)[~seen]
+            severity[~seen] = self.severity.predict(rows, which="prior", rule=rule, limit=limit)
+        columns = {
+            "weight": counts["weight"],
+            "claims": claims,
+            "total": np.where(seen, known["total"][where], 0.0),
+            "frequency": counts["premium"],
+            "severity": severity,
+            "premium": counts["premium"] * severity,
+        }
+        return pd.DataFrame({k: np.asarray(v) for k, v in columns.items()}, index=counts.index)
+
+    def _match(self, policies: pd.Index, claims: Array) -> Array:
+        """Each policy's place among the severity model's risks, or -1."""
+        frequency: Any = self.frequency
+        severity: Any = self.severity
+        labels = severity._risks[0][0]
+        grouped = [bool(each.model._layout.groups) for each in (frequency, severity)]
+        if grouped[0] and not grouped[1] and not severity._kernel.law.shapes:
+            return np.full(len(policies), -1)
+        if grouped[0] == grouped[1] and labels.is_unique and policies.is_unique:
+            where = locate(labels, [policies.to_series()])
+            matched = where >= 0
+            if matched.any() and (
+                grouped[0] or (matched.sum() == len(labels) and claims[matched].all())
+            ):
+                return where
+        raise DataError(
+            "The claim amounts cannot be matched to the policies. Fit both models with groups= on "
+            "the same policy labels, or fit severity to the rows of the policy table that have "
+            "claims, keeping its index."
+        )
+
+    def _rating_factors(self, policies: pd.Index, data: Any) -> pd.DataFrame:
+        """One row for each policy, for the severity model to price."""
+        frequency: Any = self.frequency
+        severity: Any = self.severity
+        if (
+            not severity.model._layout.coding.factors
+            and "offset" not in severity.model._layout.roles
+        ):
+            return pd.DataFrame(index=policies)
+        model = frequency.model
+        if data is None and model._frame is None:
+            raise DataError("Pass data=, the table with each policy's rating factors for severity.")
+        frame = model._fitted_frame() if data is None else as_frame(data)
+        if data is None:
+            codes = model._portfolio.risks.codes
+        else:
+            names = model._layout.groups
+            codes = locate(
+                policies, [column(frame, names[0]) if names else frame.index.to_series()]
+            )
+        last = np.full(len(policies) + 1, -1)
+        last[codes] = np.arange(len(frame))
+        if (last[:-1] < 0).any():
+            raise DataError(f"data has no row for the policies {listing(policies[last[:-1] < 0])}.")
+        return frame.iloc[last[:-1]]
+
+    def summary(self, limit: float | None = None) -> Report:
+        """Each rule's premium for a newcomer, and whether it pays for the expected claims.
+
+        Parameters
+        ----------
+        limit : float, optional
+            The most that one claim can cost.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+
+        def newcomer(rule: str) -> float:
+            try:
+                return self.premium(0, 0, 0, rule, limit)
+            except UndefinedMomentError:
+                return np.inf
+
+        cost, rows = newcomer("bayes"), []
+        for rule in _RULES if limit is None else ("bayes", "plugin"):
+            premium = newcomer(rule)
+            if np.isfinite(premium):
+                balanced = "yes" if np.isclose(premium, cost, rtol=1e-9, atol=0) else "no"
+                rows.append([rule, number(premium), f"{premium / cost:.1%}", balanced])
+            else:
+                rows.append([rule, "undefined", "-", "-"])
+        facts = {
+            "Frequency": _name(self.frequency),
+            "Severity": _name(self.severity),
+            "Limit": "none" if limit is None else number(limit),
+            "Expected cost": number(cost) if np.isfinite(cost) else "infinite",
+        }
+        if isinstance(self.frequency, CountResults) and isinstance(self.severity, SeverityResults):
+            exposure, losses = _total(self.frequency, "weight"), _total(self.severity, "total")
+            if exposure and losses:
+                facts["Observed cost"] = number(losses / exposure)
+        notes = [
+            "Costs are for one unit of exposure; the expected one is for the class whose covariates "
+            "are all zero. A financially balanced rule collects it on average in every year, as the "
+            "maluses pay for the bonuses."
+        ]
+        if not np.isfinite(cost):
+            notes.append("No rule is balanced, as the expected claim is infinite. Pass limit=.")
+        header = ["Rule", "newcomer's premium", "share of cost", "financially balanced"]
+        return Report([facts_table(facts, "Bonus-Malus System"), Table(rows, header)], notes)
+
+    def __repr__(self) -> str:
+        return f"<BonusMalus: {_name(self.frequency)} frequency, {_name(self.severity)} severity>"
+
+    def __reduce__(self) -> tuple[type, tuple[Any, Any]]:
+        return type(self), (self.frequency, self.severity)
+
+
+def _name(part: Any) -> str:
+    return type(part.model).__name__ if hasattr(part, "model") else part._recipe["class"]
+
+
+def _total(results: Any, name: str) -> float | None:
+    """The portfolio's sum of one of its risks' statistics, if the fit still holds them."""
+    if not results.model._layout.groups and results.model._rows is None:
+        return None
+    return float((results._risks[0][1][name] * results._copies).sum())

@@ -1,0 +1,1 @@
+"""Comparing fits, and reporting on them."""

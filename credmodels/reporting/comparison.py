@@ -1,0 +1,148 @@
+"""Ranking fits by information criteria and by their error on a holdout."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._types import Array
+from ..data.portfolio import Portfolio
+from ..errors import ComparisonWarning, DataError, DroppedRowsWarning, listing, warn
+from ..estimation.results import Results
+
+
+def named(results: Results | Iterable[Results] | Mapping[Any, Results]) -> dict[Any, Results]:
+    """Fits by name; unnamed ones take that of their class."""
+    if isinstance(results, Mapping):
+        fits = dict(results)
+    else:
+        fits = {}
+        for each in results if isinstance(results, Iterable) else [results]:
+            stem = name = type(getattr(each, "model", each)).__name__
+            while name in fits:
+                name = f"{stem} ({sum(str(n).split()[0] == stem for n in fits) + 1})"
+            fits[name] = each
+    if not fits:
+        raise ValueError("There are no results to compare.")
+    for name, each in fits.items():
+        if not isinstance(each, Results):
+            raise TypeError(f"{name} is not the result of a credmodels fit. Did you call .fit()?")
+    return fits
+
+
+def require_same_data(fits: Mapping[Any, Results]) -> None:
+    """Refuse fits whose responses differ."""
+    (first_name, first), *others = fits.items()
+    for name, other in others:
+        if not np.isclose(first.nobs, other.nobs, rtol=1e-12, atol=0):
+            why = f"they have {first.nobs:.12g} and {other.nobs:.12g} rows"
+        elif not any(
+            np.allclose(a, b, rtol=1e-10, atol=1e-12 * a[1] ** 2 / first.nobs)
+            for a in first.model._fingerprints
+            for b in other.model._fingerprints
+        ):
+            why = "their responses differ"
+        else:
+            continue
+        raise DataError(
+            f"{first_name} and {name} were fitted to different data: {why}. Fit both to the same "
+            "rows, dropping first those that either has missing values in."
+        )
+
+
+def compare(
+    results: Iterable[Results] | Mapping[Any, Results], holdout: Any = None, *, rule: str = "bayes"
+) -> pd.DataFrame:
+    """Rank fits to the same data.
+
+    Parameters
+    ----------
+    results : list or dict
+        The fits, by name if a dict.
+    holdout : DataFrame, optional
+        Later rows, with the fitted columns. Each model prices them from its fitted experience.
+    rule : {"bayes", "buhlmann", "plugin"}
+        The premium rule of the mixed distributions on the holdout.
+
+    Returns
+    -------
+    DataFrame
+        Sorted by AIC: the number of parameters ``k``, ``llf``, ``aic``, ``bic``, ``delta_aic`` and
+        the Akaike ``weight``. A holdout adds ``mse``, the mean ``deviance`` (gamma for amounts,
+        else Poisson) and ``balance``, predicted over actual. Likelihoods of different kinds are
+        ranked apart and named in a column ``likelihood``, with a `ComparisonWarning`.
+
+    Raises
+    ------
+    DataError
+        If the fits are to different data.
+    """
+    fits = named(results)
+    require_same_data(fits)
+    rows = [[each.k_params, each.llf, each.aic, each.bic] for each in fits.values()]
+    index = pd.Index(list(fits), name="model", tupleize_cols=False)
+    table = pd.DataFrame(rows, index=index, columns=["k", "llf", "aic", "bic"])
+    kinds = np.array([each._measure for each in fits.values()])
+    table["delta_aic"] = table["aic"] - table["aic"].groupby(kinds).transform("min")
+    odds = np.exp(-table["delta_aic"] / 2)
+    table["weight"] = odds / odds.groupby(kinds).transform("sum")
+    if holdout is not None:
+        table[["mse", "deviance", "balance"]] = _score(list(fits.values()), holdout, rule)
+    if len(set(kinds)) > 1:
+        table["likelihood"] = kinds
+        warn(
+            f"These likelihoods are of different kinds ({'; '.join(dict.fromkeys(kinds))}), so AIC "
+            "ranks only within each kind. Compare across kinds on a holdout.",
+            ComparisonWarning,
+        )
+    doubtful = [name for name, each in fits.items() if not each.converged]
+    if doubtful:
+        warn(f"{listing(doubtful)} did not converge, so may rank too low.", ComparisonWarning)
+    return table.iloc[np.lexsort([table["aic"].round(6), pd.factorize(kinds)[0]])]
+
+
+def read_holdout(fits: list[Results], holdout: Any) -> list[Portfolio]:
+    """Each fit's reading of a holdout, in the rows that all of them can use."""
+    samples = [fits[0].model._layout.read(holdout)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DroppedRowsWarning)
+        samples += [each.model._layout.read(holdout) for each in fits[1:]]
+    masks = [each.kept for each in samples if each.kept is not None]
+    if not masks:
+        return samples
+    common = np.logical_and.reduce(masks)
+    if (lost := len(samples[0].y) - common.sum()) > 0:
+        warn(f"Dropped {lost} holdout rows that some of the models cannot use.", DroppedRowsWarning)
+    return [e.take(np.flatnonzero(common if e.kept is None else common[e.kept])) for e in samples]
+
+
+def _score(fits: list[Results], holdout: Any, rule: str) -> Array:
+    samples, scores = read_holdout(fits, holdout), []
+    amounts = any(each.model._kind == "amount" for each in fits)
+    # Ratios are scored as weighted ratios, unless they must be compared with totals.
+    as_ratios = all("weights" in each.columns for each in samples)
+    for fit, rows in zip(fits, samples, strict=True):
+        actual, expected = np.minimum(rows.y, rows.get("limit", np.inf)), fit._expected(rows, rule)
+        weights, volume = rows.get("freq_weights", 1), rows.get("weights", 1)
+        if as_ratios:
+            weights = weights * volume
+        else:
+            actual, expected = actual * volume, expected * volume
+        with np.errstate(all="ignore"):
+            if amounts:
+                ratio = actual / expected
+                deviance = rows.get("counts", 1) * (ratio - 1 - np.log(ratio))
+            else:
+                deviance = (
+                    special.kl_div(actual, expected) if actual.min() >= 0 else actual * np.nan
+                )
+            means = np.average(
+                [(actual - expected) ** 2, 2 * deviance, expected, actual], 1, weights
+            )
+            scores.append([means[0], means[1], means[2] / means[3]])
+    return np.array(scores)

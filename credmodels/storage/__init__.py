@@ -1,0 +1,1 @@
+"""The versioned form in which models are saved and pickled."""

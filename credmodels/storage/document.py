@@ -1,0 +1,118 @@
+"""The versioned envelope around saved state, and its files."""
+
+import json
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from .._types import State
+from .._version import __version__
+from ..errors import FormatError
+from .codec import External, decode, encode
+from .safety import objection
+
+VERSION = 1
+MAX_BYTES = 2**31
+_T = TypeVar("_T")
+
+
+def wrap(content: State) -> State:
+    """Mark state with its format and version."""
+    return {"format": "credmodels", "version": VERSION, "written_by": __version__, **content}
+
+
+def unwrap(document: Any) -> State:
+    """Check a document's version. Migrations from older versions belong here."""
+    if not isinstance(document, dict) or document.get("format") != "credmodels":
+        raise FormatError("This is not a model saved by credmodels.")
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise FormatError(f"The saved model is damaged: its format version is {version!r}.")
+    if version > VERSION:
+        raise FormatError(
+            f"The model was saved in format version {version} by a newer credmodels, and this "
+            f"release reads up to version {VERSION}. Upgrade credmodels."
+        )
+    return document
+
+
+def is_pickle(path: str | os.PathLike[str]) -> bool:
+    return Path(path).suffix.lower() in (".pkl", ".pickle")
+
+
+def write_bytes(content: bytes, target: Any) -> None:
+    """Write a file whole or not at all."""
+    if hasattr(target, "write"):
+        target.write(content)
+        return
+    path = Path(target)
+    if path.exists() and not path.is_file():
+        # A device or pipe cannot be replaced; a folder fails here with the usual error.
+        path.write_bytes(content)
+        return
+    path = path.resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {target}: its folder does not exist.")
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".credmodels-") as folder:
+        draft = Path(folder, path.name)
+        draft.write_bytes(content)
+        if path.exists():
+            draft.chmod(path.stat().st_mode)
+        os.replace(draft, path)
+
+
+def write_json(document: State, path: str | os.PathLike[str]) -> None:
+    write_bytes(json.dumps(encode(document), allow_nan=False).encode() + b"\n", path)
+
+
+def read(
+    path: str | os.PathLike[str], restore: Callable[[State], _T], scope: Mapping[str, Any] | None
+) -> _T:
+    """Open a JSON document. With ``scope``, its formula is trusted and may use those names."""
+    if Path(path).stat().st_size > MAX_BYTES:
+        raise FormatError(f"{path} is larger than the limit of {MAX_BYTES // 2**30} GB.")
+    content = Path(path).read_bytes()
+    if content[:1] == b"\x80":
+        raise FormatError(
+            f"{path} is a pickle, which can run code. If you trust it, use pickle.load."
+        )
+    try:
+        document = unwrap(json.loads(content, object_hook=decode))
+        layout = document["model"]["layout"]
+        for factor in [layout["response"], *layout["factors"]]:
+            _admit(factor, scope)
+        return restore(document)
+    except FormatError:
+        raise
+    except json.JSONDecodeError as error:
+        raise FormatError(f"{path} is truncated, or is not JSON: {error}.") from None
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        ArithmeticError,
+        SyntaxError,
+        RecursionError,
+    ) as error:
+        raise FormatError(f"{path} is damaged: {type(error).__name__}: {error}") from error
+
+
+def _admit(factor: State, scope: Mapping[str, Any] | None) -> None:
+    """Check a stored expression, or else find the caller's objects that it uses."""
+    code, namespace = factor["code"], factor["namespace"]
+    external = [name for name, value in namespace.items() if isinstance(value, External)]
+    if scope is not None:
+        for name in external:
+            if name not in scope:
+                raise FormatError(f"The saved formula uses {name!r}. Define it before loading.")
+            namespace[name] = scope[name]
+    elif factor["columns"] != [code]:
+        found = external[0] if external else objection(code, factor["columns"], namespace)
+        if found:
+            raise FormatError(
+                f"The saved formula's term {code} uses {found}, which is not a column, a literal, "
+                "an operator or a listed transform. If you trust the file, load it with trust=True."
+            )

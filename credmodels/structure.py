@@ -1,0 +1,101 @@
+"""The three numbers behind every linear credibility premium."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ._tables import claims_table
+from ._types import Values
+from .errors import DataError
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The structure parameters of Bühlmann's model, for one unit of weight.
+
+    Parameters
+    ----------
+    mean : float
+        The collective mean.
+    epv : float
+        The expected process variance: the variance within a risk.
+    vhm : float
+        The variance of the hypothetical means: the variance between risks.
+
+    Examples
+    --------
+    >>> Structure(mean=0.1, epv=0.1, vhm=0.02).z(5)
+    0.5
+    """
+
+    mean: float
+    epv: float
+    vhm: float
+
+    def __post_init__(self) -> None:
+        for name in ("mean", "epv", "vhm"):
+            value = float(getattr(self, name))
+            if not np.isfinite(value) or (value < 0 and name != "mean"):
+                raise ValueError(f"{name} must be finite, and no variance negative; got {value}.")
+            object.__setattr__(self, name, value)
+
+    @property
+    def k(self) -> float:
+        """Bühlmann's K, ``epv / vhm``: the weight that earns half credibility."""
+        return self.epv / self.vhm if self.vhm else np.inf
+
+    def z(self, weight: Values) -> Values:
+        """The credibility factor, ``weight / (weight + k)``.
+
+        Parameters
+        ----------
+        weight : array_like
+            One risk's own volume of experience, such as its years.
+
+        Returns
+        -------
+        float or array_like
+        """
+        weight = np.asarray(weight) if isinstance(weight, list | tuple | range) else weight
+        if not np.all(np.isfinite(weight) & (weight >= 0)):
+            raise DataError("weight must be finite and not negative.")
+        return weight / (weight + self.k) if self.k else 1.0 * (weight > 0)
+
+    def premium(self, weight: Values, observed: Values) -> Values:
+        """The credibility premium, ``z·observed + (1 - z)·mean``.
+
+        Parameters
+        ----------
+        weight : array_like
+            The risk's volume of experience.
+        observed : array_like
+            Its mean per unit of weight.
+
+        Returns
+        -------
+        float or array_like
+        """
+        observed = np.asarray(observed) if isinstance(observed, list | tuple) else observed
+        z = self.z(weight)
+        return z * observed + (1 - z) * self.mean
+
+    def bonus_malus(self, years: int = 7, claims: int = 4, base: float = 100) -> pd.DataFrame:
+        """For claim counts, the premium by years and claims, relative to a newcomer's.
+
+        Parameters
+        ----------
+        years, claims : int
+            The last row and the last column.
+        base : float
+            A newcomer's premium.
+
+        Returns
+        -------
+        DataFrame
+            NaN for claims in year 0.
+        """
+        if self.mean <= 0:
+            raise DataError("A bonus-malus table needs a positive mean claim frequency.")
+        table = claims_table(years, claims, lambda t, n: self.premium(t, n / np.maximum(t, 1)))
+        return base * table / self.mean
