@@ -4,7 +4,7 @@ The public API is the names in ``__all__``, and the attributes of their objects 
 leading underscore. The subpackages' paths are private.
 """
 
-from . import conjugate, datasets, limited_fluctuation
+from . import conjugate, datasets, limited_fluctuation, plots
 from ._version import __version__
 from .credibility.buhlmann import Buhlmann, BuhlmannStraub, HierarchicalCredibility
 from .credibility.hachemeister import Hachemeister
@@ -15,9 +15,12 @@ from .errors import (
     DataError,
     DroppedRowsWarning,
     FormatError,
+    ReadWarning,
     UndefinedMomentError,
 )
 from .estimation.results import load
+from .files.reader import read_table
+from .files.writer import write_table
 from .models.counts import (
     NegativeBinomialLindley,
     NegativeBinomialLognormal,
@@ -46,8 +49,10 @@ from .models.severity import (
 )
 from .pricing.bonus_malus import BonusMalus
 from .pricing.scale import BonusMalusScale
+from .report import write_report
 from .reporting.comparison import compare
 from .reporting.likelihood_ratio import lr_test
+from .reporting.relativities import relativities
 from .structure import Structure
 
 NegativeBinomial = PoissonGamma
@@ -90,6 +95,7 @@ __all__ = [
     "PoissonLindley2",
     "PoissonLognormal",
     "PoissonMixture",
+    "ReadWarning",
     "RecursiveCredibility",
     "Structure",
     "TwoPoisson",
@@ -101,4 +107,9 @@ __all__ = [
     "limited_fluctuation",
     "load",
     "lr_test",
+    "plots",
+    "read_table",
+    "relativities",
+    "write_report",
+    "write_table",
 ]

@@ -1,5 +1,7 @@
 """Checks on arguments that are not data."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -10,7 +12,7 @@ def check_whole(name: str, value: object, least: int = 0) -> int:
     return int(value)
 
 
-def check_positive(*, zero: bool = False, **values: float) -> None:
+def check_positive(*, zero: Any = False, **values: Any) -> None:
     """Refuse parameters that are not positive (or zero, if that is allowed) and finite."""
     for name, value in values.items():
         if not (np.isfinite(value) and (value > 0 or (zero and value == 0))):

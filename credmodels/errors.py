@@ -30,6 +30,10 @@ class BoundaryWarning(UserWarning):
     """An estimate lies on the edge of its range. The message says what that means."""
 
 
+class ReadWarning(UserWarning):
+    """Reading a file took a decision that the user should check."""
+
+
 class ComparisonWarning(UserWarning):
     """Some of the compared models cannot be ranked against each other by likelihood."""
 

@@ -166,7 +166,9 @@ class LinearResults(Results):
 
     def structure(self) -> Structure:
         """Bühlmann's parameters. The mean is that of the class whose covariates are all zero."""
-        return Structure(self._coefficients @ self.model._baseline, self._theta[-1], self._vhm)
+        return Structure(
+            float(self._coefficients @ self.model._baseline), self._theta[-1], self._vhm
+        )
 
     @property
     def _vhm(self) -> float:

@@ -63,7 +63,7 @@ def _triangle(design: Design, weights: Array) -> Array:
     root, total = np.zeros((design.width, design.width)), weights.sum()
     for cells, matrix in design.chunks(np.flatnonzero(weights)):
         matrix *= np.sqrt(weights[cells] / total)[:, None]
-        root = np.linalg.qr(np.vstack([root, matrix]), mode="r")
+        root = np.asarray(np.linalg.qr(np.vstack([root, matrix]), mode="r"))
     return root
 
 

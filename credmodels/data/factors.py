@@ -52,7 +52,7 @@ def names_in(code: str) -> tuple[list[str], set[str]]:
     values = [node.id for node in nodes if isinstance(node, ast.Name) and node not in callees]
     for call in calls:
         if getattr(call.func, "id", None) == "Q" and call.args:
-            values += [call.args[0].value] if isinstance(call.args[0], ast.Constant) else []
+            values += [str(call.args[0].value)] if isinstance(call.args[0], ast.Constant) else []
     return list(dict.fromkeys(values)), {callee.id for callee in callees}
 
 
@@ -70,6 +70,13 @@ class Factor:
     levels: list[Any] | None = None
     #: False if a row's value depends on the other rows, as in ``I(x - x.mean())``.
     rowwise: bool = True
+
+    @property
+    def is_column(self) -> bool:
+        """Whether this is one column as it stands, or ``C`` of one with any options."""
+        name = self.columns[0] if len(self.columns) == 1 else None
+        forms = (name, f'Q("{name}")', f"Q('{name}')")
+        return any(self.code in (e, f"C({e})") or self.code.startswith(f"C({e}, ") for e in forms)
 
     def learn(self, data: Mapping[str, pd.Series], index: pd.Index) -> tuple[Array, Any]:
         """Evaluate on the fitted rows: codes or a matrix of numbers, and any contrast."""
@@ -161,7 +168,7 @@ class Factor:
             raise DataError(f"{self.code} does not give one value for each row of the data.")
 
     def _check_rowwise(self, data: Mapping[str, pd.Series], index: pd.Index, full: Array) -> None:
-        if self.code in (*self.columns, *(f"C({name})" for name in self.columns)):
+        if self.is_column:
             return
         for rows in (slice(0, 2), slice(-3, None)):
             try:

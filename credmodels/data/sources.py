@@ -43,6 +43,18 @@ def from_formula(formula: str, data: Any, namespace: Mapping[str, Any], subset: 
     return Source(frame, factors[response], terms, formula)
 
 
+def formula_columns(formula: str) -> list[str]:
+    """The names that a formula reads, when it can use nothing but columns and the built-ins."""
+    description = _parse(formula)
+    codes = [
+        f.code for term in description.lhs_termlist + description.rhs_termlist for f in term.factors
+    ]
+    names = (
+        name for code in codes for name in names_in(code)[0] if name not in BUILTINS or name == code
+    )
+    return list(dict.fromkeys(names))
+
+
 def _parse(formula: str) -> patsy.ModelDesc:
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string such as 'claims ~ area'; got {formula!r}.")

@@ -64,7 +64,7 @@ class Kernel:
         own = values[len(self.law.shapes) :]
         return np.r_[self.law.internal(self.of_law(values)), to_internal(self.row_shapes, own)]
 
-    def tied(self, centre: float) -> Array:
+    def tied(self, centre: Values) -> Array:
         """The shape of a tied law, at the portfolio's average linear predictor."""
         assert self.law.tie is not None
         return np.array([self.law.tie(np.exp(centre if self.kind == "count" else -centre))])

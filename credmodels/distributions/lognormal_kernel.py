@@ -64,7 +64,7 @@ class LognormalKernel(AmountKernel):
         # A total is not sufficient here, so condition on it through the density of a sum.
         for count, log_density in _log_sums(np.sqrt(within), int(claims.max(initial=0))):
             for at in np.flatnonzero(claims == count):
-                x = np.linspace(*log_density.x[[0, -1]], 20_001)[:, None]
+                x = np.linspace(log_density.x[0], log_density.x[-1], 20_001)[:, None]
                 effect = np.log(total[at]) - x
                 p = normalise(log_density(x) - effect**2 / (2 * between))[1]
                 levels = np.exp(effect + within / 2)

@@ -61,7 +61,7 @@ class Block:
 
     def gram(self, diagonal: Array, factors: Array | None, matrix: Array) -> Array:
         """``Σ X' (diag(diagonal) + factors' factors) X`` over the risks."""
-        totals, extra = self.to_cells(diagonal), 0.0
+        totals, extra = self.to_cells(diagonal), np.zeros(())
         if factors is not None:
             factors = self._fold(factors)
             count, size, _ = factors.shape

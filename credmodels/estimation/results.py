@@ -231,16 +231,17 @@ class Results(Inference):
         """Drop the fitted rows. Predictions, the summary and a panel's premiums still work."""
         risks = self._saved_risks()
         self.model = self.model._with_rows(None)
-        vars(self).pop("_risks", None)
         if risks is not None:
             self._risks = risks
+        elif "_risks" in vars(self):
+            del self._risks
 
     def _saved_risks(self) -> Risks | None:
         # Without groups each row is a risk, and its statistics would be the raw data.
         return self._risks if self.model._layout.groups else None
 
     def _state(self, rows: bool) -> State:
-        risks = self._saved_risks()
+        risks: Any = self._saved_risks()
         return document.wrap(
             {
                 "model": self.model._state(rows),

@@ -65,8 +65,13 @@ class Table(SimpleTable):
         rows = []
         for number_, line in enumerate(self._lines):
             head = self._headed and number_ == 0
-            tags = ["th" if head or place in self._left else "td" for place in range(len(line))]
-            cells = (f"<{t}>{html.escape(cell)}</{t}>" for t, cell in zip(tags, line, strict=True))
+            other = "<th>{}</th>" if head else "<td>{}</td>"
+            cells = (
+                ('<th scope="row">{}</th>' if place in self._left else other).format(
+                    html.escape(cell)
+                )
+                for place, cell in enumerate(line)
+            )
             rows.append(f"<tr>{''.join(cells)}</tr>")
         caption = f"<caption>{html.escape(self.title)}</caption>" if self.title else ""
         return "\n".join([f'<table class="simpletable">{caption}', *rows, "</table>"])

@@ -116,7 +116,8 @@ class MixedResults(Results):
                 yield at, block.rows.take(slots[at] - start), eta[:, slots[at] - start]
                 start += len(block.count)
             rest = np.flatnonzero(slots < 0)
-        yield rest, *self._kernel.condense(experience["n"][rest], experience["s"][rest])
+        rows, eta = self._kernel.condense(experience["n"][rest], experience["s"][rest])
+        yield rest, rows, eta
 
     def _prediction(self, cases: Cases, rule: str) -> Prediction:
         mean, scale = self._predict(cases, rule), self._cases_scale(cases)
@@ -180,7 +181,7 @@ class MixedResults(Results):
             )
         return self._distribution_at(eta)
 
-    def _distribution_at(self, eta: float) -> Any:
+    def _distribution_at(self, eta: Values) -> Any:
         return make_distribution(self.model._recipe, np.exp(eta), self._kernel.natural(self._shape))
 
     @property

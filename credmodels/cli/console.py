@@ -1,0 +1,74 @@
+"""What the commands share: messages, progress, and their input and output files."""
+
+import argparse
+import os
+import sys
+from collections.abc import Collection
+from pathlib import Path
+
+import pandas as pd
+
+from ..errors import DataError
+from ..files.reader import Table
+from ..files.writer import as_csv, write_table
+
+
+def progress(message: str = "") -> None:
+    """On a terminal, show what is under way in place of the last such message."""
+    if sys.stderr.isatty():
+        print(f"\r\x1b[K{message}", end="", file=sys.stderr, flush=True)
+
+
+def say(message: str) -> None:
+    """Write one line to standard error."""
+    progress()
+    print(" ".join(message.splitlines()), file=sys.stderr)
+
+
+def open_table(path: str, needed: Collection[str], options: argparse.Namespace) -> Table:
+    progress(f"Reading {path} ...")
+    return Table(
+        path,
+        needed,
+        sep=options.sep,
+        encoding=options.encoding,
+        header=options.header,
+        sheet=options.sheet,
+    )
+
+
+def number_or_name(value: str) -> float | str:
+    try:
+        return float(value)
+    except ValueError:
+        return value
+
+
+def check_outputs(inputs: Collection[str | None], outputs: Collection[str | None]) -> None:
+    """Before any work, refuse outputs that would replace an input or each other, or must fail."""
+    taken = [Path(each) for each in inputs if each]
+    for path in (Path(each) for each in outputs if each and each != "-"):
+        for other in taken:
+            same = path.exists() and other.exists() and path.samefile(other)
+            if same or path.resolve() == other.resolve():
+                raise DataError(f"{path} is already an input or an output. Choose another name.")
+        folder = path.resolve().parent
+        if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise DataError(f"Cannot write {path}: name a file in a folder that you can write to.")
+        taken.append(path)
+
+
+def emit(frame: pd.DataFrame, out: str) -> None:
+    """Write a table to a file, or to standard output."""
+    if out != "-":
+        progress(f"Writing {out} ...")
+        write_table(frame, out, index=False)
+        say(f"Wrote {len(frame):,} premiums to {out}")
+        return
+    progress()
+    sys.stdout.flush()
+    content = as_csv(frame).removeprefix(b"\xef\xbb\xbf")
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.buffer.write(content)
+    else:
+        sys.stdout.write(content.decode())

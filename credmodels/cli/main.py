@@ -1,0 +1,133 @@
+"""Arguments, and errors as one line."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .._version import __version__
+from .console import say
+from .demo import demo
+from .predict import predict
+from .rate import ROLES, rate
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See '{self.prog} --help'.\n")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading FILE (needed only when it is ambiguous)")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument(
+        "--sep", type=lambda s: "\t" if s in ("tab", r"\t") else s, help="such as ';' or tab"
+    )
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--header", type=int, metavar="LINE", help="the line of the column names")
+    group.add_argument("--sheet", help="the sheet of a workbook")
+    group.add_argument("--text", action="append", default=[], metavar="COLUMN", help="keep as text")
+
+
+def _add_pricing(parser: argparse.ArgumentParser, out: str | None) -> None:
+    rules = ["bayes", "buhlmann", "plugin"]
+    parser.add_argument("--rule", choices=rules, default="bayes", help="default: bayes")
+    parser.add_argument(
+        "--out", default=out, help="a .csv, .tsv or .xlsx file, or - for standard output"
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="credmodels",
+        description="Insurance credibility and experience rating.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"credmodels {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Any) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
+        added.set_defaults(run=run)
+        return added
+
+    command(demo)
+    rating = command(rate)
+    rating.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel or Parquet table")
+    rating.add_argument("--formula", required=True, help='such as "claims ~ area + C(age)"')
+    rating.add_argument(
+        "--groups",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="each row's risk; repeat for a hierarchy, outermost first",
+    )
+    for role, meaning in ROLES.items():
+        rating.add_argument(f"--{role.replace('_', '-')}", metavar="COLUMN", help=meaning)
+    rating.add_argument(
+        "--model", action="append", metavar="NAME", help="a model class; may repeat"
+    )
+    rating.add_argument("--kind", choices=["count", "amount", "ratio"], help="what the response is")
+    rating.add_argument("--holdout", metavar="FILE", help="later rows to score the models on")
+    _add_pricing(rating, None)
+    rating.add_argument("--report", metavar="FILE", help="write an HTML report")
+    rating.add_argument("--save", metavar="FILE", help="save the best model as JSON")
+    _add_reading(rating)
+
+    pricing = command(predict)
+    pricing.add_argument("model", metavar="MODEL", help="a file from 'rate --save'")
+    pricing.add_argument("file", metavar="FILE", help="the rows to price")
+    pricing.add_argument(
+        "--exposure", metavar="COLUMN", help="another column, or a number such as 1"
+    )
+    pricing.add_argument(
+        "--trust", action="store_true", help="run whatever the saved formula holds"
+    )
+    _add_pricing(pricing, "-")
+    _add_reading(pricing)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    options, seen = _parser().parse_args(arguments), set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            say(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = show
+            options.run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # Python would report the closed pipe again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        say("error: interrupted")
+        return 130
+    except Exception as error:
+        say(f"error: {_describe(error)}")
+        return 1
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError):
+        return "There is not enough memory for this table."
+    expected = isinstance(error, ValueError | TypeError | ImportError | OSError)
+    return str(error) if expected else f"{type(error).__name__}: {error}"

@@ -1,0 +1,172 @@
+"""The ``rate`` command."""
+
+import argparse
+import inspect
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._optional import require
+from ..data.columns import numbers
+from ..data.sources import formula_columns, from_formula
+from ..errors import BoundaryWarning, DataError, suggestion
+from ..estimation.model import MODELS
+from ..files.writer import check_suffix
+from ..report import write_report
+from ..reporting.comparison import compare
+from .console import check_outputs, emit, number_or_name, open_table, progress, say
+
+ROLES = {
+    "exposure": "the volume behind each count or total",
+    "weights": "the volume behind each ratio",
+    "time": "each row's period, for recursive credibility",
+    "offset": "a known term of the linear predictor",
+    "freq_weights": "how many times each row occurs",
+    "counts": "the number of claims in each amount",
+    "deductible": "the deductible of each amount, or one number",
+    "limit": "the limit of each amount, or one number",
+}
+_ALIASES = {"NegativeBinomial": "PoissonGamma", "Pareto": "ExponentialGamma"}
+_BASES = ("MixedModel", "CountModel", "SeverityModel", "LinearModel")
+
+
+def rate(options: argparse.Namespace) -> None:
+    """Fit the suitable models to a table, rank them, and price every risk."""
+    check_outputs([options.file, options.holdout], [options.out, options.report, options.save])
+    if options.out:
+        check_suffix(options.out)
+    if options.report:
+        require("matplotlib.figure", "plot")
+    chosen = [_model_name(name) for name in options.model or ()]
+    roles = {r: number_or_name(v) for r in ROLES if (v := getattr(options, r)) is not None}
+    names = [
+        *formula_columns(options.formula),
+        *options.groups,
+        *(v for v in roles.values() if isinstance(v, str)),
+    ]
+    data, others = _read(options.file, names, options)
+    holdout = options.holdout and _read(options.holdout, names, options)[0]
+    if options.groups:
+        roles["groups"] = options.groups if len(options.groups) > 1 else options.groups[0]
+
+    fits = _fit_all(chosen or _suitable(options, data, roles), options.formula, data, roles)
+    ranking = compare(fits, holdout, rule=options.rule)
+    name = next((each for each in ranking.index if fits[each].converged), None)
+    if name is None:
+        raise DataError("No model converged, so there are no premiums. Try a simpler formula.")
+    best = fits[name]
+    best._fit.announce()
+    premiums = _labelled(best.premiums(options.rule), bool(options.groups), others)
+
+    progress()
+    screen = sys.stderr if options.out == "-" else sys.stdout
+    print(ranking.to_string(float_format="{:.4f}".format), best.summary(), sep="\n\n", file=screen)
+    if options.report:
+        progress("Drawing the report ...")
+        write_report(fits, options.report, holdout=holdout, chosen=name, rule=options.rule)
+        say(f"Wrote the report to {options.report}")
+    if options.save:
+        best.save(options.save)
+        say(f"Saved {name} to {options.save}")
+    if options.out:
+        emit(premiums, options.out)
+    else:
+        print(f"\nThe first premiums; --out writes all {len(premiums):,}:")
+        print(premiums.head(10).to_string(index=False))
+
+
+def _read(
+    path: str, names: list[str], options: argparse.Namespace
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns in use and, to label the premiums when there are no groups, the others."""
+    table = open_table(path, names, options)
+    wanted = table.match(names)
+    rest = {} if options.groups else table.others(wanted)
+    frame = table.frame(wanted | rest, {*table.match(options.text), *rest}, options.decimal)
+    frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
+    return frame, frame[list(rest.values())]
+
+
+def _labelled(premiums: pd.DataFrame, grouped: bool, others: pd.DataFrame) -> pd.DataFrame:
+    if not grouped:
+        premiums = pd.concat([others.loc[premiums.index], premiums], axis=1)
+    return premiums.reset_index(allow_duplicates=True)
+
+
+def _model_name(given: str) -> str:
+    names = {name: name for name in MODELS if name not in _BASES and "." not in name} | _ALIASES
+    folded = {name.casefold(): target for name, target in names.items()}
+    key = given.casefold().replace("-", "").replace("_", "").replace("ü", "u")
+    if key not in folded:
+        raise DataError(f"There is no model {given!r}. {suggestion(given, names)}")
+    return folded[key]
+
+
+def _suitable(options: argparse.Namespace, data: pd.DataFrame, roles: dict[str, Any]) -> list[str]:
+    kind = options.kind or _kind(options.formula, data, roles)
+    if kind == "count":
+        counts = ["Poisson", "PoissonGamma", "PoissonInverseGaussian", "PoissonLognormal"]
+        return counts + ["NegativeBinomialLognormal"] * ("groups" in roles)
+    if kind == "ratio":
+        nested = isinstance(roles.get("groups"), list)
+        return [
+            "HierarchicalCredibility"
+            if nested
+            else "RecursiveCredibility"
+            if "time" in roles
+            else "BuhlmannStraub"
+        ]
+    amounts = [
+        "Exponential",
+        "ExponentialGamma",
+        "ExponentialInverseGaussian",
+        "ExponentialLognormal",
+    ]
+    if not roles.keys() & {"deductible", "limit"}:
+        amounts += ["Gamma", "GammaGamma"] + ["Lognormal"] * ("counts" not in roles)
+    return amounts
+
+
+def _kind(formula: str, data: pd.DataFrame, roles: dict[str, Any]) -> str:
+    """What the response is, from the options or else from its values."""
+    if roles.keys() & {"weights", "time"} or isinstance(roles.get("groups"), list):
+        return "ratio"
+    if roles.keys() & {"counts", "deductible", "limit"}:
+        return "amount"
+    response = from_formula(formula, data, {}, None).response
+    y = numbers(response.evaluate(data, learning=True), response.code, data.index)
+    sizes = np.abs(y[np.isfinite(y) & (y != 0)])
+    # A few fractions among small whole numbers are mistakes, which the count models will name.
+    if not sizes.size or (np.mean(sizes == np.rint(sizes)) > 0.8 and np.median(sizes) <= 100):
+        return "count"
+    kind = "ratio" if "exposure" in roles or ("groups" in roles and (y <= 0).any()) else "amount"
+    say(
+        f"Taking {response.code} as {'a claim amount' if kind == 'amount' else 'a total or ratio'}; --kind overrides."
+    )
+    return kind
+
+
+def _fit_all(
+    names: list[str], formula: str, data: pd.DataFrame, roles: dict[str, Any]
+) -> dict[str, Any]:
+    fits, failures = {}, {}
+    for number, name in enumerate(names, 1):
+        progress(f"Fitting {name} ({number} of {len(names)}) ...")
+        for role in roles.keys() - inspect.signature(MODELS[name]).parameters.keys():
+            raise DataError(f"{name} cannot take --{role.replace('_', '-')}.")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", BoundaryWarning)
+                model = MODELS[name].from_formula(formula, data, eval_env={}, **roles)
+                covariates = name == "HierarchicalCredibility" and len(model.exog_names) > 1
+                fits[name] = model.fit(method="reml") if covariates else model.fit()
+        except DataError as error:
+            failures[name] = error
+    if not fits:
+        raise next(iter(failures.values()))
+    for name, failure in failures.items():
+        say(f"warning: {name} was left out: {failure}")
+    return fits

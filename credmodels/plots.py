@@ -1,0 +1,284 @@
+"""Plots of fitted models. They need matplotlib, the ``plot`` extra.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ._optional import require
+from ._types import Array
+from .errors import DataError
+from .estimation.inference import critical_value
+from .reporting.comparison import named, read_holdout
+from .reporting.relativities import relativities
+
+__all__ = [
+    "bonus_malus_curves",
+    "bonus_malus_heatmap",
+    "credibility_plot",
+    "lift_plot",
+    "pp_plot",
+    "premium_plot",
+    "qq_plot",
+    "relativity_plot",
+    "rootogram",
+]
+
+_BLUE, _RED, _GREY = "#2b6a9f", "#c2452d", "#8a8f98"
+#: Plots thin their points to about this many.
+_POINTS = 2000
+
+
+def _axes(ax: Any, title: str, x: str, y: str) -> Any:
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax.set(title=title, xlabel=x, ylabel=y)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _literal(text: object) -> str:
+    """A label that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _evenly(size: int, most: int = _POINTS) -> Array:
+    return np.unique(np.linspace(0, size - 1, most).round().astype(int))
+
+
+def _diagonal(ax: Any, x: Array, y: Array, **style: Any) -> Any:
+    ends = [min(x.min(), y.min()), max(x.max(), y.max())]
+    ax.plot(ends, ends, color=_GREY, linewidth=1)
+    ax.plot(x, y, "o", color=_BLUE, markersize=3 if len(x) > 40 else 5, **style)
+    return ax
+
+
+def rootogram(results: Any, *, ax: Any = None) -> Any:
+    """Hang the observed numbers of rows from the expected ones, on a square-root scale.
+
+    A bar that ends away from zero is a number of claims that the count model misses.
+    """
+    if results.model._kind != "count":
+        raise TypeError("A rootogram needs a claim count model. Use qq_plot.")
+    table = results.gof(min_expected=1).table
+    observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
+    ax, x = _axes(ax, "Rootogram", "Claims", "Square root of rows"), np.arange(len(table))
+    ax.bar(x, observed, bottom=expected - observed, color=_BLUE, alpha=0.55, label="Observed")
+    ax.plot(x, expected, "o-", color=_RED, markersize=4, label="Expected")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ticks = x[:: 1 + len(x) // 11]
+    ax.set_xticks(ticks, table.index[ticks])
+    ax.use_sticky_edges = False
+    ax.legend(frameon=False)
+    return ax
+
+
+def _cumulative(results: Any) -> pd.DataFrame:
+    """Observed and fitted cumulative probabilities, indexed by the value they belong to."""
+    if results.model._kind == "amount":
+        return results.gof().table
+    if results.model._kind == "count":
+        table = results.gof(min_expected=0).table.reset_index(drop=True)
+        return table.cumsum() / table.sum()
+    rows = results.model._portfolio
+    errors = np.sort(results.resid * np.sqrt(rows.get("weights", 1) / rows.get("exposure", 1)))
+    errors = (errors - errors.mean()) / errors.std()
+    shares = {
+        "observed": np.arange(1, len(errors) + 1) / len(errors),
+        "expected": special.ndtr(errors),
+    }
+    return pd.DataFrame(shares, index=errors)
+
+
+def pp_plot(results: Any, *, ax: Any = None) -> Any:
+    """Plot observed against fitted cumulative probabilities, which shows the fit in the body.
+
+    For a distribution-free model, these are of the standardised residuals against the normal.
+    """
+    table = _cumulative(results)
+    table = table.iloc[_evenly(len(table))]
+    ax = _axes(ax, "P-P plot", "Fitted probability", "Observed probability")
+    return _diagonal(ax, table["expected"].to_numpy(), table["observed"].to_numpy())
+
+
+def qq_plot(results: Any, *, ax: Any = None) -> Any:
+    """Plot observed against fitted quantiles, which shows the fit in the tail.
+
+    Where rows differ in their distribution, amounts are first made normal scores.
+    """
+    table, rows = _cumulative(results), results.model._portfolio
+    if results.model._kind == "count":
+        q = 1 - np.geomspace(0.99, min(0.5 / results.nobs, 0.5), _POINTS)
+        x, y = np.unique([table[name].searchsorted(q) for name in ("expected", "observed")], axis=1)
+        return _diagonal(_axes(ax, "Q-Q plot", "Fitted claims", "Observed claims"), x, y)
+    at = np.unique(np.r_[_evenly(len(table), 500), np.arange(len(table))[-50:]])
+    q = (table["observed"] - np.diff(table["observed"], prepend=0) / 2).to_numpy()[at]
+    if (
+        results.model._kind == "amount"
+        and rows.design.n_cells == 1
+        and rows.columns.keys() <= {"freq_weights"}
+    ):
+        ax = _axes(ax, "Q-Q plot", "Fitted amount", "Observed amount")
+        ax.set(xscale="log", yscale="log")
+        return _diagonal(ax, results.get_distribution().ppf(q), table.index.to_numpy()[at])
+    scores = special.ndtri(np.clip(table["expected"].to_numpy()[at], 1e-15, 1 - 1e-15))
+    return _diagonal(_axes(ax, "Q-Q plot", "Normal quantile", "Residual"), special.ndtri(q), scores)
+
+
+def premium_plot(
+    results: Any, *, risks: int = 40, alpha: float = 0.05, ax: Any = None, **options: Any
+) -> Any:
+    """Show how credibility moves each risk's observed mean, with an interval for its true one.
+
+    ``risks`` of them are drawn, evenly from the lowest premium to the highest. The intervals are
+    normal for a distribution-free model, and else lognormal with the premium's mean and ``se``.
+    ``options`` go to ``results.premiums``.
+    """
+    table = results.premiums(**options).sort_values("premium", kind="stable")
+    ax = _axes(ax, "Observed and credibility premium", "Risks, by premium", "Per unit of weight")
+    table, critical = (
+        table.iloc[_evenly(len(table), risks)],
+        critical_value(alpha) * np.array([[-1], [1]]),
+    )
+    x, premium, se = np.arange(len(table)), table["premium"].to_numpy(), table["se"].to_numpy()
+    limits = premium + critical * se
+    if results.model._kind != "ratio":
+        variance = np.log1p((np.where(np.isfinite(se), se, np.nan) / premium) ** 2)
+        limits = premium * np.exp(critical * np.sqrt(variance) - variance / 2)
+    ax.vlines(x, *limits, color=_BLUE, alpha=0.4, linewidth=2.5, label=f"{1 - alpha:.0%} interval")
+    ax.plot(x, table["collective"], "_", color=_GREY, markersize=8, label="Collective")
+    ax.plot(x, table["observed"], "x", color=_RED, markersize=5, label="Observed")
+    ax.plot(x, premium, "o", color=_BLUE, markersize=4, label="Premium")
+    if premium.min() > 0 and premium.max() > 50 * np.median(premium):
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(premium))))
+    ax.set_xticks(*((x, [_literal(each) for each in table.index]) if len(x) <= 12 else ([],)))
+    ax.legend(frameon=False)
+    return ax
+
+
+def credibility_plot(results: Any, *, ax: Any = None, **options: Any) -> Any:
+    """Plot each risk's credibility factor Z against its exposure.
+
+    ``options`` go to ``results.premiums``.
+    """
+    table = results.premiums(**options).sort_values(["weight", "z"])
+    table = table.iloc[_evenly(len(table))]
+    volume = "Claims" if results.model._kind == "amount" else "Exposure"
+    ax = _axes(ax, "Credibility", volume, "Z")
+    ax.plot(
+        table["weight"],
+        table["z"],
+        "o",
+        color=_BLUE,
+        markersize=4,
+        alpha=0.9 if len(table) < 100 else 0.3,
+    )
+    ax.set_ylim(-0.02, 1.02)
+    if table["weight"].quantile(0.99) > 30 * table["weight"].median():
+        ax.set_xscale("log")
+    return ax
+
+
+def _table(source: Any) -> pd.DataFrame:
+    return source if isinstance(source, pd.DataFrame) else source.bonus_malus()
+
+
+def bonus_malus_curves(table: Any, *, ax: Any = None) -> Any:
+    """Draw a bonus-malus table, or a model's default one, as a curve for each number of claims."""
+    table = _table(table)
+    ax = _axes(ax, "Bonus-malus", str(table.index.name or "").capitalize(), "Premium")
+    shades = require("matplotlib", "plot").colormaps["viridis"](
+        np.linspace(0, 0.85, table.shape[1])
+    )
+    for (claims, values), shade in zip(table.items(), shades, strict=True):
+        ax.plot(table.index, values, "o-", markersize=4, color=shade, label=_literal(claims))
+    ax.axhline(table.iloc[0, 0], color=_GREY, linewidth=0.8, linestyle=":")
+    ax.legend(title="Claims", frameon=False, reverse=True, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def bonus_malus_heatmap(table: Any, *, ax: Any = None) -> Any:
+    """Draw a bonus-malus table, or a model's default one, with bonuses blue and maluses red."""
+    table = _table(table)
+    ax = _axes(ax, "Bonus-malus", "Claims", str(table.index.name or "").capitalize())
+    values = table.to_numpy()
+    shade = np.log(values / values[0, 0])
+    reach = max(np.nanmax(np.abs(shade)), 1e-9)
+    ax.imshow(shade, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    digits = 0 if np.nanmax(values) >= 50 else 2
+    for row, column in np.argwhere(np.isfinite(values)):
+        colour = "white" if abs(shade[row, column]) > 0.6 * reach else "black"
+        ax.text(
+            column,
+            row,
+            f"{values[row, column]:,.{digits}f}",
+            ha="center",
+            va="center",
+            color=colour,
+        )
+    ax.set_xticks(range(values.shape[1]), map(_literal, table.columns))
+    ax.set_yticks(range(len(values)), [f"{each:g}" for each in table.index])
+    return ax
+
+
+def lift_plot(
+    results: Any | Iterable[Any] | Mapping[Any, Any],
+    holdout: Any,
+    *,
+    bins: int = 10,
+    ax: Any = None,
+) -> Any:
+    """Sort a holdout into bands of equal exposure by premium, and compare actual with predicted.
+
+    ``results`` is one fit, or several as for `compare`. A steeper actual line is a sharper model.
+    """
+    fits = named(results)
+    ax = _axes(ax, "Holdout lift", "Band, by predicted rate", "Per unit of exposure")
+    for (name, fit), rows in zip(
+        fits.items(), read_holdout(list(fits.values()), holdout), strict=True
+    ):
+        weights = rows.get("freq_weights", 1) * rows.get("weights", 1)
+        volume, expected = rows.get("exposure", 1) * rows.get("counts", 1), fit._expected(rows)
+        order = np.argsort(expected / volume, kind="stable")
+        mass, band = (weights * volume)[order], np.empty(len(order), dtype=int)
+        band[order] = bins * (np.cumsum(mass) - mass / 2) / mass.sum()
+        sums = (
+            pd.DataFrame(weights[:, None] * np.c_[rows.y, expected, volume]).groupby(band + 1).sum()
+        )
+        prefix = f"{_literal(name)}: " if len(fits) > 1 else ""
+        (line,) = ax.plot(sums[0] / sums[2], "o-", markersize=4, label=f"{prefix}actual")
+        ax.plot(sums[1] / sums[2], "--", color=line.get_color(), label=f"{prefix}predicted")
+    ax.set_xticks(np.arange(1, bins + 1))
+    ax.legend(frameon=False)
+    return ax
+
+
+def relativity_plot(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """Draw the rating factors' `relativities` with their intervals."""
+    table = relativities(results, alpha)
+    if table.empty:
+        raise DataError("The model has no rating factors.")
+    additive = results.model._kind == "ratio"
+    ax, y = (
+        _axes(ax, "Rating factors", "Effect" if additive else "Relativity", ""),
+        np.arange(len(table)),
+    )
+    table = table.where(table["lower"].notna())
+    ax.hlines(y, table["lower"], table["upper"], color=_BLUE, alpha=0.5, linewidth=2.5)
+    ax.plot(table.iloc[:, 0], y, "o", color=_BLUE, markersize=4)
+    ax.axvline(0 if additive else 1, color=_GREY, linewidth=0.8)
+    if not additive and table["upper"].max() > 8 * table["lower"].min():
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+    ax.set_yticks(
+        y, [_literal(f"{term}: {level}" if level else term) for term, level in table.index]
+    )
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    return ax
