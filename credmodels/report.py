@@ -218,8 +218,13 @@ def _rating_factors(fit: Any) -> Iterator[str]:
     effect = "addition to" if "effect" in table else "multiplier on"
     yield _text(f"Each level's {effect} the a-priori rate, with its 95% interval.")
     if len(table) <= 80:
-        yield _figures(lambda ax: plots.relativity_plot(fit, ax=ax), height=1.2 + 0.19 * len(table))
-    yield _table(table.rename(columns=str.capitalize), lambda _, value: number(value, 4))
+        figure = _figures(
+            lambda ax: plots.relativity_plot(fit, ax=ax), height=1 + 0.33 * len(table)
+        )
+    else:
+        figure = ""
+    numbers = _table(table.rename(columns=str.capitalize), lambda _, value: number(value, 4))
+    yield f'<div class="beside">{numbers}{figure}</div>'
 
 
 def _goodness(fit: Any) -> Iterator[str]:

@@ -117,6 +117,9 @@ def encode(values: Values, *, keep_order: bool = False) -> tuple[Array, pd.Index
     With ``keep_order``, a categorical keeps the order of its categories.
     """
     series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if (starts := _runs(series)) is not None:
+        codes, labels = encode(series.iloc[starts], keep_order=keep_order)
+        return np.repeat(codes, np.diff(starts, append=len(series))), labels
     codes, labels = pd.factorize(series)
     if isinstance(labels, pd.CategoricalIndex) and keep_order:
         order = np.argsort(labels.codes)
@@ -132,6 +135,19 @@ def encode(values: Values, *, keep_order: bool = False) -> tuple[Array, pd.Index
     rank = np.full(len(order) + 1, -1)
     rank[order] = np.arange(len(order))
     return rank[codes], labels[order]
+
+
+def _runs(series: pd.Series) -> Array | None:
+    """Where each run of equal text starts, if runs are long: comparing is cheaper than hashing."""
+    if len(series) < 50_000 or not isinstance(series.dtype, pd.StringDtype):
+        return None
+
+    def changes(values: Any) -> Array:
+        return pd.array(values[1:] != values[:-1], copy=False).to_numpy(bool, na_value=True)
+
+    if changes(series.array[:2000]).mean() > 0.4:
+        return None
+    return np.flatnonzero(np.r_[True, changes(series.array)])
 
 
 def plain_labels(labels: pd.Index) -> pd.Index:

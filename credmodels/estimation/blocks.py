@@ -111,6 +111,7 @@ class Panel:
             for part in np.array_split(risks, pieces):
                 rows = order[starts[example[part]] + np.arange(size)[:, None]]
                 self.blocks.append(self._block(arrays, rows, bool(changing), count[part]))
+        self.risks = count.sum()
         self.size = sum(block.offset.size for block in self.blocks)
 
     def _distinct(self, arrays: dict[str, Array], order: Array, starts: Array) -> tuple[Array, ...]:

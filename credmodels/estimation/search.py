@@ -16,8 +16,10 @@ from .blocks import Block
 from .likelihood import Likelihood
 from .optimiser import Optimum, best, maximise, run_other
 
-#: Up to this many distinct rows, every start is tried: small samples can have several optima.
-_SMALL = 3000
+#: Up to this many risks, every start is tried: small samples can have several optima.
+_FEW_RISKS = 2000
+#: Up to this many distinct rows, a fit is so quick that it takes no short cuts.
+_FEW_ROWS = 300
 #: The quadrature's error in the whole log-likelihood, at most.
 _EXACT_TO = 1e-4
 
@@ -60,13 +62,13 @@ class Search:
     def _best_of(self, likelihood: Likelihood, starts: list[Array]) -> Optimum:
         found = [self._exact(likelihood, starts[0])]
         doubtful = not found[0].converged or found[0].fixed[likelihood.width :].any()
-        if doubtful or likelihood.panel.size <= _SMALL:
+        if doubtful or likelihood.panel.risks <= _FEW_RISKS or likelihood.panel.size <= _FEW_ROWS:
             found += [self._exact(likelihood, each) for each in starts[1:]]
         return best(found)
 
     def _exact(self, likelihood: Likelihood, x: Array) -> Optimum:
         """Climb with a cheap rule, finish with a fine one, and check it against a finer still."""
-        if not likelihood.kernel.integrates or likelihood.panel.size <= _SMALL:
+        if not likelihood.kernel.integrates or likelihood.panel.size <= 10 * _FEW_ROWS:
             return self._climb(likelihood, x)
         found = self._climb(replace(likelihood, rule=Rule(11.0)), x, 1e-2)
         for depth in (22.0, 30.0, 38.0):

@@ -1,0 +1,167 @@
+"""Time credmodels beside the installed peers, on the same data and one thread.
+
+    python benchmarks/speed.py [JOB ...]
+
+Each contestant runs in a process of its own. Time is the best of up to five runs; memory is the
+first run's peak above the input, and needs Linux.
+"""
+
+import ctypes
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import contestants
+import portfolios
+from contestants import Job
+
+FRENCH = {"response": "NbClaim", "terms": ["Usage", "VehType", "VehPower"], "exposure": "Expo"}
+JOBS = {
+    "french": Job(
+        "Poisson GLMM, French panel",
+        portfolios.french,
+        "PoissonLognormal",
+        groups="IDpol",
+        peers=["gpboost"],
+        **FRENCH,
+    ),
+    "long": Job(
+        "Poisson GLMM, claims_long",
+        portfolios.claims_long,
+        "PoissonLognormal",
+        "numclaims",
+        ["agecat", "valuecat"],
+        "policyID",
+        peers=["gpboost", "glmm"],
+    ),
+    "continuous": Job(
+        "Poisson GLMM, French panel and a continuous covariate",
+        portfolios.french_continuous,
+        "PoissonLognormal",
+        "NbClaim",
+        [*FRENCH["terms"], "x"],
+        "IDpol",
+        "Expo",
+        ["gpboost"],
+    ),
+    "nb-glmm": Job(
+        "Negative binomial GLMM, French panel",
+        portfolios.french,
+        "NegativeBinomialLognormal",
+        groups="IDpol",
+        peers=["gpboost"],
+        **FRENCH,
+    ),
+    "nb": Job(
+        "Negative binomial regression, French panel",
+        portfolios.french,
+        "PoissonGamma",
+        peers=["statsmodels", "glum"],
+        **FRENCH,
+    ),
+    "straub": Job(
+        "Bühlmann-Straub with premiums, 500,000 risks x 10 years",
+        portfolios.ratios,
+        "BuhlmannStraub",
+        "ratio",
+        [],
+        "risk",
+        "weight",
+        ["actuar", "credibility"],
+    ),
+    "straub-by-year": Job(
+        "The same, with the rows in order of year",
+        portfolios.ratios_by_year,
+        "BuhlmannStraub",
+        "ratio",
+        [],
+        "risk",
+        "weight",
+        ["actuar", "credibility"],
+    ),
+} | {
+    f"{millions}m{'-continuous' * continuous}": Job(
+        f"Poisson GLMM, {millions} million rows, 40 coefficients{', one continuous' * continuous}",
+        partial(portfolios.simulated, millions * 10**6, continuous),
+        "PoissonLognormal",
+        "claims",
+        [*"abcd", *"x" * continuous],
+        "policy",
+        "exposure",
+    )
+    for continuous in (False, True)
+    for millions in (1, 10)
+}
+THREADS = ("OMP", "OPENBLAS", "MKL", "RAYON")
+
+
+def _memory(name: str) -> float:
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(rf"{name}:\s*(\d+)", status.read_text())
+    return int(found[1]) / 1024 if found else float("nan")
+
+
+def measure(job: Job, name: str) -> dict:
+    """Run one contestant in this process."""
+    warnings.simplefilter("ignore")
+    run = getattr(contestants, name)(job, job.data())
+    if isinstance(run, float):
+        return {"seconds": run, "mb": float("nan"), "llf": None}
+    if sys.platform == "linux":
+        # Give back what making the data freed, and reset the peak.
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    before, times, peak = _memory("VmRSS"), [], None
+    while len(times) < 5 and sum(times) < 15:
+        start = time.perf_counter()
+        llf = run()
+        times.append(time.perf_counter() - start)
+        peak = peak or _memory("VmHWM")
+    return {"seconds": min(times), "mb": peak - before, "llf": llf}
+
+
+def _spawn(*arguments: str) -> subprocess.CompletedProcess:
+    threads = {f"{each}_NUM_THREADS": "1" for each in THREADS} | {"POLARS_MAX_THREADS": "1"}
+    command = [sys.executable, *arguments]
+    return subprocess.run(
+        command, env=os.environ | threads, capture_output=True, text=True, check=False
+    )
+
+
+def _import_time(module: str) -> float:
+    code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+    return min(float(_spawn("-c", code).stdout) for _ in range(5))
+
+
+def main(keys: list[str]) -> None:
+    for key in keys or [*JOBS, "import"]:
+        if key == "import":
+            ours, base = _import_time("credmodels"), _import_time("statsmodels.base.model")
+            print(f"\nimport credmodels {ours:.2f} s, statsmodels.base.model {base:.2f} s")
+            continue
+        print(f"\n{JOBS[key].title}\n{'':14}{'seconds':>9}{'peak MB':>9}{'ratio':>8}{'llf':>17}")
+        ours = float("nan")
+        for name in ["credmodels", *JOBS[key].peers]:
+            done = _spawn(__file__, "--one", key, name)
+            if done.returncode:
+                print(f"{name:14}skipped: {done.stderr.strip().splitlines()[-1]}")
+                continue
+            seconds, mb, llf = json.loads(done.stdout.splitlines()[-1]).values()
+            ours = seconds if name == "credmodels" else ours
+            reached = "" if llf is None else f"{llf:.3f}"
+            print(f"{name:14}{seconds:9.3f}{mb:9.0f}{seconds / ours:8.1f}{reached:>17}", flush=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--one"]:
+        print(json.dumps(measure(JOBS[sys.argv[2]], sys.argv[3])))
+    elif set(sys.argv[1:]) <= {*JOBS, "import"}:
+        main(sys.argv[1:])
+    else:
+        sys.exit(f"{__doc__}\nThe jobs are {', '.join(JOBS)} and import.")
