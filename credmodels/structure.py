@@ -98,4 +98,4 @@ class Structure:
         if self.mean <= 0:
             raise DataError("A bonus-malus table needs a positive mean claim frequency.")
         table = claims_table(years, claims, lambda t, n: self.premium(t, n / np.maximum(t, 1)))
-        return base * table / self.mean
+        return base * (table / self.mean)

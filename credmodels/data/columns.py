@@ -157,6 +157,12 @@ def plain_labels(labels: pd.Index) -> pd.Index:
     return pd.Index(labels.tolist(), tupleize_cols=False)
 
 
+def rarely_repeats(values: Array) -> bool:
+    """Whether a long column is so varied that looking for equal rows would not pay."""
+    sample = values[:: max(len(values) // 10_000, 1)]
+    return len(values) >= 20_000 and len(pd.unique(sample)) > 0.9 * len(sample)
+
+
 def combine(codes: Iterable[Array], rows: int) -> tuple[Array, Array]:
     """Number the distinct combinations of codes. Also gives one row that shows each."""
     key, span = np.zeros(rows, dtype=np.int64), 1

@@ -14,7 +14,7 @@ import patsy
 
 from .._types import Array
 from ..errors import DataError
-from .columns import combine
+from .columns import combine, rarely_repeats
 from .factors import Factor
 
 #: The information matrix is dense, so time grows with the cube of this.
@@ -73,7 +73,7 @@ class Design:
         """Find the cells, given each factor's value in each row."""
         if not values:
             return cls(coding, [], np.zeros(rows, dtype=np.int8), 1)
-        if any(_rarely_repeats(each) for each in values):
+        if any(rarely_repeats(each[:, 0]) for each in values if each.ndim == 2):
             return cls(coding, values, np.arange(rows), rows)
         cell, example = combine((codes for each in values for codes in _codes(each)), rows)
         return cls(coding, [each[example] for each in values], cell, len(example))
@@ -140,13 +140,6 @@ class Design:
     def is_intercept(self) -> bool:
         """Whether the design is one column of ones."""
         return self.width == self.n_cells == 1 and self.matrix(np.arange(1))[0, 0] == 1
-
-
-def _rarely_repeats(values: Array) -> bool:
-    if values.ndim == 1 or len(values) < 20_000:
-        return False
-    sample = values[:: len(values) // 10_000, 0]
-    return len(pd.unique(sample)) > 0.9 * len(sample)
 
 
 def _codes(values: Array) -> list[Array]:

@@ -38,6 +38,13 @@ class PoissonKernel(Kernel):
         law = self.of_law(shape)
         return np.exp(self.law.log_m(n + power, s, law) - self.law.log_m(n, s, law))
 
+    def posterior(self, experience: Experience, shape: Array) -> Estimate:
+        if not (self.law.discrete or self.law.closed_form) or self.row_shapes:
+            return super().posterior(experience, shape)
+        # These laws give the variance itself, which a difference of moments would round.
+        terms = self.law.expand(experience["n"], experience["s"], shape, EXACT, True)
+        return Estimate(-terms.d_eta[0], terms.dd_eta[0])
+
     def prior(self, shape: Array) -> tuple[float, float]:
         mean, spread = super().prior(shape)
         return 1.0 if np.isfinite(mean) else mean, spread

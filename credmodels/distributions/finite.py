@@ -60,9 +60,11 @@ class FiniteLaw(MixingLaw):
 
     def internal(self, values: Array) -> Array:
         shares, levels = values.reshape(2, -1)
-        rest = 1 - shares.sum()
-        top = np.array([[rest], [(1 - shares @ levels) / rest]])
-        return np.maximum(np.log(np.array([shares, levels]) / top), -_FAR).ravel()
+        # What the others leave of the risks and of the claims; rounding may leave nothing.
+        left = np.array([1 - shares.sum(), 1 - shares @ levels])
+        share, claims = np.where(left > -1e-12, np.maximum(left, 1e-16), np.nan)
+        logs = np.log(np.array([shares / share, levels * share / claims]))
+        return np.clip(logs, -_FAR, _FAR).ravel()
 
     def nodes(self, given: Conditional, shape: Array, rule: Rule, derivatives: bool) -> Nodes:
         log_shares, u = self._logs(shape)[..., None]

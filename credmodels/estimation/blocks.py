@@ -15,7 +15,7 @@ from scipy import sparse
 
 from .._types import Array
 from ..data.basis import Basis
-from ..data.columns import combine
+from ..data.columns import combine, rarely_repeats
 from ..data.portfolio import Portfolio
 from ..distributions.terms import Rows
 
@@ -101,7 +101,9 @@ class Panel:
         cell = self.design.cell[order]
         changes = np.minimum.reduceat(cell, starts) != np.maximum.reduceat(cell, starts)
         kind = (2 * sizes + changes)[example]
-        by_kind = np.argsort(kind.astype(np.min_scalar_type(kind.max())), kind="stable")
+        # Neighbours share a cell, so that a block's design is small.
+        key = kind * self.design.n_cells + cell[starts[example]]
+        by_kind = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
         place = np.empty_like(by_kind)
         place[by_kind] = np.arange(len(by_kind))
         self.slot = place[which]
@@ -117,7 +119,7 @@ class Panel:
     def _distinct(self, arrays: dict[str, Array], order: Array, starts: Array) -> tuple[Array, ...]:
         """Which distinct risk each risk is, and one example of each."""
         rows = len(order)
-        if rows > 1000 and self.design.n_cells > rows / 2:
+        if self.design.n_cells > max(rows / 2, 500) or any(map(rarely_repeats, arrays.values())):
             return np.arange(len(starts)), np.arange(len(starts))
         codes = (pd.factorize(each)[0] for each in arrays.values())
         row, example = combine(itertools.chain([self.design.cell], codes), rows)

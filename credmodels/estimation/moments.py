@@ -7,6 +7,7 @@ from scipy import optimize, special
 
 from .._types import Array
 from ..distributions.differences import differentiate
+from ..distributions.finite import FiniteLaw
 from ..errors import UndefinedMomentError
 from .likelihood import Likelihood
 from .optimiser import Optimum, Point
@@ -64,16 +65,22 @@ def match_moments(likelihood: Likelihood, start: Array) -> tuple[Optimum, Array]
         shape = _finite_start(lambda shape: expected(np.r_[start[0], shape]), start[1:], lower)
         if len(shape):
             shape = _solve(misses, shape, lower, upper)
+        if isinstance(kernel.law, FiniteLaw) and kernel.law.shapes:
+            shape = _without_spread(misses, shape, len(kernel.law.shapes))
         x = with_mean(shape)
         fixed = problem.on_bound(x)
         solved = bool(np.abs(misses(shape)).max(initial=0) < 1e-7)
-        limits = problem.lower, problem.upper
-        slope = differentiate(lambda x: expected(x) @ count / target, x, 1e-5, *limits, mixed=False)
-    if not solved and not fixed.any():
+        limits, size = (problem.lower, problem.upper), expected(x) @ count
+        slope = differentiate(lambda x: expected(x) @ count / size, x, 1e-5, *limits, mixed=False)
+    if (
+        not solved
+        and isinstance(kernel.law, FiniteLaw)
+        and not fixed[1 : 1 + len(kernel.law.shapes)].any()
+    ):
         # The closest law has coinciding classes, whose shapes the moments do not settle.
         fixed[1:] = True
     used = int((~fixed).sum())
-    errors = ((observed - expected(x)) / target[:, None])[:used]
+    errors = ((observed - expected(x)) / size[:, None])[:used]
     influence = np.zeros((len(x), len(count)))
     influence[~fixed] = np.linalg.pinv(slope[0][~fixed, :used].T) @ errors
     point = Point(problem(x, False).value)
@@ -91,6 +98,12 @@ def _finite_start(expected: Callable[[Array], Array], shape: Array, lower: Array
         "This model's moments are infinite, so they cannot be matched. Use the default fit, "
         "which is by maximum likelihood."
     )
+
+
+def _without_spread(misses: Callable[[Array], Array], shape: Array, size: int) -> Array:
+    """Equal classes, if the variance asks for less spread than none."""
+    equal = np.r_[np.zeros(size), 0 * shape[size:]]
+    return equal if misses(equal)[0] >= 0 else shape
 
 
 def _solve(misses: Callable[[Array], Array], shape: Array, lower: Array, upper: Array) -> Array:

@@ -41,7 +41,11 @@ class Results(Inference):
 
     @cached_property
     def _risks(self) -> Risks:
-        return self._summarise(self.model._portfolio)
+        # In the memory order that a loaded copy has, so that both give identical sums.
+        return [
+            (labels, {name: np.ascontiguousarray(each) for name, each in values.items()})
+            for labels, values in self._summarise(self.model._portfolio)
+        ]
 
     def _summarise(self, portfolio: Portfolio) -> Risks:
         """All that premiums need to know of each risk."""

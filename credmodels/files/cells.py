@@ -14,6 +14,8 @@ from .._types import Array
 from ..errors import DataError, ReadWarning, warn
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\u200b\u2060\ufeff\xad]")
+#: What is unlikely to be the only difference between two labels that are meant to differ.
+_DECORATION = re.compile(r"[\t\n][\s\S]*|</?\w+>|&nbsp;|\*\*|\.$| ")
 _MISSING = {
     "",
     "n/a",
@@ -227,7 +229,7 @@ class Cells:
             )
         seen: dict[str, str] = {}
         for label in self.text[self.words]:
-            key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+            key = _DECORATION.sub("", unicodedata.normalize("NFKC", label)).casefold()
             if seen.setdefault(key, label) != label:
                 warn(
                     f"Column {self.name!r} has both {seen[key]!r} and {self._first(self.text == label)}, "

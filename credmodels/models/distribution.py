@@ -210,7 +210,7 @@ class CountDistribution(Distribution):
             NaN for claims in year 0.
         """
         table = claims_table(years, claims, lambda t, n: self.premium(t, n, rule))
-        return base * table / table.iloc[0, 0]
+        return base * (table / table.iloc[0, 0])
 
 
 class SeverityDistribution(Distribution):
@@ -322,7 +322,7 @@ class SeverityDistribution(Distribution):
         counts = np.arange(claims + 1)
         values = self.premium(counts, np.outer(totals, counts > 0), limit, rule)
         index, columns = pd.Index(totals, name="total"), pd.Index(counts, name="claims")
-        return pd.DataFrame(base * values / values[0, 0], index=index, columns=columns)
+        return pd.DataFrame(base * (values / values[0, 0]), index=index, columns=columns)
 
 
 def _with_ends(q: Array, inside: Array, lowest: float) -> Values:

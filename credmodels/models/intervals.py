@@ -71,7 +71,9 @@ class MixedIntervals:
         # Double each count until it is too large, then halve the gap.
         low, high = np.full(len(scale), -1.0), np.full(len(scale), np.inf)
         while (at := np.flatnonzero((high - low > 1) & (low < 2**52))).size:
-            trial = np.where(np.isinf(high[at]), 2 * low[at] + 2, (low[at] + high[at]) // 2)
+            trial = np.where(
+                np.isinf(high[at]), 2 * low[at] + 2, np.floor((low[at] + high[at]) / 2)
+            )
             above = beyond(trial, at)
             high[at[above]], low[at[~above]] = trial[above], trial[~above]
         return high

@@ -1,0 +1,113 @@
+"""Every exported model class and every registered mixing law, with data to fit it to.
+
+Both are found by inspection, so the shared tests cover a new one without an edit here.
+"""
+
+import functools
+import inspect
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+
+import credmodels as cm
+from credmodels.distributions.mixing import LAWS
+
+RESPONSES = {"count": "claims", "amount": "amount", "ratio": "ratio"}
+
+
+@functools.cache
+def _data():
+    rng, risks = np.random.default_rng(5), 120
+    risk = np.repeat(np.arange(risks), rng.integers(1, 7, risks))
+    data = pd.DataFrame({"policy": [f"P{each:03d}" for each in risk]})
+    data["sector"] = [f"S{each % 9}" for each in risk]
+    data["year"] = data.groupby("policy").cumcount() + 1.0
+    data["area"] = rng.choice(["a", "b", "c"], len(risk))
+    data["x"] = rng.normal(size=len(risk)).round(2)
+    data["volume"] = rng.uniform(0.3, 2, len(risk)).round(2)
+    eta = 0.3 * data.x + 0.2 * (data.area == "b")
+    level = rng.gamma(1.7, 1 / 1.7, risks)[risk] * rng.gamma(5, 0.2, len(risk))
+    data["claims"] = rng.poisson(1.2 * data.volume * np.exp(eta) * level)
+    data["amount"] = rng.gamma(0.9, 900 * np.exp(eta) / rng.gamma(6, 1 / 6, risks)[risk])
+    own = rng.normal(0, 2, risks)[risk] + rng.normal(0, 2, 9)[risk % 9]
+    own += rng.normal(0, 1, risks)[risk] * data.x + rng.normal(0, 0.5, risks)[risk] * data.year
+    data["ratio"] = 30 + 5 * eta + own + rng.normal(0, 1.5, len(risk)) / np.sqrt(data.volume)
+    return data
+
+
+def data():
+    return _data().copy()
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    model: type
+    kind: str
+    options: dict = field(default_factory=dict, hash=False)
+
+    @property
+    def response(self):
+        return RESPONSES[self.kind]
+
+    @property
+    def terms(self):
+        return {cm.Hachemeister: "x", cm.HierarchicalCredibility: "1"}.get(self.model, "x + area")
+
+    @property
+    def family(self):
+        return {name: self.options[name] for name in ("family", "mixing") if name in self.options}
+
+    def build(self, frame=None, terms=None, **options):
+        formula = f"{self.response} ~ {terms or self.terms}"
+        frame = data() if frame is None else frame
+        return self.model.from_formula(formula, frame, **(self.options | options))
+
+    def fit(self, frame=None, terms=None, fit=None, **options):
+        fit = fit or {}
+        if self.model is cm.HierarchicalCredibility and terms not in (None, "1"):
+            fit = {"method": "ml"} | fit
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cm.BoundaryWarning)
+            return self.build(frame, terms, **options).fit(**fit)
+
+    @functools.cached_property
+    def fitted(self):
+        return self.fit()
+
+
+def _cases():
+    classes = {getattr(cm, name) for name in cm.__all__}
+    classes = [c for c in classes if inspect.isclass(c) and issubclass(c, GenericLikelihoodModel)]
+    for model in sorted(classes, key=lambda each: each.__name__):
+        takes, name = inspect.signature(model).parameters, model.__name__
+        groups = ["sector", "policy"] if model is cm.HierarchicalCredibility else "policy"
+        if "family" in takes:
+            for family in ("poisson", "negative_binomial", "gamma"):
+                for mixing in LAWS:
+                    options = {"groups": groups, "family": family, "mixing": mixing}
+                    kind = "amount" if family == "gamma" else "count"
+                    options |= {"exposure": "volume"} if kind == "count" else {}
+                    yield Case(f"GLMM-{family}-{mixing}", model, kind, options)
+        elif "offset" not in takes:
+            roles = {"weights": "volume", "time": "year"}
+            options = {role: column for role, column in roles.items() if role in takes}
+            yield Case(name, model, "ratio", options | {"groups": groups})
+        else:
+            kind, options = (
+                ("count", {"exposure": "volume"}) if "exposure" in takes else ("amount", {})
+            )
+            yield Case(name, model, kind, options | {"groups": groups})
+            yield Case(f"{name}-rows", model, kind, options)
+
+
+ALL = list(_cases())
+MIXED = [case for case in ALL if case.kind != "ratio"]
+PANELS = [case for case in ALL if "groups" in case.options]
+
+
+def names(case):
+    return case.name
