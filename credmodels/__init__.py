@@ -15,6 +15,7 @@ from .errors import (
     DataError,
     DroppedRowsWarning,
     FormatError,
+    NegativePremiumWarning,
     ReadWarning,
     UndefinedMomentError,
 )
@@ -85,6 +86,7 @@ __all__ = [
     "NegativeBinomialLindley",
     "NegativeBinomialLognormal",
     "NegativeBinomialMixture",
+    "NegativePremiumWarning",
     "Pareto",
     "Poisson",
     "PoissonExponential",

@@ -30,6 +30,10 @@ class BoundaryWarning(UserWarning):
     """An estimate lies on the edge of its range. The message says what that means."""
 
 
+class NegativePremiumWarning(UserWarning):
+    """A linear model priced below zero, although no observation was."""
+
+
 class ReadWarning(UserWarning):
     """Reading a file took a decision that the user should check."""
 

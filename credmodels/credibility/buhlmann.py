@@ -12,7 +12,7 @@ from .._types import Array, Column, Values
 from ..data.portfolio import Portfolio, split_levels
 from ..errors import DataError, check_choice, suggestion
 from ..estimation.cases import Cases
-from ..estimation.results import PREMIUM_COLUMNS, Risks, premium_table
+from ..estimation.results import PREMIUM_COLUMNS, Risks
 from ..structure import Structure
 from .gaussian import cross
 from .model import Estimate, LinearModel
@@ -84,7 +84,7 @@ class NestedResults(LinearResults):
         if not -len(self._risks) <= depth < len(self._risks):
             raise ValueError(f"level must be from 0 to {len(self._risks) - 1}; got {level}.")
         labels, values = self._risks[depth]
-        return premium_table(labels, *(values[name] for name in PREMIUM_COLUMNS))
+        return self._table(labels, *(values[name] for name in PREMIUM_COLUMNS))
 
     def bonus_malus(
         self, years: int = 7, claims: int = 4, base: float = 100, rule: str = "buhlmann"

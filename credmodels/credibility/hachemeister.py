@@ -13,7 +13,7 @@ from .._types import Array, Column
 from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
-from ..estimation.results import Risks, premium_table
+from ..estimation.results import Risks
 from ..structure import Structure
 from .model import Estimate, LinearModel
 from .regression import Regression, symmetric, times
@@ -97,7 +97,7 @@ class HachemeisterResults(LinearResults):
         variance = self._at(x, {}, np.full(len(x), -1)).mse
         z = np.clip((variance - found.mse) / np.where(variance > 0, variance, 1), 0, 1)
         se = self._se(found.mse, x - found.replaced)
-        return premium_table(
+        return self._table(
             labels, values["weight"], values["observed"], prior, z, prior + found.effect, se
         )
 

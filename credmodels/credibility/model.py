@@ -233,7 +233,13 @@ class LinearModel(Model):
             cov_type,
             estimate.boundary,
             estimate.given,
-            {"theta": theta, "basis": sample.basis, "spread": spread, **estimate.settings},
+            {
+                "theta": theta,
+                "basis": sample.basis,
+                "spread": spread,
+                "signed": bool(rows.y.min() < 0),
+                **estimate.settings,
+            },
         )
         if not np.isfinite(fit.params).all() or not np.isfinite(fit.llf):
             raise DataError("The variances overflow. Rescale the response or the weights.")

@@ -14,7 +14,7 @@ from .._types import Array, Column, Values
 from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
-from ..estimation.results import Risks, premium_table
+from ..estimation.results import Risks
 from ..structure import Structure
 from .kalman import Drift, Path
 from .model import Estimate, LinearModel
@@ -143,7 +143,7 @@ class RecursiveResults(LinearResults):
         found, decay = self._carry(values, np.arange(len(labels)), time)
         prior, se = self._prior_mean(values["x"]), self._se(found.mse, values["x"] - found.replaced)
         observed, z = prior + values["deviation"], np.minimum(decay * values["z"], 1)
-        return premium_table(labels, values["weight"], observed, prior, z, prior + found.effect, se)
+        return self._table(labels, values["weight"], observed, prior, z, prior + found.effect, se)
 
     def history_weights(self, t: int, weights: Values = 1.0) -> Array:
         """`RecursiveStructure.history_weights` at the estimates."""

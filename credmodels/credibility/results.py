@@ -9,11 +9,11 @@ import pandas as pd
 
 from .._types import Array, Column
 from ..data.portfolio import Portfolio
-from ..errors import check_choice
+from ..errors import NegativePremiumWarning, check_choice, warn
 from ..estimation.cases import Cases, read_cases
 from ..estimation.inference import critical_value
 from ..estimation.prediction import Prediction
-from ..estimation.results import Results, structure_table
+from ..estimation.results import Results, premium_table, structure_table
 from ..estimation.summary import Table
 from ..structure import Structure
 from .gaussian import Sample
@@ -83,6 +83,21 @@ class LinearResults(Results):
         exposure = cases.columns.get("exposure", 1.0)
         return exposure * (cases.design.dot(self._coefficients) + effects.effect)
 
+    def _checked(self, premiums: Array) -> Array:
+        """Warn of premiums below zero, which additive terms can give."""
+        if not self._fit.settings.get("signed") and (count := int((premiums < 0).sum())):
+            warn(
+                f"{count:,} premiums are negative, because this model adds its terms. For "
+                "rating factors that multiply, fit a mixed distribution such as PoissonGamma.",
+                NegativePremiumWarning,
+            )
+        return premiums
+
+    def _table(self, labels: pd.Index, *columns: Array) -> pd.DataFrame:
+        table = premium_table(labels, *columns)
+        self._checked(table["premium"].to_numpy())
+        return table
+
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         cases = Cases.of(self, portfolio)
         return self._mean(cases, self._effects(cases))
@@ -132,7 +147,7 @@ class LinearResults(Results):
             With the index of ``exog``.
         """
         cases = self._cases(exog, exposure, time, rule, groups=groups, history=history, which=which)
-        return pd.Series(self._mean(cases, self._effects(cases)), index=cases.index)
+        return pd.Series(self._checked(self._mean(cases, self._effects(cases))), index=cases.index)
 
     def get_prediction(
         self,
@@ -162,7 +177,7 @@ class LinearResults(Results):
                 half = np.sqrt((size * self._se(effects.mse, rest)) ** 2 + noise)
             return mean[:, None] + critical_value(alpha) * half[:, None] * [-1, 1]
 
-        return Prediction(pd.Series(mean, index=cases.index), se, limits)
+        return Prediction(pd.Series(self._checked(mean), index=cases.index), se, limits)
 
     def structure(self) -> Structure:
         """Bühlmann's parameters. The mean is that of the class whose covariates are all zero."""

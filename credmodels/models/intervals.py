@@ -27,6 +27,8 @@ class MixedIntervals:
     variance: Array
     #: Whether the mean is one risk's own, or else that of its class.
     own: bool
+    #: For a finite mixture, the variance of each case's log mean in each class.
+    classes: Array | None
 
     def __call__(self, alpha: float, obs: bool) -> Array:
         critical, tails = critical_value(alpha), (alpha / 2, 1 - alpha / 2)
@@ -35,6 +37,13 @@ class MixedIntervals:
             most = np.max(self.mean, initial=0) if self.kernel.kind == "count" else 1
             for at, level, p in self._grids(Rule(18.0, max_step=0.5 / np.sqrt(1 + most))):
                 limits[at] = np.transpose([self._next(self.scale[at], level, p, q) for q in tails])
+            return limits
+        if self.own and self.classes is not None:
+            # From the lowest plausible class to the highest, each with its own interval.
+            for at, level, p in self._grids(Rule()):
+                ends = np.transpose([np.argmax(p.cumsum(axis=0) >= q, axis=0) for q in tails])
+                reach = np.minimum(critical * np.sqrt(self.classes[at[:, None], ends]), 300)
+                limits[at] = self.scale[at, None] * level[ends, 0] * np.exp(reach * [-1, 1])
             return limits
         if self.own:
             for at, level, p in self._grids(Rule(14.0, finer=8.0)):
@@ -53,8 +62,8 @@ class MixedIntervals:
 
     def _level(self, level: Array, p: Array, q: float) -> Array:
         columns, below = np.arange(p.shape[1]), np.cumsum(p, axis=0)
-        if self.kernel.law.discrete and len(p) == getattr(self.kernel.law, "count", 0):
-            return level[np.argmax(below >= q, axis=0), columns]
+        if len(p) == 1:
+            return level[0]
         below -= p / 2
         upper = np.clip(np.argmax(below >= q, axis=0), 1, len(p) - 1)
         low, high = below[upper - 1, columns], below[upper, columns]

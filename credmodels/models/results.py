@@ -12,6 +12,7 @@ import pandas as pd
 from .._checks import check_whole
 from .._types import Array, Seed, Values
 from ..data.portfolio import Portfolio
+from ..distributions.differences import differentiate
 from ..distributions.kernel import Estimate, Experience, Kernel
 from ..distributions.terms import Rows
 from ..errors import DataError, UndefinedMomentError
@@ -122,24 +123,40 @@ class MixedResults(Results):
     def _prediction(self, cases: Cases, rule: str) -> Prediction:
         mean, scale = self._predict(cases, rule), self._cases_scale(cases)
         experience, width = self._experience(cases), len(self._coefficients)
-        # The share of the coefficients' error that experience does not make up for.
-        share = 1 - self._kernel.z(experience, self._shape)
-        variance = share**2 * np.maximum(
-            cases.design.quadratic(self._fit.covariance[:width, :width]), 0
-        )
+        of_scale = np.maximum(cases.design.quadratic(self._fit.covariance[:width, :width]), 0)
+        # Experience makes up for the share Z of the coefficients' error.
+        variance = (1 - self._kernel.z(experience, self._shape)) ** 2 * of_scale
         mse = scale**2 * self._level(experience, rule, None).mse if cases.where else 0.0
-        se = np.sqrt(mse + mean.to_numpy() ** 2 * variance)
-        histories = list(self._histories(cases))
         intervals = MixedIntervals(
             self._kernel,
             self._shape,
-            histories,
+            list(self._histories(cases)),
             scale,
             mean.to_numpy(),
             variance,
             bool(cases.where),
+            self._class_variances(cases, of_scale),
         )
-        return Prediction(mean, se, intervals)
+        return Prediction(mean, np.sqrt(mse + mean.to_numpy() ** 2 * variance), intervals)
+
+    def _class_variances(self, cases: Cases, of_scale: Array) -> Array | None:
+        """For a finite mixture, the variance of each case's log mean were it in each class."""
+        law, width = self._kernel.law, len(self._coefficients)
+        if not (law.discrete and law.shapes):
+            return None
+        part, covariance = slice(width, width + len(law.shapes)), self._fit.covariance
+        values = self._fit.params[part]
+        with np.errstate(all="ignore"):
+            first, _ = differentiate(
+                lambda x: np.log(law.classes(law.internal(x))[1]),
+                values,
+                1e-6 * values,
+                mixed=False,
+            )
+        slopes = np.nan_to_num(first)
+        of_levels = np.einsum("ik,ij,jk->k", slopes, covariance[part, part], slopes)
+        both = cases.design.dot(covariance[:width, part] @ slopes)
+        return np.maximum(of_scale[:, None] + 2 * both + of_levels, 0)
 
     def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
         """Portfolios like the fitted one, with responses drawn from the fit."""

@@ -1,5 +1,6 @@
 """The versioned envelope around saved state, and its files."""
 
+import hashlib
 import json
 import os
 import tempfile
@@ -64,7 +65,15 @@ def write_bytes(content: bytes, target: Any) -> None:
 
 
 def write_json(document: State, path: str | os.PathLike[str]) -> None:
-    write_bytes(json.dumps(encode(document), allow_nan=False).encode() + b"\n", path)
+    tree = encode(document)
+    text = json.dumps(tree | {"sha256": _digest(tree)}, allow_nan=False)
+    write_bytes(text.encode() + b"\n", path)
+
+
+def _digest(tree: State) -> str:
+    """Damage can leave valid JSON with a wrong number in it, so the content carries its hash."""
+    content = [tree[name] for name in ("model", "fit", "risks")]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def read(
@@ -79,10 +88,16 @@ def read(
             f"{path} is a pickle, which can run code. If you trust it, use pickle.load."
         )
     try:
-        document = unwrap(json.loads(content, object_hook=decode))
+        tree = unwrap(json.loads(content))
+        document = json.loads(content, object_hook=decode)
         layout = document["model"]["layout"]
         for factor in [layout["response"], *layout["factors"]]:
             _admit(factor, scope)
+        if scope is None and tree["sha256"] != _digest(tree):
+            raise FormatError(
+                f"{path} is damaged, or was changed after it was saved. If you changed it on "
+                "purpose, load it with trust=True."
+            )
         return restore(document)
     except FormatError:
         raise
