@@ -53,7 +53,7 @@ def write_report(
     results : Results, list or dict
         Fits to the same data, as for `compare`. They must still hold their rows.
     path : str or path
-        The file. It needs nothing else to display, and holds no risk's label or rows.
+        The file. It needs nothing else to display, and holds no rows.
     holdout : DataFrame, optional
         Later rows, to score the models on.
     chosen : str, optional

@@ -135,3 +135,11 @@ def test_a_lognormal_premium_conditions_on_the_total():
     grid = np.geomspace(totals.min(), totals.max(), 60)
     premiums = np.exp(np.interp(np.log(totals), np.log(grid), np.log(law.premium(5, grid))))
     assert premiums.mean() == approx(law.mean(), rel=5e-3)
+
+
+@pytest.mark.parametrize("model", [cm.PoissonExponential, cm.PoissonLindley])
+def test_standard_errors_at_millions_of_claims(model):
+    """Counts this large show each risk's level, so the information is that of the law itself."""
+    fit = model(np.random.default_rng(0).gamma(2, 1e6, 50).round()).fit()
+    shape = 1 if model is cm.PoissonExponential else 2
+    assert fit.converged and fit.bse.item() == approx((50 * shape) ** -0.5, rel=1e-4)

@@ -112,7 +112,5 @@ class PointLaw(FiniteLaw):
     def closed_form(self, n: Array, s: Array, shape: Array) -> Array:
         return -s
 
-    def posterior_moments(
-        self, n: Array, s: Array, shape: Array, log_m: Array
-    ) -> tuple[Array, Array]:
+    def posterior_moments(self, n: Array, s: Array, shape: Array) -> tuple[Array, Array]:
         return np.ones_like(s), np.zeros_like(s)

@@ -22,9 +22,7 @@ class GammaLaw(MixingLaw):
         v = max(shape[0] ** 2, TINY)
         return log_rise(n, v) - (1 / v + n) * np.log1p(v * s)
 
-    def posterior_moments(
-        self, n: Array, s: Array, shape: Array, log_m: Array
-    ) -> tuple[Array, Array]:
+    def posterior_moments(self, n: Array, s: Array, shape: Array) -> tuple[Array, Array]:
         v = shape[0] ** 2
         rate = 1 + v * s
         mean = (1 + v * n) / rate
@@ -110,6 +108,14 @@ class LindleyLaw(MixingLaw):
         mix = (1 - w) * rate / total + (w / (n + 1) if w else 0)
         value = special.gammaln(n + 2) + np.log(rate * mix) - (n + 1) * np.log(total)
         return np.where(finite, value, np.inf)
+
+    def posterior_moments(self, n: Array, s: Array, shape: Array) -> tuple[Array, Array]:
+        # The posterior is gamma of shape n + 1 or, with probability q, n + 2.
+        w = self.share(shape)
+        total = 2 - w + s
+        odds = (1 - w) * (2 - w) * (n + 1) / total
+        q = odds / (odds + w)
+        return (n + 1 + q) / total, (n + 1 + q * (2 - q)) / total**2
 
     def spread(self, shape: Array) -> float:
         return 1.0

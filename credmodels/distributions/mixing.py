@@ -79,15 +79,14 @@ class MixingLaw:
         value = self.closed_form(n, s, shape)
         if not derivatives:
             return Terms(value)
-        mean, variance = self.posterior_moments(n, s, shape, value)
+        mean, variance = self.posterior_moments(n, s, shape)
         return Terms(value, -mean[None], variance[None])
 
-    def posterior_moments(
-        self, n: Array, s: Array, shape: Array, log_m: Array
-    ) -> tuple[Array, Array]:
-        """Θ's posterior mean and variance, given ``log_m`` at ``(n, s)``."""
-        first, second = (np.exp(self.log_m(n + j, s, shape) - log_m) for j in (1, 2))
-        return first, np.maximum(second - first**2, 0)
+    def posterior_moments(self, n: Array, s: Array, shape: Array) -> tuple[Array, Array]:
+        """Θ's posterior mean and variance. Ratios of M would lose the variance at large ``n``."""
+        level, p = self.posterior(Tilt(n, s), shape, Rule(50.0))
+        mean = (level * p).sum(axis=0)
+        return mean, ((level - mean) ** 2 * p).sum(axis=0)
 
     def integrate(self, given: Conditional, shape: Array, rule: Rule, derivatives: bool) -> Terms:
         """The log of the mean conditional likelihood."""

@@ -127,14 +127,7 @@ class Cells:
         """The decimal marks that these cells prove to be in use."""
         if not self.numeric:
             return set()
-        found = {
-            mark for mark, other in (".,", ",.") if (self.fits[mark] & ~self.fits[other]).any()
-        }
-        written = [each for each, own in zip(self.digits, self.native, strict=True) if not own]
-        if not found and any(re.fullmatch(r"-?\d{4,}", each) for each in written):
-            # Beside 1859, which is not grouped, 178.080 is a fraction.
-            return {mark for mark in ".," if any(mark in each for each in written)}
-        return found
+        return {mark for mark, other in (".,", ",.") if (self.fits[mark] & ~self.fits[other]).any()}
 
     def as_text(self, *, verbatim: bool = False, na_is_missing: bool = False) -> Array:
         """The column as labels."""
@@ -163,6 +156,9 @@ class Cells:
         marked &= ~self.native & ~self.missing
         if not marked.any():
             return "."
+        if sep == "," and evidence:
+            # Commas between the cells speak for decimal points, whatever another column shows.
+            evidence = evidence | {"."}
         if len(self.marks or evidence) == 1:
             return next(iter(self.marks or evidence))
         if len(self.marks) == 2:

@@ -55,7 +55,9 @@ class GoodnessOfFit:
 
 def _probabilities(kernel: Kernel, shape: Array, scales: Array, top: int) -> Array:
     """For each scale, the probabilities of 0 to ``top`` claims, and of more."""
-    p = np.exp(kernel.marginal(np.arange(top + 1), np.log(scales)[:, None], shape))
+    p = np.exp(
+        kernel.marginal(np.arange(top + 1), np.log(np.maximum(scales, 1e-300))[:, None], shape)
+    )
     return np.column_stack([p, np.maximum(1 - p.sum(axis=1), 0)])
 
 
