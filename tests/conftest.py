@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 
 import credmodels as cm
 
+# Parallel workers inherit this, and would otherwise each start a thread on every core.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

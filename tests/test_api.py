@@ -30,7 +30,7 @@ LAYERS = [
 
 
 def describe(name, value):
-    if not inspect.isroutine(value):
+    if not (callable(value) and inspect.isroutine(value)):
         return name
     parameters = [
         each.replace(annotation=each.empty) for each in inspect.signature(value).parameters.values()

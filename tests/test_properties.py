@@ -79,7 +79,8 @@ def test_awkward_portfolios(case, shape, risks, years, exposure, unit, terms, se
 
 CELLS = st.sampled_from(
     ["", "1", "007", "1.5", "1,5", "1.234", "-", "NA", "é", '"', '"a,b"', "(3)", "5%", "€2", "$1",
-     "Total", "x", "1e999", "1e+999", " ", "\t", ";", "\0", "²", "٣", "True", "1 000", "#N/A", "sep=;"]
+     "Total", "x", "1e999", "1e+999", " ", "\t", ";", "\0", "²", "٣", "True", "1 000",
+     "#N/A", "sep=;"]
 )  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""Agreement with R on unbalanced random panels. ``referees/run.R`` made the data and the figures."""
+"""Agreement with R on unbalanced random panels. ``referees/run.R`` made the data and figures."""
 
 import json
 from pathlib import Path

@@ -36,10 +36,8 @@ def _frequency_table() -> None:
     fits = {model.__name__: model.from_table(table).fit() for model in models}
     ranking = compare(fits)
     best = fits[ranking.index[0]]
-    _show(
-        f"1. Claim counts of {table.sum():,} Singapore motor policies, from {table.attrs['source']}",
-        ranking,
-    )
+    source = table.attrs["source"]
+    _show(f"1. Claim counts of {table.sum():,} Singapore motor policies, from {source}", ranking)
     _show("The best model by AIC", best.summary())
     _show("Its bonus-malus table, where a newcomer pays 100", best.bonus_malus(), 1)
 

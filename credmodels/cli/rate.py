@@ -143,9 +143,8 @@ def _kind(formula: str, data: pd.DataFrame, roles: dict[str, Any]) -> str:
     if not sizes.size or (np.mean(sizes == np.rint(sizes)) > 0.8 and np.median(sizes) <= 100):
         return "count"
     kind = "ratio" if "exposure" in roles or ("groups" in roles and (y <= 0).any()) else "amount"
-    say(
-        f"Taking {response.code} as {'a claim amount' if kind == 'amount' else 'a total or ratio'}; --kind overrides."
-    )
+    meaning = "a claim amount" if kind == "amount" else "a total or ratio"
+    say(f"Taking {response.code} as {meaning}; --kind overrides.")
     return kind
 
 

@@ -89,7 +89,7 @@ class NestedResults(LinearResults):
     def bonus_malus(
         self, years: int = 7, claims: int = 4, base: float = 100, rule: str = "buhlmann"
     ) -> pd.DataFrame:
-        """`Structure.bonus_malus` of this fit, whose response must be a claim count or frequency."""
+        """`Structure.bonus_malus` of this fit, whose response must be a count or a frequency."""
         check_choice("rule", rule, ("buhlmann",))
         return self.structure().bonus_malus(years, claims, base)
 

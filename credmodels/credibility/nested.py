@@ -47,7 +47,7 @@ class Nested(Dependence):
         return Tier(total, means), cross(precision, tier.means - means[parents.codes])
 
     def _climb(self, theta: Array) -> Iterator[tuple[Tier, float, Array]]:
-        """From the innermost level out: its nodes, its variance over epv, and its cross-products."""
+        """From the innermost level out: its nodes, variance over epv, and cross-products."""
         tier = self.leaves
         for depth in reversed(range(len(self.levels))):
             above, products = self._pool(tier, theta[depth] / theta[-1], depth)
@@ -89,7 +89,7 @@ class Nested(Dependence):
         return check_epv(rest / df * (rest > 1e-13 * self.within[-1, -1]), self.sample)
 
     def moments(self, epv: float, method: str) -> Array:
-        """Estimate each level's variance, from the innermost out. Negative estimates become zero."""
+        """Estimate each level's variance, from the innermost out. A negative one becomes zero."""
         theta, tier = np.r_[np.zeros(len(self.levels)), epv], self.leaves
         for depth in reversed(range(len(self.levels))):
             if depth:
@@ -106,7 +106,7 @@ class Nested(Dependence):
         return theta
 
     def _excess_by_parent(self, tier: Tier, epv: float, depth: int) -> tuple[Array, Array]:
-        """For each parent of several nodes: their squares beyond chance, and that per unit variance."""
+        """For each parent of several nodes: the squares beyond chance, and per unit variance."""
         parents, above = self.parents[depth], self._pool(tier, 0, depth)[0]
         assert parents is not None
         deviation, count = tier.means[:, -1] - above.means[parents.codes, -1], parents.sum(None)

@@ -152,7 +152,9 @@ class RecursiveResults(LinearResults):
 
 
 class RecursiveCredibility(LinearModel):
-    """Credibility for risk levels with covariance ``vhm·ρ^|s - t|``. At ρ = 1 it is Bühlmann-Straub.
+    """Credibility for risk levels with covariance ``vhm·ρ^|s - t|``.
+
+    At ρ = 1 it is Bühlmann-Straub.
 
     Parameters
     ----------

@@ -125,7 +125,7 @@ class Regression(Dependence):
         return between, maxiter, False
 
     def separately(self) -> tuple[Array, Array, Array]:
-        """One Bühlmann-Straub problem for each coefficient: A, the collective and its covariance."""
+        """Bühlmann-Straub for each coefficient: A, the collective and its covariance."""
         own, weight = self.own[self._complete()], np.einsum("rii->ri", self.gram[self.complete])
         total = weight.sum(axis=0)
         excess = (weight * (own - (weight * own).sum(axis=0) / total) ** 2).sum(axis=0)

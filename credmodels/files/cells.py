@@ -175,9 +175,9 @@ class Cells:
         ):
             return "."
         raise DataError(
-            f"In column {self.name!r}, {self._first(marked)} may have a decimal mark or a thousands "
-            "separator, and the rest of the file does not settle which. Give the decimal option: "
-            "'.' or ','."
+            f"In column {self.name!r}, {self._first(marked)} may have a decimal mark or a "
+            "thousands separator, and the rest of the file does not settle which. Give the decimal "
+            "option: '.' or ','."
         )
 
     def _as_numbers(self, mark: str) -> Array:
@@ -228,8 +228,8 @@ class Cells:
             key = _DECORATION.sub("", unicodedata.normalize("NFKC", label)).casefold()
             if seen.setdefault(key, label) != label:
                 warn(
-                    f"Column {self.name!r} has both {seen[key]!r} and {self._first(self.text == label)}, "
-                    "which were kept as different labels.",
+                    f"Column {self.name!r} has both {seen[key]!r} and "
+                    f"{self._first(self.text == label)}, which were kept as different labels.",
                     ReadWarning,
                 )
                 break

@@ -80,8 +80,9 @@ def _legacy(content: bytes, line: int) -> str:
             f"The file is UTF-8, but line {line} holds a byte that is not. Correct that line, or "
             "save the file again as UTF-8."
         )
-    cells = dict.fromkeys(each for each in re.split(rb"[,;\t\r\n]", sample) if not each.isascii())
-    words = b" ".join(list(cells)[:5000])
+    pieces: list[bytes] = re.split(rb"[,;\t\r\n]", sample)
+    cells = list(dict.fromkeys(each for each in pieces if not each.isascii()))
+    words = b" ".join(cells[:5000])
     encoding = "cp1252" if _looks_western(words) else _detect(words)
     try:
         text = content.decode(encoding or "utf-8")
@@ -90,7 +91,7 @@ def _legacy(content: bytes, line: int) -> str:
             f"Line {line} is not UTF-8, and its code page is unclear. Give the encoding option, "
             "such as 'cp1252' or 'cp1250'."
         ) from None
-    example = bytes(next(iter(cells))).decode(encoding or "utf-8", "replace")[:40]
+    example = cells[0].decode(encoding or "utf-8", "replace")[:40]
     warn(
         f"The file is not UTF-8, and was read as {encoding}, which gives {example!r}. If that is "
         "wrong, give the encoding option.",

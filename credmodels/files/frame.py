@@ -11,7 +11,8 @@ from ..errors import DataError, ReadWarning, listing, warn
 from .cells import Cells, is_number, tidy
 
 _TOTAL = re.compile(
-    r"(grand |sub-?|.+ (?=total))?(totals?|totale|totaal|totalt|sum|summe|summa|gesamt|gesamtergebnis|somme)"
+    r"(grand |sub-?|.+ (?=total))?"
+    r"(totals?|totale|totaal|totalt|sum|summe|summa|gesamt|gesamtergebnis|somme)"
     r"( général)?:?",
     re.IGNORECASE,
 )

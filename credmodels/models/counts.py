@@ -128,7 +128,10 @@ class PoissonGamma(CountModel):
 
 
 class PoissonExponential(CountModel):
-    """Poisson counts with exponential levels: the geometric. Takes the arguments of `CountModel`."""
+    """Poisson counts with exponential levels: the geometric.
+
+    Takes the arguments of `CountModel`.
+    """
 
     _law = ExponentialLaw()
 

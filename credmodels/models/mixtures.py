@@ -104,7 +104,7 @@ class TwoPoisson(CountModel):
 
     @classmethod
     def from_params(cls, p: float, lambda1: float, lambda2: float) -> CountDistribution:
-        """The distribution with frequency ``lambda1`` in a share ``p`` of risks, else ``lambda2``."""
+        """The distribution with frequency ``lambda1`` in a share ``p``, else ``lambda2``."""
         return cls._distribution(*_classes(np.array([p, 1 - p]), np.array([lambda1, lambda2])))
 
     @classmethod

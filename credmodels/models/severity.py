@@ -222,7 +222,10 @@ class Gamma(SeverityModel):
 
 
 class GammaGamma(SeverityModel):
-    """Gamma claims with gamma rates: the generalised Pareto. Takes the arguments of `SeverityModel`."""
+    """Gamma claims with gamma rates: the generalised Pareto.
+
+    Takes the arguments of `SeverityModel`.
+    """
 
     _law = GammaLaw()
     _kernel_class = GammaKernel
@@ -230,7 +233,7 @@ class GammaGamma(SeverityModel):
 
     @classmethod
     def from_params(cls, scale: float, alpha: float, c: float) -> SeverityDistribution:
-        """The distribution of shape ``c`` and mean ``scale/Θ``, for a gamma Θ of shape ``alpha``."""
+        """The distribution of shape ``c`` and mean ``scale/Θ``, Θ being gamma(``alpha``)."""
         return cls._from_named({"scale": scale, "alpha": alpha, "c": c})
 
 

@@ -231,9 +231,10 @@ class BonusMalus:
             if exposure and losses:
                 facts["Observed cost"] = number(losses / exposure)
         notes = [
-            "Costs are for one unit of exposure; the expected one is for the class whose covariates "
-            "are all zero. A financially balanced rule collects it on average in every year, as the "
-            "maluses pay for the bonuses."
+            "Costs are for one unit of exposure. The expected one is for the class whose "
+            "covariates are all zero; an observed one is over all classes. A financially balanced "
+            "rule collects the expected cost on average in every year, as the maluses pay for the "
+            "bonuses."
         ]
         if not np.isfinite(cost):
             notes.append("No rule is balanced, as the expected claim is infinite. Pass limit=.")

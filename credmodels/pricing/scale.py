@@ -40,11 +40,6 @@ class BonusMalusScale:
         Levels up for each claim; the top level for any claim; or a transition table, whose entry
         ``[level, claims]`` is the next level. Its last column serves for more claims too, and
         ``bonus`` is then not used.
-
-    Attributes
-    ----------
-    transitions : DataFrame
-        The transition table.
     """
 
     def __init__(
@@ -74,6 +69,7 @@ class BonusMalusScale:
 
     @property
     def transitions(self) -> pd.DataFrame:
+        """The next level, by the present one and the year's claims."""
         claims = pd.RangeIndex(self._table.shape[1], name="claims")
         return pd.DataFrame(self._table, index=self._index, columns=claims, copy=True)
 
@@ -122,7 +118,7 @@ class BonusMalusScale:
         return power[:, self.start]
 
     def _moments(self, frequency: Any, years: int | None) -> Array:
-        """For each level, its share of the policyholders, and that times their mean hidden level."""
+        """For each level, its share of policyholders, and that times their mean hidden level."""
         parts = (
             np.array([p, p * level]) @ self._occupancy(matrices(1.0), years)
             for level, p, matrices in self._policyholders(frequency)
