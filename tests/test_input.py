@@ -207,8 +207,21 @@ def test_prediction_errors(panel):
         fit.predict(new, rule="plugin")
 
 
-def test_a_term_that_depends_on_all_rows_cannot_price_new_ones(panel):
-    fit = build(panel, "I(power - power.mean())").fit()
+@pytest.mark.parametrize("ascending", [True, False])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(power - power.mean())",
+        "I(power - power.min())",
+        "I(power > power.median())",
+        "np.minimum(power, power.quantile(0.9))",
+        "power.rank()",
+        "pd.qcut(power, 2, labels=False)",
+        "area.astype('category').cat.codes",
+    ],
+)
+def test_a_term_that_depends_on_all_rows_cannot_price_new_ones(panel, term, ascending):
+    fit = build(panel.sort_values("power", ascending=ascending), term).fit()
     with pytest.raises(cm.DataError, match=r"center\(\)"):
         fit.predict(panel[:3])
 

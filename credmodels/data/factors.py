@@ -168,14 +168,20 @@ class Factor:
             raise DataError(f"{self.code} does not give one value for each row of the data.")
 
     def _check_rowwise(self, data: Mapping[str, pd.Series], index: pd.Index, full: Array) -> None:
+        """Evaluate a few rows alone. A mean, quantile or rank shows in those at either extreme."""
         if self.is_column:
             return
-        for rows in (slice(0, 2), slice(-3, None)):
-            try:
-                part = self.apply({name: data[name][rows] for name in self.columns}, index[rows])
-                self.rowwise = np.allclose(part, full[rows], rtol=1e-9, atol=1e-12)
-            except DataError:
-                self.rowwise = False
+        values = full.reshape(len(full), -1)[:, 0]
+        for rows in (np.flatnonzero(values == end)[:20] for end in (values.min(), values.max())):
+            for some in (rows, rows[-1:]):
+                part = {name: data[name].iloc[some] for name in self.columns}
+                try:
+                    same = np.allclose(self.apply(part, index[some]), full[some], 1e-9, 1e-12)
+                except DataError:
+                    same = False
+                if not same:
+                    self.rowwise = False
+                    return
 
 
 def _head(result: Any, rows: int) -> Any:
