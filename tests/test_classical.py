@@ -159,6 +159,21 @@ def test_inner_labels_may_repeat_and_new_risks_take_an_ancestor(hachemeister):
         fit.predict(new[["unit"]])
 
 
+@pytest.mark.filterwarnings("ignore::credmodels.BoundaryWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_hachemeister_reaches_its_fixed_point_quickly_when_slopes_hardly_vary(seed):
+    rng, x = np.random.default_rng(seed), np.c_[np.ones(3), [-1, 0, 1]]
+    y = (rng.normal(size=(2000, 2)) * [1, 0.1]) @ x.T + rng.normal(size=(2000, 3))
+    fit = cm.Hachemeister.from_wide(y, terms="I(period - 2)").fit(maxiter=1000)
+    own = np.linalg.lstsq(x, y.T, rcond=None)[0]
+    # On a balanced panel, the fixed point is the positive part of this excess.
+    root = np.diag(np.sqrt(fit.params["epv"] / np.diag(x.T @ x)))
+    values, vectors = np.linalg.eigh(np.linalg.inv(root) @ np.cov(own) @ np.linalg.inv(root))
+    expected = root @ (vectors * np.maximum(values - 1, 0)) @ vectors.T @ root
+    assert fit.converged
+    assert_allclose(fit.between, expected, atol=1e-7)
+
+
 def test_ohlsson_truncates_where_actuar_gives_negative_premiums(hachemeister):
     frame = hachemeister.assign(cohort=np.repeat([1, 1, 2, 2, 2], 12))
     with pytest.warns(cm.BoundaryWarning, match=r"vhm\[cohort\] is zero"):

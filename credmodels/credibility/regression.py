@@ -113,16 +113,19 @@ class Regression(Dependence):
         own, inverse = self.own[self._complete()], self.inverse[self.complete] * self.epv
         between = np.atleast_2d(np.cov(own.T))
         size = np.trace(between) + np.trace(np.median(inverse, axis=0))
+        path = [between]
         for iteration in range(1, maxiter + 1):
-            precision = np.linalg.inv(between + inverse)
-            deviation = own - np.linalg.solve(
-                precision.sum(axis=0), times(precision, own).sum(axis=0)
-            )
-            moved = between @ times(precision, deviation).T @ deviation / (len(own) - 1)
-            between, before = _without_small(moved, 0), between
-            if np.abs(between - before).max() < 1e-11 * size:
-                return _without_small(between, 1e-8 * size), iteration, True
-        return between, maxiter, False
+            precision = np.linalg.inv(path[-1] + inverse)
+            collective = np.linalg.solve(precision.sum(axis=0), times(precision, own).sum(axis=0))
+            deviation = own - collective
+            moved = path[-1] @ times(precision, deviation).T @ deviation / (len(own) - 1)
+            path.append(_without_small(moved, 0))
+            if np.abs(path[-1] - path[-2]).max() < 1e-11 * size:
+                return _without_small(path[-1], 1e-8 * size), iteration, True
+            # A leap stirs up the faster modes, so a slow case waits longer for them to fade.
+            if len(path) > 10 + iteration // 10:
+                path = [_leap(*path[-3:])]
+        return path[-1], maxiter, False
 
     def separately(self) -> tuple[Array, Array, Array]:
         """Bühlmann-Straub for each coefficient: A, the collective and its covariance."""
@@ -146,6 +149,18 @@ def symmetric(triangle: Array, width: int) -> Array:
     matrix, (i, j) = np.empty((width, width)), np.tril_indices(width)
     matrix[i, j] = matrix[j, i] = triangle
     return matrix
+
+
+def _leap(first: Array, second: Array, third: Array) -> Array:
+    """Extrapolate a slow approach. A variance of zero is never left, so at most halve one."""
+    before, step = second - first, third - second
+    rate = np.vdot(step, before) / np.vdot(before, before)
+    if not 0.5 < rate < 1:
+        return third
+    length, rounding = rate / (1 - rate), 1e-14 * np.trace(third)
+    while length > 1 and np.linalg.eigvalsh(third / 2 + length * step)[0] < -rounding:
+        length /= 2
+    return _without_small(third + length * step, 0)
 
 
 def _without_small(matrix: Array, least: float) -> Array:
