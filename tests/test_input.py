@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import credmodels as cm
+from credmodels.data.columns import encode
 
 
 def build(data, terms="area + power", **options):
@@ -247,3 +248,16 @@ def test_clusters_must_hold_whole_risks(panel):
         build(panel).fit(cov_type="cluster", cov_kwds={"groups": "year"})
     with pytest.raises(cm.DataError, match="cov_kwds"):
         build(panel, groups=None).fit(cov_type="cluster")
+
+
+@pytest.mark.parametrize("storage", ["python", "pyarrow"])
+@pytest.mark.parametrize("order", ["sorted", "reversed", "sorted twice", "with gaps"])
+def test_long_columns_of_text_are_grouped_as_short_ones(order, storage):
+    numbers = np.arange(51_000)
+    numbers = {"reversed": numbers[::-1], "sorted twice": numbers % 40_000}.get(order, numbers)
+    labels = pd.Series([f"P{each:05d}" for each in numbers.repeat(3)], dtype=f"string[{storage}]")
+    if order == "with gaps":
+        labels[[30_000, 30_001, 30_002, 60_001]] = None
+    codes, found = encode(labels)
+    expected = pd.factorize(labels.astype(object), sort=True)
+    assert (codes == expected[0]).all() and found.tolist() == expected[1].tolist()

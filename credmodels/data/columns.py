@@ -1,6 +1,7 @@
 """Single columns: finding them, cleaning their dtype, and refusing bad rows."""
 
-from collections.abc import Iterable, Mapping
+import operator
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -117,9 +118,15 @@ def encode(values: Values, *, keep_order: bool = False) -> tuple[Array, pd.Index
     With ``keep_order``, a categorical keeps the order of its categories.
     """
     series = values if isinstance(values, pd.Series) else pd.Series(values)
-    if (starts := _runs(series)) is not None:
-        codes, labels = encode(series.iloc[starts], keep_order=keep_order)
-        return np.repeat(codes, np.diff(starts, append=len(series))), labels
+    # Comparing neighbours is cheaper than hashing, and a policy's rows tend to be together.
+    if len(series) >= 50_000 and isinstance(series.dtype, pd.StringDtype):
+        text = series.array
+        if _steps(text[:2000], operator.ne, True).mean() <= 0.4:
+            starts = np.flatnonzero(np.r_[True, _steps(text, operator.ne, True)])
+            codes, labels = encode(series.iloc[starts])
+            return np.repeat(codes, np.diff(starts, append=len(series))), labels
+        if all(_steps(part, operator.gt, False).all() for part in (text[:2000], text)):
+            return np.arange(len(text)), plain_labels(pd.Index(text))
     codes, labels = pd.factorize(series)
     if isinstance(labels, pd.CategoricalIndex) and keep_order:
         order = np.argsort(labels.codes)
@@ -137,17 +144,9 @@ def encode(values: Values, *, keep_order: bool = False) -> tuple[Array, pd.Index
     return rank[codes], labels[order]
 
 
-def _runs(series: pd.Series) -> Array | None:
-    """Where each run of equal text starts, if runs are long: comparing is cheaper than hashing."""
-    if len(series) < 50_000 or not isinstance(series.dtype, pd.StringDtype):
-        return None
-
-    def changes(values: Any) -> Array:
-        return pd.array(values[1:] != values[:-1], copy=False).to_numpy(bool, na_value=True)
-
-    if changes(series.array[:2000]).mean() > 0.4:
-        return None
-    return np.flatnonzero(np.r_[True, changes(series.array)])
+def _steps(text: Any, compare: Callable[[Any, Any], Any], missing: bool) -> Array:
+    """Compare each value with the one before it."""
+    return pd.array(compare(text[1:], text[:-1]), copy=False).to_numpy(bool, na_value=missing)
 
 
 def plain_labels(labels: pd.Index) -> pd.Index:

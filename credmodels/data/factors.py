@@ -172,8 +172,8 @@ class Factor:
         if self.is_column:
             return
         values = full.reshape(len(full), -1)[:, 0]
-        for rows in (np.flatnonzero(values == end)[:20] for end in (values.min(), values.max())):
-            for some in (rows, rows[-1:]):
+        for rows in (np.flatnonzero(values == end) for end in (values.min(), values.max())):
+            for some in (rows[:: 1 + len(rows) // 50], rows[-1:]):
                 part = {name: data[name].iloc[some] for name in self.columns}
                 try:
                     same = np.allclose(self.apply(part, index[some]), full[some], 1e-9, 1e-12)
