@@ -111,12 +111,16 @@ def pp_plot(results: Any, *, ax: Any = None) -> Any:
 def qq_plot(results: Any, *, ax: Any = None) -> Any:
     """Plot observed against fitted quantiles, which shows the fit in the tail.
 
-    Where rows differ in their distribution, amounts are first made normal scores.
+    Where rows differ in their distribution, amounts are first made normal scores. Fitted counts
+    are interpolated, and end at one more than the largest observed.
     """
     table, rows = _cumulative(results), results.model._portfolio
     if results.model._kind == "count":
-        q = 1 - np.geomspace(0.99, min(0.5 / results.nobs, 0.5), _POINTS)
-        x, y = np.unique([table[name].searchsorted(q) for name in ("expected", "observed")], axis=1)
+        # Mid-quantiles: whole ones would fall a step off the diagonal however good the fit.
+        shares = table.diff().fillna(table)
+        rarity = -np.log(np.maximum(1 - table + shares / 2, 1e-15))
+        y = np.flatnonzero(shares["observed"] > 0)
+        x = np.interp(rarity["observed"][y], rarity["expected"], table.index)
         return _diagonal(_axes(ax, "Q-Q plot", "Fitted claims", "Observed claims"), x, y)
     at = np.unique(np.r_[_evenly(len(table), 500), np.arange(len(table))[-50:]])
     q = (table["observed"] - np.diff(table["observed"], prepend=0) / 2).to_numpy()[at]

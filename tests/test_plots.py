@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from cases import ALL, data, names
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import credmodels as cm
@@ -36,6 +37,16 @@ def test_rootogram(ax):
 @pytest.mark.parametrize("case", KINDS, ids=names)
 def test_probability_plots_of_a_fair_fit_follow_the_diagonal(plot, case, ax):
     assert np.corrcoef(*plot(case.fitted, ax=ax).lines[1].get_data())[0, 1] > 0.9
+
+
+def test_the_quantiles_of_counts_show_a_good_fit_and_a_thin_tail():
+    table = cm.datasets.load_singapore()
+    good, thin = (
+        plots.qq_plot(model.from_table(table).fit(), ax=Figure().subplots()).lines[1].get_xydata()
+        for model in (cm.TwoPoisson, cm.Poisson)
+    )
+    assert_allclose(good[:, 0], range(6), atol=0.1)
+    assert thin[-1, 1] == 5 and thin[-1, 0] < 4.5
 
 
 def test_premiums_and_credibility(ax):
