@@ -306,3 +306,13 @@ class TestOrdinaryCases:
             pd.Series([0] * 50 + [1] * 9 + [3] * 3).value_counts(),
         ]
         assert len({round(cm.PoissonGamma.from_table(each).fit().llf, 9) for each in forms}) == 1
+
+
+@pytest.mark.filterwarnings("ignore::credmodels.BoundaryWarning")
+def test_gof_of_small_panels_holds_its_level_and_sees_a_wrong_model():
+    rng, risk = np.random.default_rng(0), np.arange(60).repeat(3)
+    counts = rng.poisson(rng.gamma(1, 1.2, (300, 60))[:, risk])
+    right = np.array([cm.PoissonExponential(y, groups=risk).fit().gof().pvalue for y in counts])
+    wrong = [cm.Poisson(y, groups=risk).fit().gof().pvalue for y in counts[:20]]
+    assert 0.025 <= (right < 0.05).mean() <= 0.075 and right.mean() == approx(0.5, abs=0.05)
+    assert np.median(wrong) < 0.05

@@ -114,17 +114,22 @@ def _pool(expected: Array, least: float) -> Array:
 
 
 def _dependent_pvalue(statistic: float, misses: Array, scores: Array) -> float:
-    """Match a scaled chi-square to the statistic's two moments, estimated over the risks."""
+    """Match an F law to the statistic's two moments, and to the error of estimating its mean."""
     # Estimation removes the part of each risk's misses that its score explains.
     explained = np.column_stack([np.ones(len(scores)), scores])
-    misses = misses - explained @ np.linalg.lstsq(explained, misses, rcond=1e-9)[0]
-    covariance = misses.T @ misses
-    mean = np.trace(covariance)
+    basis, sizes, _ = np.linalg.svd(explained, full_matrices=False)
+    basis = basis[:, sizes > 1e-9 * sizes[0]]
+    # Residuals are too small by their leverage, which matters when risks are few.
+    free = np.maximum(1 - (basis**2).sum(axis=1, keepdims=True), 1e-6)
+    misses = (misses - basis @ (basis.T @ misses)) / np.sqrt(free)
+    squares = (misses**2).sum(axis=1)
+    mean, own = squares.sum(), squares @ squares
     # A risk's product with itself would inflate the estimate of the variance.
-    half_variance = (covariance**2).sum() - ((misses**2).sum(axis=1) ** 2).sum()
-    if mean <= 1e-12 or half_variance <= 0:
+    half_variance = ((misses.T @ misses) ** 2).sum() - own
+    if mean <= 1e-12 or half_variance <= 1e-12 * own:
         return np.nan
-    return float(special.chdtrc(mean**2 / half_variance, statistic * mean / half_variance))
+    error = max(len(squares) * squares.var() / mean**2, 1e-9)
+    return float(special.fdtrc((mean**2 - own) / half_variance, 2 / error, statistic / mean))
 
 
 def kolmogorov(kernel: AmountKernel, shape: Array, rows: Portfolio, scale: Array) -> GoodnessOfFit:
