@@ -1,6 +1,6 @@
 """Do the fits converge, and do intervals and tests hold their levels?
 
-    python benchmarks/calibration.py [--portfolios 200] [--only NAME ...] [--jobs 2]
+    python benchmarks/calibration.py [--portfolios 500] [--only NAME ...] [--jobs 2]
 
 Prints Markdown tables. Every portfolio has its own seed, so the result does not depend on --jobs.
 """
@@ -140,7 +140,7 @@ def markdown(table: pd.DataFrame) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--portfolios", type=int, default=200)
+    parser.add_argument("--portfolios", type=int, default=500)
     parser.add_argument("--only", nargs="+", default=[*BY_NAME, "tests"])
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
