@@ -171,6 +171,23 @@ def test_lognormal_panel_is_the_gaussian_mixed_model(claims):
     assert fit.llf == approx(logs.llf - np.log(claims.amount).sum())
 
 
+def test_the_error_of_a_capped_premium(claims):
+    fit = cm.Pareto.from_formula("amount ~ 1", claims, groups="policy").fit()
+    (shape, scale), risk = fit.dist_params, fit.premiums(limit=2000).iloc[0]
+    rate = stats.gamma(shape + risk.weight, scale=1 / (scale + risk.weight * risk.observed))
+    ends = {"lb": rate.ppf(1e-14), "ub": rate.isf(1e-14)}
+    mean = rate.expect(lambda x: -np.expm1(-2000 * x) / x, **ends)
+    variance = rate.expect(lambda x: (-np.expm1(-2000 * x) / x - mean) ** 2, **ends)
+    assert (risk.premium, risk.se**2) == approx((mean, variance), rel=1e-7)
+
+
+@pytest.mark.parametrize("model", [cm.GammaGamma, cm.ExponentialLognormal, cm.Lognormal])
+def test_a_capped_premium_has_no_error_where_risks_are_alike(model):
+    with pytest.warns(cm.BoundaryWarning):
+        fit = model([500.0, 900, 1700] * 20, groups=np.repeat(range(20), 3)).fit()
+    assert fit.premiums(limit=1e5)["se"].max() < 1e-9
+
+
 def test_moments(claims):
     x = claims.amount.to_numpy()
     for model in (cm.Gamma, cm.Pareto, cm.Lognormal, cm.ExponentialLognormal):

@@ -31,8 +31,8 @@ class AmountKernel(Kernel):
         """The mean of a claim capped at ``limit``, given the level."""
         raise NotImplementedError
 
-    def capped_moment(self, power: int, limit: Values, n: Values, s: Values, shape: Array) -> Array:
-        """The posterior mean of a power of `capped`."""
+    def capped_posterior(self, limit: Array, n: Array, s: Array, shape: Array) -> Estimate:
+        """The posterior mean of `capped`, and its variance, summed about that mean."""
         raise NotImplementedError
 
     def noise(self, shape: Array) -> float:
@@ -49,8 +49,7 @@ class AmountKernel(Kernel):
             if rule == "buhlmann":
                 raise ValueError("The linear rule takes no limit. Use rule='bayes' with limit=.")
             capped, limit = np.isfinite(limit), np.where(np.isfinite(limit), limit, 1.0)
-            mean, square = (self.capped_moment(power, limit, n, s, shape) for power in (1, 2))
-            variance = np.maximum(square - mean**2, 0)
+            mean, variance = self.capped_posterior(limit, n, s, shape)
             best = Estimate(
                 np.where(capped, mean, best.level), np.where(capped, variance, best.mse)
             )
@@ -155,13 +154,17 @@ class ExponentialKernel(AmountKernel):
             return limit * special.exprel(-ratio)
         return level * special.gammainc(c + 1, c * ratio) + limit * special.gammaincc(c, c * ratio)
 
-    def capped_moment(self, power: int, limit: Values, n: Values, s: Values, shape: Array) -> Array:
-        def function(rate: Array, limit: Array) -> Array:
-            return self.capped(1 / rate, limit, shape) ** power
+    def capped_posterior(self, limit: Array, n: Array, s: Array, shape: Array) -> Estimate:
+        def capped(rate: Array, limit: Array) -> Array:
+            return self.capped(1 / rate, limit, shape)
+
+        def square(rate: Array, limit: Array, mean: Array) -> Array:
+            return (capped(rate, limit) - mean) ** 2
 
         c = self.c(shape)
-        rule = Rule(50.0, max_step=0.5 / np.sqrt(c + 2))
-        return self.law.expect(function, c * n, c * s, self.of_law(shape), rule, limit)
+        given = (c * n, c * s, self.of_law(shape), Rule(50.0, max_step=0.5 / np.sqrt(c + 2)))
+        mean = self.law.expect(capped, *given, limit)
+        return Estimate(mean, self.law.expect(square, *given, limit, mean))
 
     def draw_levels(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
         return 1 / np.maximum(self.law.rvs(size, self.of_law(shape), rng), 1e-150)

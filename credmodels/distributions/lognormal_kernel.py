@@ -8,7 +8,7 @@ from scipy import interpolate, special
 from .._types import Array, Values
 from .amount_kernels import AmountKernel
 from .finite import PointLaw
-from .kernel import Experience
+from .kernel import Estimate, Experience
 from .laws import LognormalLaw
 from .shapes import positive, variance
 from .special import HALF_LOG_2PI, normalise
@@ -107,12 +107,11 @@ class LognormalKernel(AmountKernel):
     def capped(self, level: Array, limit: Array, shape: Array) -> Array:
         return _capped_lognormal(level, np.exp(shape[-1]), limit)
 
-    def capped_moment(self, power: int, limit: Values, n: Values, s: Values, shape: Array) -> Array:
-        if power == 1:
-            _, spread, within = self._effect(n, s, shape)
-            return _capped_lognormal(self.moment(1, n, s, shape), within + spread, limit)
+    def capped_posterior(self, limit: Array, n: Array, s: Array, shape: Array) -> Estimate:
+        _, spread, within = self._effect(n, s, shape)
+        mean = _capped_lognormal(self.moment(1, n, s, shape), within + spread, limit)
         level, p = self._grid(n, s, shape, 2)
-        return (self.capped(level, limit, shape) ** power * p).sum(axis=0)
+        return Estimate(mean, ((self.capped(level, limit, shape) - mean) ** 2 * p).sum(axis=0))
 
     def draw_levels(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
         _, between, within = self._effect(0.0, 0.0, shape)

@@ -89,7 +89,7 @@ class SeverityResults(MixedResults):
         which: str = "mean",
         rule: str = "bayes",
     ) -> Prediction:
-        """`predict`, with intervals for the expected claim and for the claim itself."""
+        """`predict` with no limit, with intervals for the expected claim and the claim itself."""
         return self._prediction(
             read_cases(self, exog, {"offset": offset}, groups, history, which), rule
         )
