@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 Timed = Callable[[], float | None]
+#: For how long each contestant repeats its job.
+SECONDS = 10
 
 
 @dataclass
@@ -120,11 +122,13 @@ def credibility(job: Job, data: pd.DataFrame) -> Timed:
     return run
 
 
-_ACTUAR = """
+_ACTUAR = f"""
 suppressMessages(library(actuar))
 wide <- as.data.frame(matrix(readBin(commandArgs(TRUE)[1], "double", 1e8), ncol = 20))
 wide$risk <- seq_len(nrow(wide))
-times <- replicate(5, system.time(predict(cm(~risk, wide, ratios = 1:10, weights = 11:20)))[[3]])
+times <- c()
+while (sum(times) < {SECONDS})
+  times <- c(times, system.time(predict(cm(~risk, wide, ratios = 1:10, weights = 11:20)))[[3]])
 cat(min(times))
 """
 

@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py [JOB ...]
 
-Each contestant runs in a process of its own. Time is the best of up to five runs; memory is the
-first run's peak above the input, and needs Linux.
+Each contestant runs in a process of its own. Time is the best of the runs that start within ten
+seconds; memory is the first run's peak above the input, and needs Linux.
 """
 
 import ctypes
@@ -118,7 +118,8 @@ def measure(job: Job, name: str) -> dict:
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
     before, times, peak = _memory("VmRSS"), [], None
-    while len(times) < 5 and sum(times) < 15:
+    # An equal time for all: a few quick runs could fall into one busy moment.
+    while sum(times) < contestants.SECONDS:
         start = time.perf_counter()
         llf = run()
         times.append(time.perf_counter() - start)
@@ -128,15 +129,15 @@ def measure(job: Job, name: str) -> dict:
 
 def _spawn(*arguments: str) -> subprocess.CompletedProcess:
     threads = {f"{each}_NUM_THREADS": "1" for each in THREADS} | {"POLARS_MAX_THREADS": "1"}
+    # Installed peers have their bytecode, so a checkout must be allowed to cache its own.
+    environment = os.environ | threads | {"PYTHONDONTWRITEBYTECODE": ""}
     command = [sys.executable, *arguments]
-    return subprocess.run(
-        command, env=os.environ | threads, capture_output=True, text=True, check=False
-    )
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
 
 
 def _import_time(module: str) -> float:
     code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
-    return min(float(_spawn("-c", code).stdout) for _ in range(5))
+    return min(float(_spawn("-c", code).stdout) for _ in range(10))
 
 
 def main(keys: list[str]) -> None:
