@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 Timed = Callable[[], float | None]
-#: For how long each contestant repeats its job.
+#: For how long each contestant repeats its job, at least.
 SECONDS = 10
 
 
@@ -129,7 +129,7 @@ wide$risk <- seq_len(nrow(wide))
 times <- c()
 while (sum(times) < {SECONDS})
   times <- c(times, system.time(predict(cm(~risk, wide, ratios = 1:10, weights = 11:20)))[[3]])
-cat(min(times))
+cat(median(times))
 """
 
 

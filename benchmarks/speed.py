@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [JOB ...]
 
-Each contestant runs in a process of its own. Time is the best of the runs that start within ten
+Each contestant runs in a process of its own. Time is the median of at least three runs and ten
 seconds; memory is the first run's peak above the input, and needs Linux.
 """
 
@@ -16,6 +16,7 @@ import time
 import warnings
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import contestants
 import portfolios
@@ -118,13 +119,13 @@ def measure(job: Job, name: str) -> dict:
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
     before, times, peak = _memory("VmRSS"), [], None
-    # An equal time for all: a few quick runs could fall into one busy moment.
-    while sum(times) < contestants.SECONDS:
+    while len(times) < 3 or sum(times) < contestants.SECONDS:
         start = time.perf_counter()
         llf = run()
         times.append(time.perf_counter() - start)
         peak = peak or _memory("VmHWM")
-    return {"seconds": min(times), "mb": peak - before, "llf": llf}
+    # The best run would favour a quick job, which has more runs to choose from.
+    return {"seconds": median(times), "mb": peak - before, "llf": llf}
 
 
 def _spawn(*arguments: str) -> subprocess.CompletedProcess:
@@ -137,7 +138,7 @@ def _spawn(*arguments: str) -> subprocess.CompletedProcess:
 
 def _import_time(module: str) -> float:
     code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
-    return min(float(_spawn("-c", code).stdout) for _ in range(10))
+    return median(float(_spawn("-c", code).stdout) for _ in range(10))
 
 
 def main(keys: list[str]) -> None:
