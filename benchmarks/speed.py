@@ -136,16 +136,22 @@ def _spawn(*arguments: str) -> subprocess.CompletedProcess:
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
 
 
-def _import_time(module: str) -> float:
-    code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
-    return median(float(_spawn("-c", code).stdout) for _ in range(10))
+def _import_times() -> tuple[float, float]:
+    """statsmodels' base module, and then what credmodels adds in the same process."""
+    code = (
+        "from time import perf_counter as now; start = now(); import statsmodels.base.model; "
+        "base = now(); import credmodels; print(base - start, now() - base)"
+    )
+    runs = [map(float, _spawn("-c", code).stdout.split()) for _ in range(10)]
+    base, ours = map(median, zip(*runs, strict=True))
+    return base, ours
 
 
 def main(keys: list[str]) -> None:
     for key in keys or [*JOBS, "import"]:
         if key == "import":
-            ours, base = _import_time("credmodels"), _import_time("statsmodels.base.model")
-            print(f"\nimport credmodels {ours:.2f} s, statsmodels.base.model {base:.2f} s")
+            base, added = _import_times()
+            print(f"\nimport statsmodels.base.model {base:.2f} s; credmodels adds {added:.2f} s")
             continue
         print(f"\n{JOBS[key].title}\n{'':14}{'seconds':>9}{'peak MB':>9}{'ratio':>8}{'llf':>17}")
         ours = float("nan")
