@@ -1,6 +1,7 @@
 """The command line."""
 
 import io
+import os
 import subprocess
 import sys
 
@@ -39,6 +40,17 @@ def expected(data):
     return cm.PoissonGamma.from_formula(
         "claims ~ area", data, groups="policy", exposure="exposure"
     ).fit()
+
+
+def test_a_closed_pipe_does_not_stop_the_files(data):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-um", "credmodels", *GAMMA, "--out", "p.csv", "--save", "m.json"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+    assert_allclose(pd.read_csv("p.csv").premium, expected(data).premiums().premium)
+    assert cm.load("m.json").llf == pytest.approx(expected(data).llf)
 
 
 def test_demo(tmp_path):

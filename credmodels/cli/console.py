@@ -19,10 +19,11 @@ def progress(message: str = "") -> None:
         print(f"\r\x1b[K{message}", end="", file=sys.stderr, flush=True)
 
 
-def say(message: str) -> None:
-    """Write one line to standard error."""
+def say(*messages: str) -> None:
+    """Write each message as one line to standard error."""
     progress()
-    print(" ".join(message.splitlines()), file=sys.stderr)
+    for message in messages:
+        print(" ".join(message.splitlines()), file=sys.stderr)
 
 
 def open_table(path: str, needed: Collection[str], options: argparse.Namespace) -> Table:
@@ -58,13 +59,12 @@ def check_outputs(inputs: Collection[str | None], outputs: Collection[str | None
         taken.append(path)
 
 
-def emit(frame: pd.DataFrame, out: str) -> None:
-    """Write a table to a file, or to standard output."""
+def emit(frame: pd.DataFrame, out: str) -> list[str]:
+    """Write a table to a file, or to standard output. Returns what to `say` about it."""
     if out != "-":
         progress(f"Writing {out} ...")
         write_table(frame, out, index=False)
-        say(f"Wrote {len(frame):,} premiums to {out}")
-        return
+        return [f"Wrote {len(frame):,} premiums to {out}"]
     progress()
     sys.stdout.flush()
     content = as_csv(frame).removeprefix(b"\xef\xbb\xbf")
@@ -72,3 +72,4 @@ def emit(frame: pd.DataFrame, out: str) -> None:
         sys.stdout.buffer.write(content)
     else:
         sys.stdout.write(content.decode())
+    return []

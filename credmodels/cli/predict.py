@@ -40,7 +40,7 @@ def predict(options: argparse.Namespace) -> None:
         premium,
         allow_duplicates=True,
     )
-    emit(data, options.out)
+    say(*emit(data, options.out))
 
 
 def _text_columns(results: Any) -> list[str]:

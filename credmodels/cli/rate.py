@@ -61,21 +61,25 @@ def rate(options: argparse.Namespace) -> None:
     best._fit.announce()
     premiums = _labelled(best.premiums(options.rule), bool(options.groups), others)
 
-    progress()
-    screen = sys.stderr if options.out == "-" else sys.stdout
-    print(ranking.to_string(float_format="{:.4f}".format), best.summary(), sep="\n\n", file=screen)
+    # Files come first: a reader that stops early, such as head, must not leave old ones in place.
+    written = []
     if options.report:
         progress("Drawing the report ...")
         write_report(fits, options.report, holdout=holdout, chosen=name, rule=options.rule)
-        say(f"Wrote the report to {options.report}")
+        written.append(f"Wrote the report to {options.report}")
     if options.save:
         best.save(options.save)
-        say(f"Saved {name} to {options.save}")
+        written.append(f"Saved {name} to {options.save}")
     if options.out:
-        emit(premiums, options.out)
-    else:
+        written += emit(premiums, options.out)
+
+    progress()
+    screen = sys.stderr if options.out == "-" else sys.stdout
+    print(ranking.to_string(float_format="{:.4f}".format), best.summary(), sep="\n\n", file=screen)
+    if not options.out:
         print(f"\nThe first premiums; --out writes all {len(premiums):,}:")
         print(premiums.head(10).to_string(index=False))
+    say(*written)
 
 
 def _read(
