@@ -121,23 +121,25 @@ class MixedResults(Results):
         yield rest, rows, eta
 
     def _prediction(self, cases: Cases, rule: str) -> Prediction:
-        mean, scale = self._predict(cases, rule), self._cases_scale(cases)
-        experience, width = self._experience(cases), len(self._coefficients)
+        experience, scale = self._experience(cases), self._cases_scale(cases)
+        level, mse = self._level(experience, rule, None)
+        self._kernel.require_finite(level)
+        mean, width = scale * level, len(self._coefficients)
         of_scale = np.maximum(cases.design.quadratic(self._fit.covariance[:width, :width]), 0)
         # Experience makes up for the share Z of the coefficients' error.
         variance = (1 - self._kernel.z(experience, self._shape)) ** 2 * of_scale
-        mse = scale**2 * self._level(experience, rule, None).mse if cases.where else 0.0
+        se = np.sqrt((scale**2 * mse if cases.where else 0.0) + mean**2 * variance)
         intervals = MixedIntervals(
             self._kernel,
             self._shape,
             list(self._histories(cases)),
             scale,
-            mean.to_numpy(),
+            mean,
             variance,
             bool(cases.where),
             self._class_variances(cases, of_scale),
         )
-        return Prediction(mean, np.sqrt(mse + mean.to_numpy() ** 2 * variance), intervals)
+        return Prediction(pd.Series(mean, index=cases.index), se, intervals)
 
     def _class_variances(self, cases: Cases, of_scale: Array) -> Array | None:
         """For a finite mixture, the variance of each case's log mean were it in each class."""
