@@ -67,7 +67,7 @@ def rootogram(results: Any, *, ax: Any = None) -> Any:
     """
     if results.model._kind != "count":
         raise TypeError("A rootogram needs a claim count model. Use qq_plot.")
-    table = results.gof(min_expected=1).table
+    table = results._frequencies(min_expected=1)
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
     ax, x = _axes(ax, "Rootogram", "Claims", "Square root of rows"), np.arange(len(table))
     ax.bar(x, observed, bottom=expected - observed, color=_BLUE, alpha=0.55, label="Observed")
@@ -85,7 +85,7 @@ def _cumulative(results: Any) -> pd.DataFrame:
     if results.model._kind == "amount":
         return results.gof().table
     if results.model._kind == "count":
-        table = results.gof(min_expected=0).table.reset_index(drop=True)
+        table = results._frequencies(min_expected=0).reset_index(drop=True)
         return table.cumsum() / table.sum()
     rows = results.model._portfolio
     errors = np.sort(results.resid * np.sqrt(rows.get("weights", 1) / rows.get("exposure", 1)))
@@ -248,8 +248,7 @@ def lift_plot(
     for (name, fit), rows in zip(
         fits.items(), read_holdout(list(fits.values()), holdout), strict=True
     ):
-        weights = rows.get("freq_weights", 1) * rows.get("weights", 1)
-        volume, expected = rows.get("exposure", 1) * rows.get("counts", 1), fit._expected(rows)
+        weights, volume, expected = rows.weights, rows.volume, fit._expected(rows)
         order = np.argsort(expected / volume, kind="stable")
         mass, band = (weights * volume)[order], np.empty(len(order), dtype=int)
         band[order] = bins * (np.cumsum(mass) - mass / 2) / mass.sum()

@@ -79,9 +79,9 @@ def write_report(
             f"<title>{escape(title)}</title><style>{style}</style></head><body>",
             f"<h1>{escape(title)}</h1>",
             _text(f"{name} model of {fit.model.formula or fit.model.endog_names}"),
-            *(f'<p class="warning">{escape(each)}</p>' for each in cautions),
+            *map(_caution, cautions),
             *_data(fit),
-            *_comparison(fits, ranking, name, holdout),
+            *_comparison(fit, ranking, holdout),
             *_section("Premiums", _premiums(fit, rule)),
             *_section("Bonus-malus", _bonus_malus(fit, rule)),
             *_section("Rating factors", _rating_factors(fit)),
@@ -95,6 +95,10 @@ def write_report(
 
 def _text(text: str) -> str:
     return f"<p>{escape(text)}</p>"
+
+
+def _caution(text: str) -> str:
+    return f'<p class="warning">{escape(text)}</p>'
 
 
 def _table(frame: pd.DataFrame, format_: Callable[[Any, Any], str]) -> str:
@@ -126,14 +130,13 @@ def _section(heading: str, parts: Iterator[str]) -> list[str]:
     try:
         found.extend(parts)
     except (UndefinedMomentError, DataError) as error:
-        found.append(f'<p class="warning">{escape(str(error))}</p>')
+        found.append(_caution(str(error)))
     return [f"<h2>{heading}</h2>", *found] if found else []
 
 
 def _data(fit: Any) -> Iterator[str]:
     rows, kind = fit.model._portfolio, fit.model._kind
-    copies = rows.get("freq_weights", 1) * rows.get("weights", 1)
-    volume, total = copies @ (rows.get("exposure", 1) * rows.get("counts", 1)), copies @ rows.y
+    volume, total = rows.weights @ rows.volume, rows.weights @ rows.y
     names = {
         "count": ("Exposure", "Claims", "Claim frequency"),
         "amount": ("Claims", "Total amount", "Average claim"),
@@ -151,25 +154,19 @@ def _data(fit: Any) -> Iterator[str]:
     yield facts_table(facts).as_html()
 
 
-def _comparison(
-    fits: dict[Any, Results], ranking: pd.DataFrame, name: Any, holdout: Any
-) -> Iterator[str]:
+def _comparison(fit: Results, ranking: pd.DataFrame, holdout: Any) -> Iterator[str]:
     def format_(column: str, value: Any) -> str:
         if column in ("Log-likelihood", "AIC", "BIC", "ΔAIC"):
             return f"{value:,.1f}"
-        return (
-            value
-            if isinstance(value, str)
-            else f"{value:.3f}"
-            if column == "Weight"
-            else number(value, 5)
-        )
+        if column == "Weight":
+            return f"{value:.3f}"
+        return value if isinstance(value, str) else number(value, 5)
 
     yield "<h2>Model comparison</h2>"
     yield _text("A lower AIC is better, and a gap of more than 10 is decisive.")
     yield _table(ranking.rename(columns=_HEADINGS), format_)
     if holdout is not None:
-        yield _figures(lambda ax: plots.lift_plot(fits[name], holdout, ax=ax))
+        yield _figures(lambda ax: plots.lift_plot(fit, holdout, ax=ax))
 
 
 def _premiums(fit: Any, rule: str) -> Iterator[str]:
@@ -197,8 +194,8 @@ def _premiums(fit: Any, rule: str) -> Iterator[str]:
 def _bonus_malus(fit: Any, rule: str) -> Iterator[str]:
     if fit.model._kind != "count":
         return
-    risks, rates = fit._risks[0][1], fit._risks[0][1]["scale"]
-    average = np.average(rates, weights=risks["weight"] * fit._copies)
+    risks = fit._risks[0][1]
+    average = np.average(risks["scale"], weights=risks["weight"] * fit._copies)
     table = fit._distribution_at(np.log(average)).bonus_malus(rule=rule)
     yield _text(
         "The premium by years insured (rows) and claims in that time (columns), where a newcomer "

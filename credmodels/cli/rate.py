@@ -115,14 +115,9 @@ def _suitable(options: argparse.Namespace, data: pd.DataFrame, roles: dict[str, 
         counts = ["Poisson", "PoissonGamma", "PoissonInverseGaussian", "PoissonLognormal"]
         return counts + ["NegativeBinomialLognormal"] * ("groups" in roles)
     if kind == "ratio":
-        nested = isinstance(roles.get("groups"), list)
-        return [
-            "HierarchicalCredibility"
-            if nested
-            else "RecursiveCredibility"
-            if "time" in roles
-            else "BuhlmannStraub"
-        ]
+        if len(options.groups) > 1:
+            return ["HierarchicalCredibility"]
+        return ["RecursiveCredibility" if "time" in roles else "BuhlmannStraub"]
     amounts = [
         "Exponential",
         "ExponentialGamma",

@@ -44,6 +44,16 @@ class Portfolio:
         """The innermost grouping."""
         return self.levels[-1] if self.levels else Grouping(np.arange(len(self.y)), self.index)
 
+    @property
+    def weights(self) -> Array:
+        """How much each row's response counts in a total."""
+        return self.get("freq_weights", 1) * self.get("weights", 1)
+
+    @property
+    def volume(self) -> Array:
+        """The exposure, or the claims, that each row's response is a total over."""
+        return self.get("exposure", 1) * self.get("counts", 1)
+
     def get(self, role: str, default: float) -> Array:
         """A numeric column, or ``default`` in every row."""
         return self.columns.get(role, np.broadcast_to(float(default), len(self.index)))

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._types import Column, Values
+from .._types import Array, Column, Values
 from ..estimation.cases import read_cases
 from ..estimation.prediction import Prediction
 from . import goodness
@@ -117,9 +117,16 @@ class CountResults(MixedResults):
         -------
         GoodnessOfFit
         """
-        rows, model = self.model._portfolio, self.model
-        scores = model._by_risk(self._fit.params, True) if rows.levels else None
-        spent = 1 + len(model._shape_names)
+        grouped = self.model._portfolio.levels
+        scores = self.model._by_risk(self._fit.params, True) if grouped else None
+        return self._pearson(min_expected, scores)
+
+    def _frequencies(self, min_expected: float) -> pd.DataFrame:
+        """The table of `gof`, without the risks' scores that only its p-value needs."""
+        return self._pearson(min_expected, None).table
+
+    def _pearson(self, min_expected: float, scores: Array | None) -> goodness.GoodnessOfFit:
+        rows, spent = self.model._portfolio, 1 + len(self.model._shape_names)
         return goodness.pearson(
             self._kernel, self._shape, rows, self._scale(rows), min_expected, spent, scores
         )
