@@ -14,10 +14,12 @@ from .errors import (
     ComparisonWarning,
     DataError,
     DroppedRowsWarning,
+    FitWarning,
     FormatError,
     NegativePremiumWarning,
     ReadWarning,
     UndefinedMomentError,
+    UnmatchedWarning,
 )
 from .estimation.results import load
 from .files.reader import read_table
@@ -75,6 +77,7 @@ __all__ = [
     "ExponentialLindley",
     "ExponentialLindley2",
     "ExponentialLognormal",
+    "FitWarning",
     "FormatError",
     "GLMMCredibility",
     "Gamma",
@@ -102,6 +105,7 @@ __all__ = [
     "Structure",
     "TwoPoisson",
     "UndefinedMomentError",
+    "UnmatchedWarning",
     "__version__",
     "compare",
     "conjugate",

@@ -19,3 +19,8 @@ def for_csv(text: str) -> str:
     """Text that a spreadsheet will not run: an apostrophe goes before what looks like a formula."""
     risky = text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r")
     return "'" + text if risky and not _NUMBER.fullmatch(text) else text
+
+
+def from_csv(text: str) -> str:
+    """The inverse of `for_csv`."""
+    return text[1:] if text[:1] == "'" and for_csv(text[1:]) == text else text

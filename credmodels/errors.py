@@ -34,8 +34,16 @@ class NegativePremiumWarning(UserWarning):
     """A linear model priced below zero, although no observation was."""
 
 
+class UnmatchedWarning(UserWarning):
+    """Known risks seem to be priced as new ones, without their experience."""
+
+
+class FitWarning(UserWarning):
+    """The data contradict the model in a way that spoils its prices."""
+
+
 class ReadWarning(UserWarning):
-    """Reading a file took a decision that the user should check."""
+    """Reading a file or a table took a decision that the user should check."""
 
 
 class ComparisonWarning(UserWarning):

@@ -197,7 +197,6 @@ def test_prediction_errors(panel):
         (new.assign(power=np.nan), "power is missing"),
         (new.assign(exposure=-1), "negative"),
         (new.drop(columns="area"), "no column 'area'"),
-        (new.assign(policy="1"), "both text, or both numbers"),
     ):
         with pytest.raises(cm.DataError, match=message):
             fit.predict(data)

@@ -23,11 +23,31 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping) and data and all(np.ndim(v) == 0 for v in data.values()):
         return pd.DataFrame([data])
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return pd.DataFrame(to_pandas(data))
     try:
+        if isinstance(data, Mapping):
+            data = {name: _exact(values) for name, values in data.items()}
         return pd.DataFrame(data)
     except (TypeError, ValueError) as error:
         raise DataError(f"The data must be a DataFrame or a dict of columns: {error}") from None
+
+
+def to_pandas(value: Any) -> Any:
+    """A polars or Arrow table or column as pandas' own; anything else as it is."""
+    if not hasattr(value, "to_pandas"):
+        return value
+    try:
+        # By default a blank turns integers into floats, and long ids lose their last digits.
+        return value.to_pandas(integer_object_nulls=True)
+    except TypeError:
+        return value.to_pandas()
+
+
+def _exact(values: Any) -> Any:
+    """A list whose integers would become floats beside a blank, as objects."""
+    if isinstance(values, list | tuple) and types.infer_dtype(values) in ("integer", "integer-na"):
+        return np.array(values, dtype=object if pd.isna(list(values)).any() else None)
+    return values
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -44,6 +64,9 @@ def align(value: Column, role: str, frame: pd.DataFrame) -> pd.Series:
     """One value for each row of ``frame``, from a name, Series, array or number."""
     if isinstance(value, str):
         return column(frame, value)
+    if hasattr(value, "to_pandas"):
+        # Such a column has no index, so it is matched by position.
+        value = to_pandas(value).to_numpy()
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
         value = value.iloc[:, 0]
     if isinstance(value, pd.Series):
@@ -57,7 +80,7 @@ def align(value: Column, role: str, frame: pd.DataFrame) -> pd.Series:
             f"{role} has shape {np.shape(value)}, but the data has {len(frame):,} rows. "
             "Give one value a row, or a column name."
         )
-    return pd.Series(value, index=frame.index)
+    return pd.Series(_exact(value), index=frame.index)
 
 
 def _match(value: pd.Series, role: str, index: pd.Index) -> pd.Series:
@@ -81,18 +104,41 @@ def refuse(bad: Array, index: pd.Index, problem: str, remedy: str) -> None:
 def plain(values: pd.Series) -> pd.Series:
     """A column without missing values, in the dtype that formulas expect."""
     dtype = values.dtype
+    if isinstance(dtype, pd.ArrowDtype) and not (dtype.kind in "biufmM" or dtype.type is str):
+        values, dtype = values.astype(object), np.dtype(object)
     if types.is_object_dtype(dtype):
         kind = types.infer_dtype(values)
         if kind == "boolean":
             return values.astype(bool)
-        return plain(pd.to_numeric(values)) if kind in _NUMERIC_OBJECTS else values
+        if kind == "decimal" and all(each == each.to_integral_value() for each in values):
+            values = values.map(int, na_action="ignore").astype(object)
+        numeric = pd.to_numeric(values) if kind in _NUMERIC_OBJECTS else values
+        # Integers too long for 64 bits are ids, and stay whole.
+        lossy = numeric.dtype.kind == "f" and types.infer_dtype(values) == "integer"
+        return values if lossy or numeric.dtype == object else plain(numeric)
     if types.is_bool_dtype(dtype) and not isinstance(dtype, pd.CategoricalDtype):
         return values.astype(bool)
-    if types.is_numeric_dtype(dtype):
+    if types.is_integer_dtype(dtype):
         # Narrow integers overflow silently in expressions such as I(age**2).
-        wide = np.int64 if types.is_integer_dtype(dtype) else np.float64
-        return values if dtype == wide else values.astype(wide)
+        fits = dtype.kind == "i" or values.empty or values.max() < 2**63
+        return values if dtype == np.int64 else values.astype(np.int64 if fits else np.uint64)
+    if types.is_numeric_dtype(dtype) and dtype != np.float64:
+        wide = values.astype(np.float64)
+        return pd.Series(_as_written(wide.to_numpy()), wide.index) if dtype.itemsize == 4 else wide
     return values
+
+
+def _as_written(values: Array) -> Array:
+    """The decimals behind single-precision numbers: 0.7, where widening gives 0.699999988."""
+    found = values
+    with np.errstate(all="ignore"):
+        lead = np.floor(np.log10(np.abs(values)))
+        # Single precision keeps every decimal of six digits, and most of seven.
+        for digits in (7, 6):
+            unit = 10.0 ** np.clip(digits - 1 - lead, 0, 22)
+            short = np.rint(values * unit) / unit
+            found = np.where(short.astype(np.float32) == values, short, found)
+    return found
 
 
 def numbers(values: Values, name: str, index: pd.Index) -> Array:
@@ -117,7 +163,7 @@ def encode(values: Values, *, keep_order: bool = False) -> tuple[Array, pd.Index
 
     With ``keep_order``, a categorical keeps the order of its categories.
     """
-    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    series = values if isinstance(values, pd.Series) else pd.Series(_exact(values))
     # Comparing neighbours is cheaper than hashing, and a policy's rows tend to be together.
     if len(series) >= 50_000 and isinstance(series.dtype, pd.StringDtype):
         text = series.array
@@ -153,7 +199,13 @@ def plain_labels(labels: pd.Index) -> pd.Index:
     """Labels in pandas' default dtype for their kind, whichever way they were stored."""
     if isinstance(labels.dtype, np.dtype) and labels.dtype != object or labels.dtype == "str":
         return labels
-    return pd.Index(labels.tolist(), tupleize_cols=False)
+    return as_labels(labels.tolist())
+
+
+def as_labels(values: Any) -> pd.Index:
+    """An index of these values. Integers beside floats stay whole."""
+    mixed = isinstance(values, list) and types.infer_dtype(values) == "mixed-integer-float"
+    return pd.Index(values, dtype=object if mixed else None, tupleize_cols=False)
 
 
 def rarely_repeats(values: Array) -> bool:

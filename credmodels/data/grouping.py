@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from .._types import Array
-from ..errors import DataError
+from ..errors import DataError, UnmatchedWarning, warn
 from .columns import combine, encode
+from .labels import FLOAT_LIMIT, match
 
 
 @dataclass
@@ -26,7 +26,11 @@ class Grouping:
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=len(self.labels)) > 0
         labels = self.labels[used]
-        if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all():
+        if (
+            labels.dtype.kind == "f"
+            and (np.abs(labels) < FLOAT_LIMIT).all()
+            and (labels % 1 == 0).all()
+        ):
             # A missing label had turned whole numbers into floats.
             labels = labels.astype(np.int64)
         return Grouping((np.cumsum(used) - 1)[codes], labels)
@@ -39,7 +43,18 @@ class Grouping:
 def group(values: pd.Series, name: str | None) -> Grouping:
     """Group by one column. Missing labels get the code -1."""
     codes, labels = encode(values)
+    if labels.dtype.kind == "f" and len(labels) and _too_long(labels).any():
+        warn(
+            f"The labels of {name or 'groups'} are floats, such as {labels[-1]:.17g}, too long to "
+            "keep their last digits, so different risks may have merged. Read that column as text.",
+            UnmatchedWarning,
+        )
     return Grouping(codes, labels.rename(name))
+
+
+def _too_long(labels: pd.Index) -> Array:
+    """Floats whose neighbours are more than one apart."""
+    return np.spacing(np.abs(labels.to_numpy())) > 1
 
 
 def nest(levels: Sequence[Grouping]) -> list[Grouping]:
@@ -53,22 +68,43 @@ def nest(levels: Sequence[Grouping]) -> list[Grouping]:
     return nested
 
 
-def locate(known: pd.Index, path: Sequence[pd.Series]) -> Array:
-    """Each row's position among ``known`` risks, or -1 for a new risk."""
-    for depth, values in enumerate(path):
-        _check_kind(known.get_level_values(depth), values)
-    if len(path) == 1:
-        codes, labels = encode(path[0])
-        return np.append(known.get_indexer(labels), -1)[codes]
-    return known.get_indexer(pd.MultiIndex.from_arrays([each.astype(object) for each in path]))
+def locate(known: Sequence[pd.Index], path: Sequence[pd.Series]) -> list[Array]:
+    """For each level of ``path``, each row's position among the ``known`` risks of that level.
+
+    A new risk is -1, with a warning if it seems to be a known one.
+    """
+    if len(path) > len(known):
+        raise DataError(f"groups has {len(path)} levels, but the model has {len(known)}.")
+    places: list[Array] = []
+    for depth, (risks, values) in enumerate(zip(known, path, strict=False)):
+        if not depth:
+            places.append(_find(risks, values))
+            continue
+        assert isinstance(risks, pd.MultiIndex)
+        parents = known[depth - 1].get_indexer(risks.droplevel(-1))
+        rows = pd.MultiIndex.from_arrays([places[-1], _find(risks.levels[-1], values)])
+        places.append(pd.MultiIndex.from_arrays([parents, risks.codes[-1]]).get_indexer(rows))
+    return places
 
 
-def _check_kind(known: pd.Index, values: pd.Series) -> None:
-    """Labels of another type would all look like new risks, and lose their experience."""
-    sample = values.dropna()[:100].astype(object)
-    kinds = {types.infer_dtype(known[:100]), types.infer_dtype(sample)}
-    if "string" in kinds and kinds & {"integer", "floating", "mixed-integer-float"}:
+def _find(known: pd.Index, values: pd.Series) -> Array:
+    if not known.is_unique:
         raise DataError(
-            f"The fitted risks have labels such as {known[:1].tolist()[0]!r}, but the new data "
-            f"has {sample.iloc[0]!r}. Make both text, or both numbers."
+            "The model was saved without its risks' labels, so no row can be matched to its "
+            "experience. Fit and save it again, or pass which='prior'."
         )
+    codes, labels = encode(values)
+    same, alike = match(known, labels)
+    if labels.dtype.kind == "f" and labels.dtype.itemsize < 8:
+        alike = np.where(_too_long(labels), np.maximum(same, 0), alike)
+        same = np.where(_too_long(labels), -1, same)
+    if (doubtful := np.flatnonzero(alike >= 0)).size:
+        at, rows = doubtful[:1], int(np.isin(codes, doubtful).sum())
+        warn(
+            f"{rows:,} of {len(codes):,} rows are priced as new risks, although their "
+            f"{known.name or 'label'} resembles a known one: {labels[at].tolist()[0]!r} is not "
+            f"{known[alike[at]].tolist()[0]!r}. To use their experience, spell the labels as in "
+            "the fit, and read them as text.",
+            UnmatchedWarning,
+        )
+    return np.append(same, -1)[codes]

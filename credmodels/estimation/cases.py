@@ -56,9 +56,7 @@ def _path(rows: Portfolio) -> list[pd.Series]:
 
 
 def _locate(risks: Risks, path: list[pd.Series]) -> list[Array]:
-    if len(path) > len(risks):
-        raise DataError(f"groups has {len(path)} levels, but the model has {len(risks)}.")
-    return [locate(risks[depth][0], path[: depth + 1]) for depth in range(len(path))]
+    return locate([labels for labels, _ in risks], path)
 
 
 def read_cases(

@@ -155,7 +155,7 @@ class BonusMalus:
         if grouped[0] and not grouped[1] and not severity._kernel.law.shapes:
             return np.full(len(policies), -1)
         if grouped[0] == grouped[1] and labels.is_unique and policies.is_unique:
-            where = locate(labels, [policies.to_series()])
+            (where,) = locate([labels], [policies.to_series()])
             matched = where >= 0
             if matched.any() and (
                 grouped[0] or (matched.sum() == len(labels) and claims[matched].all())
@@ -184,9 +184,8 @@ class BonusMalus:
             codes = model._portfolio.risks.codes
         else:
             names = model._layout.groups
-            codes = locate(
-                policies, [column(frame, names[0]) if names else frame.index.to_series()]
-            )
+            labels = column(frame, names[0]) if names else frame.index.to_series()
+            (codes,) = locate([policies], [labels])
         last = np.full(len(policies) + 1, -1)
         last[codes] = np.arange(len(frame))
         if (last[:-1] < 0).any():
