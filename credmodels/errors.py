@@ -52,11 +52,15 @@ class ComparisonWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside this package."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    warnings.warn(message, category, stacklevel=1 + outside_frame(sys._getframe())[1])
+
+
+def outside_frame(frame: FrameType | None) -> tuple[FrameType | None, int]:
+    """The first caller outside this package, and how many frames above ``frame`` it is."""
+    depth = 0
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:

@@ -1,13 +1,18 @@
 """Saved models: what they hold, what they refuse, and that old ones still open."""
 
 import datetime
+import decimal
+import fractions
 import gzip
 import json
 import math
 import pickle
-from pathlib import Path
+import uuid
+from pathlib import Path, PurePosixPath
 
+import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
@@ -61,7 +66,7 @@ def test_the_size_does_not_grow_with_the_rows(groups, path):
         fit.remove_data()
         sizes.append([path.stat().st_size, len(pickle.dumps(fit))])
     assert_allclose(sizes[1], sizes[0], rtol=0.15)
-    assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == 1
+    assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == 2
     with pytest.raises(cm.DataError, match="needs the fitted rows"):
         cm.load(path).resid  # noqa: B018
 
@@ -77,6 +82,12 @@ def test_the_size_does_not_grow_with_the_rows(groups, path):
         lambda n: pd.Timestamp(1900 + n, 1, 1),
         lambda n: pd.Timestamp(1900 + n, 1, 1, tz="UTC"),
         lambda n: pd.Period(str(1900 + n), "Y"),
+        lambda n: uuid.UUID(int=n),
+        lambda n: b"\xff%d" % n,
+        lambda n: datetime.time(n // 60, n % 60),
+        lambda n: decimal.Decimal(10**30 + n),
+        lambda n: fractions.Fraction(n, 7),
+        lambda n: 2**64 + n,
     ],
 )
 def test_labels_of_every_kind_survive(panel, path, label):
@@ -86,6 +97,44 @@ def test_labels_of_every_kind_survive(panel, path, label):
     assert cm.load(path).predict(data).equals(fit.predict(data))
     assert_allclose(fit.predict(data), fit.fittedvalues)
     assert cm.load(path).premiums().index.tolist() == fit.premiums().index.tolist()
+
+
+def test_labels_of_the_callers_own_type_are_saved_as_their_text(panel, path):
+    data = panel.assign(policy=[PurePosixPath(f"a/{each}") for each in panel.policy])
+    fit = cm.PoissonGamma.from_formula("claims ~ 1", data, groups="policy").fit()
+    fit.save(path)
+    assert cm.load(path).predict(data).equals(fit.predict(data))
+    things = {each: object() for each in panel.policy}
+    fit = cm.Poisson(panel.claims, groups=panel.policy.map(things)).fit()
+    with pytest.raises(cm.FormatError, match="no text that tells them apart"):
+        fit.save(path)
+
+
+@pytest.mark.parametrize(
+    ("term", "names"),
+    [
+        ("I(power * 10**-3 + 2**-year + 10**20 / 10**21)", {}),
+        ("I(power * base**2)", {"base": 3}),
+        ("standardize(power)", {"standardize": patsy.standardize}),
+        ("z(power) + ln(year)", {"z": patsy.standardize, "ln": np.log1p}),
+        ("xp.sqrt(year)", {"xp": np}),
+        ("C(area, levels=k)", {"k": pd.Series(["town", "city", "rural"]).unique()}),
+        ("C(area, levels=k)", {"k": pd.Categorical(["town", "city", "rural"])}),
+        ("np.isin(area, k)", {"k": pd.Series(["town"])}),
+        ("pd.cut(power, k)", {"k": pd.Index([-9.0, 0, 9])}),
+        ("pd.cut(power, k)", {"k": pd.interval_range(-9, 9, 2)}),
+        ("pd.cut(year, [0] + k, labels=['a', 'b'])", {"k": [2, 9]}),
+        ("pd.cut(np.log(year), np.log([0.5, 2, 9]))", {}),
+        ("C(area, [[1, 0], [0, 1], [1, 1]])", {}),
+        ("I(np.where(area == 'town', power, -1) * 2) + I((age == 'young') * year)", {}),
+        ("bs(power, knots=k, degree=1)", {"k": np.array([-0.5, 0.5])}),
+    ],
+)
+def test_all_that_the_manual_lists_loads_without_trust(panel, path, term, names):
+    fit = cm.Poisson.from_formula(f"claims ~ {term}", panel, eval_env=names).fit()
+    fit.save(path)
+    for other in (cm.load(path), pickle.loads(pickle.dumps(fit))):
+        assert other.predict(panel).equals(fit.predict(panel))
 
 
 def banded(x):
@@ -125,12 +174,27 @@ def test_the_callers_functions_need_trust_and_their_constants_do_not(panel, path
         "np.log(power, out=power)",
         "I(power + 9**9**9)",
         "I(power + 'a' * 10**10)",
+        "I(power + ([1] + [2]) * 10**10)",
+        "I(power + knots * n)",
+        "I(power + I(knots) * abs(n))",
+        "I(power + [1] * np.abs(n))",
+        "I(power + I(9) ** I(9) ** I(9))",
+        "I(power + n**n)",
+        "I(area * n)",
+        "I(np.where(power > 0, 'a', 'b') * n)",
+        "I('%9999999999d' % power)",
+        "I((power * 10**30) ** n)",
+        "np.power(power, n, dtype='O')",
+        "np.maximum([[1], [2]], power)",
+        "pd.cut(power, n)",
+        "pd.cut(power, np.abs(n))",
     ],
 )
 def test_a_stored_formula_cannot_run_code(panel, path, code):
     cm.Poisson.from_formula("claims ~ power", panel).fit().save(path)
     document = json.loads(path.read_text())
-    document["model"]["layout"]["factors"][0]["code"] = code
+    factor = document["model"]["layout"]["factors"][0]
+    factor |= {"code": code, "columns": ["power", "area"], "namespace": {"knots": [1], "n": 10**10}}
     path.write_text(json.dumps(document))
     with pytest.raises(cm.FormatError, match="is not a column, a literal"):
         cm.load(path)
@@ -142,7 +206,7 @@ def test_truncated_newer_and_foreign_files(panel, path):
     text = path.read_text()
     for content, message in (
         (text[:200].encode(), "truncated"),
-        (text.replace('"version": 1', '"version": 2').encode(), "version 2 by a newer credmodels"),
+        (text.replace('"version": 2', '"version": 3').encode(), "version 3 by a newer credmodels"),
         (text.replace('"nobs": 1200', '"nobs": 1201').encode(), "changed after it was saved"),
         (b"[1, 2]", "not a model saved by credmodels"),
         (pickle.dumps(fit), "is a pickle"),

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Column, Values
-from ..data.portfolio import Portfolio, split_levels
+from ..data.layout import split_levels
+from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice, suggestion
 from ..estimation.cases import Cases
 from ..estimation.results import PREMIUM_COLUMNS, Risks

@@ -2,58 +2,29 @@
 
 from __future__ import annotations
 
-import ast
-import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
-from patsy.state import Standardize
 
 from .._types import Array, State
-from ..errors import DataError, listing
-from .columns import encode, plain, refuse
+from ..errors import DataError
+from .columns import as_labels, encode, numbers, plain, refuse
+from .contrasts import for_used_levels
+from .expressions import BUILTINS, calls_methods, can_overflow, check_carets
+from .labels import FLOAT_LIMIT, match
+from .schema import ColumnType, refuse_unseen
 
 _BOX = type(patsy.builtins.C([]))
-
-
-class _Standardize(Standardize):
-    """Patsy's transform, without its Python loop over rows."""
-
-    def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
-        values = np.asarray(x, dtype=float).reshape(len(x), -1)
-        self.current_n, self.current_mean = len(values), values.mean(axis=0)
-        self.current_M2 = ((values - self.current_mean) ** 2).sum(axis=0)
-
-
-#: What a formula can use without the caller importing it.
-BUILTINS: dict[str, Any] = {
-    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    **dict.fromkeys(["standardize", "scale"], patsy.stateful_transform(_Standardize)),
-    **{"np": np, "numpy": np, "pd": pd, "log": np.log, "exp": np.exp, "sqrt": np.sqrt},
-}
-
-
-def names_in(code: str) -> tuple[list[str], set[str]]:
-    """The names that an expression reads as values, and those that it calls."""
-    try:
-        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-    except SyntaxError:
-        raise DataError(
-            f"Cannot read {code!r} in the formula. Write a column name that has spaces or "
-            'symbols as Q("the name").'
-        ) from None
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    callees = [call.func for call in calls if isinstance(call.func, ast.Name)]
-    values = [node.id for node in nodes if isinstance(node, ast.Name) and node not in callees]
-    for call in calls:
-        if getattr(call.func, "id", None) == "Q" and call.args:
-            values += [str(call.args[0].value)] if isinstance(call.args[0], ast.Constant) else []
-    return list(dict.fromkeys(values)), {callee.id for callee in callees}
+#: Types whose spelling in a file is no match for their values.
+_PARSED = ("boolean", "duration")
+Columns = Mapping[str, pd.Series]
 
 
 @dataclass
@@ -62,7 +33,7 @@ class Factor:
 
     code: str
     columns: list[str]
-    #: The caller's variables and functions that the expression uses.
+    #: The caller's functions, and copies of the caller's constants, that the expression uses.
     namespace: dict[str, Any] = field(default_factory=dict)
     #: The state of each stateful transform, such as the mean inside ``center``.
     memory: list[State] = field(default_factory=list)
@@ -70,6 +41,9 @@ class Factor:
     levels: list[Any] | None = None
     #: False if a row's value depends on the other rows, as in ``I(x - x.mean())``.
     rowwise: bool = True
+    schema: dict[str, ColumnType] = field(default_factory=dict)
+    #: Some fitted rows and their values, which show if a function has changed since. Never saved.
+    witness: tuple[Columns, Array] | None = field(default=None, repr=False, compare=False)
 
     @property
     def is_column(self) -> bool:
@@ -78,41 +52,106 @@ class Factor:
         forms = (name, f'Q("{name}")', f"Q('{name}')")
         return any(self.code in (e, f"C({e})") or self.code.startswith(f"C({e}, ") for e in forms)
 
-    def learn(self, data: Mapping[str, pd.Series], index: pd.Index) -> tuple[Array, Any]:
+    def learn(self, data: Columns, index: pd.Index) -> tuple[Array, Any]:
         """Evaluate on the fitted rows: codes or a matrix of numbers, and any contrast."""
-        result = self.evaluate(data, learning=True)
-        contrast, levels = None, None
-        if isinstance(result, _BOX):
-            contrast, levels = result.contrast, result.levels
-        elif np.asarray(_head(result, 1)).dtype.kind in "iuf" and not _is_categorical(result):
+        result, contrast = self._start(data), None
+        numeric = not isinstance(result, _BOX) and not _is_categorical(result)
+        if numeric and np.asarray(result[:1] if np.ndim(result) else result).dtype.kind in "iuf":
             values = self._numeric(result, index)
-            self._check_rowwise(data, index, values)
-            return values, None
-        codes, found = self._encode(result, index)
-        self.levels = found.tolist()
-        if levels is not None:
-            self.levels = [level for level in pd.Index(levels).tolist() if level in found]
-            codes = self._recode(codes, found, index)
-        self._check_rowwise(data, index, codes)
-        return codes, contrast
+        else:
+            values, contrast = self._learn_levels(result, index)
+        self._examine(data, index, values)
+        return values, contrast
 
-    def apply(self, data: Mapping[str, pd.Series], index: pd.Index) -> Array:
+    def respond(self, data: Columns, index: pd.Index, *, learning: bool) -> Array:
+        """Evaluate as a response: one number a row, which may be invalid."""
+        if learning:
+            raw = self._start(data)
+        else:
+            self._check_reusable()
+            raw = self.evaluate(data if self.is_column else self._converted(data, index))
+        if np.shape(raw) != (len(index),):
+            raise DataError(f"The response {self.code} must be one number a row.")
+        y = numbers(raw, self.code, index).copy()
+        if learning and len(y) and np.isfinite(y).all():
+            self._examine(data, index, y[:, None])
+        return y
+
+    def apply(self, data: Columns, index: pd.Index) -> Array:
         """Evaluate on new rows, exactly as on the fitted ones."""
-        if not self.rowwise:
-            raise DataError(
-                f"{self.code} depends on all the rows at once, so it would mean something else "
-                "on new data. Use center() or standardize(), or store it as a column, and refit."
-            )
+        self._check_reusable()
+        return self._values(self._converted(data, index), index)
+
+    def _converted(self, data: Columns, index: pd.Index) -> Columns:
+        # A column of levels needs no conversion, as its labels are matched to them.
+        labelled = self.is_column and self.levels is not None
+        return {
+            name: data[name]
+            if name not in self.schema or (labelled and self.schema[name].kind not in _PARSED)
+            else self.schema[name].convert(data[name], name, index)
+            for name in self.columns
+        }
+
+    def _values(self, data: Columns, index: pd.Index) -> Array:
         result = self.evaluate(data)
         if self.levels is None:
             return self._numeric(result, index)
         return self._recode(*self._encode(result, index), index)
 
-    def evaluate(self, data: Mapping[str, pd.Series], *, learning: bool = False) -> Any:
-        """The expression's raw value."""
+    def _start(self, data: Columns) -> Any:
+        data = {name: data[name] for name in self.columns}
+        self.schema = {
+            name: ColumnType.of(values, with_labels=not self.is_column)
+            for name, values in data.items()
+        }
+        if self.columns != [self.code]:
+            check_carets(self.code, data)
+        return self.evaluate(data, learning=True)
+
+    def evaluate(self, data: Columns, *, learning: bool = False) -> Any:
+        """The expression's raw value, in floats wherever integers would overflow."""
         if self.columns == [self.code]:
             return data[self.code]
         data = {name: data[name] for name in self.columns}
+        integers = {
+            name: each
+            for name, each in data.items()
+            if each.dtype.kind in "iu" and not (each.abs() >= FLOAT_LIMIT).any()
+        }
+        if not integers or not can_overflow(self.code):
+            return self._run(data, learning)
+
+        def recast(dtype: type) -> Columns:
+            return data | {name: each.astype(dtype) for name, each in integers.items()}
+
+        try:
+            wide = self._run(recast(float), learning)
+        except DataError:
+            return self._run(data, learning)
+        memory = self.memory
+        with suppress(DataError):
+            narrow = self._run(data, learning)
+            if _agree(narrow, wide):
+                return narrow
+            # Other code may care for the type, as str() does. Python's integers show whether so.
+            foreign = self._has_functions or calls_methods(self.code)
+            if foreign and _agree(narrow, self._run(recast(object), False)):
+                return narrow
+        self.memory = memory
+        return wide
+
+    @property
+    def _has_functions(self) -> bool:
+        """Whether the caller's own code takes part, which no copy can freeze."""
+        ours = ("numpy", "pandas", "patsy")
+        return any(
+            (callable(each) or isinstance(each, ModuleType))
+            and not isinstance(each, np.ufunc)
+            and not str(getattr(each, "__module__", getattr(each, "__name__", ""))).startswith(ours)
+            for each in self.namespace.values()
+        )
+
+    def _run(self, data: Columns, learning: bool) -> Any:
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
         try:
             with np.errstate(all="ignore"):
@@ -142,50 +181,95 @@ class Factor:
         refuse(bad, index, f"{self.code} is infinite or undefined", "Correct or drop those rows.")
         return values
 
+    def _learn_levels(self, result: Any, index: pd.Index) -> tuple[Array, Any]:
+        kind = getattr(result, "dtype", np.dtype(int)).kind
+        if kind in "mM":
+            what = "dates" if kind == "M" else "durations"
+            raise DataError(f"{self.code} holds {what}. Use a number, or C({self.code}).")
+        codes, found = self._encode(result, index)
+        self.levels = declared = found.tolist()
+        if not isinstance(result, _BOX):
+            return codes, None
+        if result.levels is not None:
+            declared = pd.Index(result.levels).tolist()
+            self.levels = [level for level in declared if level in found]
+            codes = self._recode(codes, found, index)
+        elif _is_categorical(result.data):
+            declared = result.data.dtype.categories.tolist()
+        if result.contrast is None:
+            return codes, None
+        return codes, for_used_levels(result.contrast, declared, self.levels, self.code)
+
     def _encode(self, result: Any, index: pd.Index) -> tuple[Array, pd.Index]:
         values = result.data if isinstance(result, _BOX) else result
         self._check_length(values, index)
-        if getattr(values, "dtype", np.dtype(int)).kind == "M" and not isinstance(result, _BOX):
-            raise DataError(f"{self.code} holds dates. Use a number, or C({self.code}).")
         codes, found = encode(plain(pd.Series(values)), keep_order=True)
         refuse(codes < 0, index, f"{self.code} is undefined", "Correct or drop those rows.")
         return codes.astype(np.min_scalar_type(-len(found) - 1)), found
 
     def _recode(self, codes: Array, found: pd.Index, index: pd.Index) -> Array:
-        known = {level: place for place, level in enumerate(self.levels or [])}
-        places = np.array([known.get(level, -1) for level in found.tolist()], dtype=np.int32)
-        unseen = listing(map(repr, found[places < 0].tolist()))
-        refuse(
-            places[codes] < 0,
-            index,
-            f"{self.code} has the level {unseen}, which the fit has not seen,",
-            f"The fitted levels are {listing(map(repr, known), 12)}.",
-        )
+        known = self.levels or []
+        places = match(as_labels(known), found).same.astype(np.int32)
+        refuse_unseen(places, codes, found, known, self.code, index)
         return places[codes]
 
     def _check_length(self, values: Any, index: pd.Index) -> None:
         if np.shape(values)[:1] != (len(index),):
             raise DataError(f"{self.code} does not give one value for each row of the data.")
 
-    def _check_rowwise(self, data: Mapping[str, pd.Series], index: pd.Index, full: Array) -> None:
-        """Evaluate a few rows alone. A mean, quantile or rank shows in those at either extreme."""
+    def _examine(self, data: Columns, index: pd.Index, full: Array) -> None:
+        """Evaluate a few rows alone, to see whether the others matter to them."""
         if self.is_column:
             return
-        values = full.reshape(len(full), -1)[:, 0]
-        for rows in (np.flatnonzero(values == end) for end in (values.min(), values.max())):
-            for some in (rows[:: 1 + len(rows) // 50], rows[-1:]):
-                part = {name: data[name].iloc[some] for name in self.columns}
-                try:
-                    same = np.allclose(self.apply(part, index[some]), full[some], 1e-9, 1e-12)
-                except DataError:
-                    same = False
-                if not same:
-                    self.rowwise = False
-                    return
+        output = pd.Series(full.reshape(len(full), -1)[:, 0])
+        for rows in _telling_rows([output, *(data[name] for name in self.columns)]):
+            part = {name: data[name].iloc[rows] for name in self.columns}
+            self.rowwise = self._repeats(part, full[rows])
+            if not self.rowwise:
+                return
+        if self._has_functions:
+            # One row for each of the first distinct inputs, so that a rare label is among them.
+            inputs = pd.DataFrame({name: data[name] for name in self.columns})
+            rows = np.flatnonzero(~inputs.duplicated())[:2000]
+            self.witness = {name: data[name].iloc[rows] for name in self.columns}, full[rows]
+
+    def _repeats(self, data: Columns, expected: Array) -> bool:
+        try:
+            found = self._values(data, pd.RangeIndex(len(expected)))
+        except DataError:
+            return False
+        return found.shape == expected.shape and np.allclose(found, expected, 1e-9, 1e-12)
+
+    def _check_reusable(self) -> None:
+        if not self.rowwise:
+            raise DataError(
+                f"{self.code} depends on all the rows at once, so it would mean something else "
+                "on new data. Use center() or standardize(), or store it as a column, and refit."
+            )
+        if self.witness is not None and not self._repeats(*self.witness):
+            raise DataError(
+                f"{self.code} no longer gives the values that it was fitted with: its function, or "
+                "something that it reads, has changed. Undo that change, or refit."
+            )
 
 
-def _head(result: Any, rows: int) -> Any:
-    return result[:rows] if np.ndim(result) else result
+def _telling_rows(columns: list[pd.Series]) -> Iterator[Array]:
+    """A mean, quantile or rank shows in the rows at either extreme of the result or of an input."""
+    for values in columns:
+        ranks = values.to_numpy() if values.dtype.kind in "biuf" else pd.factorize(values)[0]
+        for rows in (np.flatnonzero(ranks == end) for end in (ranks.min(), ranks.max())):
+            yield rows[-1:]
+            if len(rows) > 1:
+                yield rows[:: 1 + len(rows) // 50]
+
+
+def _agree(first: Any, second: Any) -> bool:
+    first, second = (np.asarray(e.data if isinstance(e, _BOX) else e) for e in (first, second))
+    if first.shape != second.shape:
+        return False
+    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
+        return np.allclose(first, second, rtol=1e-12, atol=0, equal_nan=True)
+    return pd.Series(first.ravel(), dtype=object).equals(pd.Series(second.ravel(), dtype=object))
 
 
 def _is_categorical(result: Any) -> bool:
@@ -198,11 +282,3 @@ def _remember(transform: Any) -> State:
         name: value.astype(float) if isinstance(value, np.ndarray) else value
         for name, value in vars(transform).items()
     }
-
-
-def caller_namespace(depth: int) -> Mapping[str, Any]:
-    """The variables visible ``depth`` frames above the function that calls this."""
-    frame = inspect.currentframe()
-    for _ in range(depth + 1):
-        frame = frame.f_back if frame and frame.f_back else frame
-    return {**frame.f_globals, **frame.f_locals} if frame else {}

@@ -48,7 +48,7 @@ def spell(label: Any) -> str:
         return text[:10] if text[10:] in (" 00:00:00", "T00:00:00") else text
     if isinstance(label, datetime.datetime | np.datetime64):
         return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
-    if isinstance(label, float | np.floating) and abs(label) >= FLOAT_LIMIT:
+    if isinstance(label, float | np.floating) and abs(float(label)) >= FLOAT_LIMIT:
         return f"{label:.16e}"
     if isinstance(label, float | np.floating | decimal.Decimal) and np.isfinite(float(label)):
         return str(int(label)) if label == int(label) else str(label)

@@ -5,12 +5,23 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from .._types import Array, Column
 from .columns import refuse
 
 #: Roles in which a zero means that the row was not observed.
 VOLUMES = ("exposure", "weights", "freq_weights", "counts")
 _CORRECT = "Correct or drop those rows."
+
+
+def describe(role: str, value: Column) -> str:
+    """A role in a message, with its column if it has one."""
+    return f"{role} {value!r}" if isinstance(value, str) else role
+
+
+def if_blank(role: str) -> str:
+    """What to write for a blank that usually means that there is none."""
+    value = {"limit": "inf", "deductible": "0"}.get(role)
+    return f" A blank {role} is unknown: where there is none, write {value}." if value else ""
 
 
 def check_role(role: str, values: Array, name: str, index: pd.Index) -> None:

@@ -1,6 +1,7 @@
 """The two ways to give a model its data, a formula or arrays, in one form."""
 
 import builtins
+import copy
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,10 +11,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._types import Values
-from ..errors import DataError
-from .columns import align, as_frame, column, numbers
-from .factors import BUILTINS, Factor, names_in
+from .._types import Array, Column, Values
+from ..errors import DataError, listing
+from .columns import align, as_frame, column, numbers, refuse, to_pandas
+from .expressions import BUILTINS, names_in
+from .factors import Factor
 
 
 @dataclass
@@ -24,6 +26,17 @@ class Source:
     response: Factor
     terms: list[list[Factor]]
     formula: str | None = None
+    #: With a subset: the whole table's index, and the positions in it of ``frame``'s rows.
+    whole: tuple[pd.Index, Array] | None = None
+
+    def align(self, value: Column, role: str) -> pd.Series:
+        """One value for each row, from a column that may be as long as the whole table."""
+        if self.whole is not None and np.ndim(value):
+            index, rows = self.whole
+            labelled = isinstance(value, pd.Series | pd.DataFrame)
+            if value.index.equals(index) if labelled else len(value) == len(index) != len(rows):
+                return align(value, role, pd.DataFrame(index=index)).iloc[rows]
+        return align(value, role, self.frame)
 
 
 def from_formula(formula: str, data: Any, namespace: Mapping[str, Any], subset: Values) -> Source:
@@ -35,12 +48,30 @@ def from_formula(formula: str, data: Any, namespace: Mapping[str, Any], subset: 
         for term in description.lhs_termlist + description.rhs_termlist
         for each in term.factors
     }
-    if subset is not None:
-        chosen = align(subset, "subset", frame) if np.asarray(subset).dtype == bool else subset
-        frame = frame.loc[np.asarray(chosen)]
+    whole = None if subset is None else (frame.index, _chosen(subset, frame))
+    frame = frame if whole is None else frame.iloc[whole[1]]
     response = description.lhs_termlist[0].factors[0].code
     terms = [[factors[each.code] for each in term.factors] for term in description.rhs_termlist]
-    return Source(frame, factors[response], terms, formula)
+    return Source(frame, factors[response], terms, formula, whole)
+
+
+def _chosen(subset: Values, frame: pd.DataFrame) -> Array:
+    """The positions of the rows that a mask, a column of flags or a list of labels chooses."""
+    if not isinstance(subset, str):
+        subset = to_pandas(subset).to_numpy() if hasattr(subset, "to_pandas") else subset
+        values = pd.Series(subset).dropna()
+        # Labels would not repeat two rows over the table's whole length.
+        flags = len(subset) >= len(frame) > 2 and values.isin([0, 1]).all()
+        if pd.api.types.infer_dtype(values) != "boolean" and not flags:
+            if (absent := values[~values.isin(frame.index)]).size:
+                raise DataError(
+                    f"subset names rows that the data lacks: {listing(absent)}. Give index labels, "
+                    "or true or false for each row."
+                )
+            return pd.Series(np.arange(len(frame)), frame.index).loc[values.tolist()].to_numpy()
+    mask = numbers(align(subset, "subset", frame), "subset", frame.index)
+    refuse(~np.isin(mask, [0, 1]), frame.index, "subset is neither true nor false", "Fill it in.")
+    return np.flatnonzero(mask)
 
 
 def formula_columns(formula: str) -> list[str]:
@@ -103,7 +134,7 @@ def _factor(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Fac
                 frame[name] = align(found, name, frame).array
                 factor.columns.append(name)
             elif name in values or callable(found):
-                factor.namespace[name] = found
+                factor.namespace[name] = _frozen(found)
         elif name not in BUILTINS and not hasattr(builtins, name) and name in values:
             column(frame, name)
     if not factor.columns and values:
@@ -111,30 +142,39 @@ def _factor(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Fac
     return factor
 
 
+def _frozen(value: Any) -> Any:
+    """A copy, so that editing a mapping or a list of knots later moves no price."""
+    try:
+        return value if callable(value) else copy.deepcopy(value)
+    except (TypeError, NotImplementedError, copy.Error):
+        return value
+
+
 def from_arrays(endog: Values, exog: Values) -> Source:
     """Treat each column of ``exog`` as a numeric factor; without ``exog``, fit an intercept."""
+    labelled, indexed = isinstance(exog, pd.DataFrame | pd.Series), hasattr(endog, "iloc")
+    endog, exog = to_pandas(endog), to_pandas(exog)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
     if np.ndim(endog) == 0:
         raise DataError("endog must hold one value a row. For a formula, use from_formula.")
     frame = pd.DataFrame(index=pd.RangeIndex(len(endog))) if exog is None else _named(exog)
-    labelled = isinstance(exog, pd.DataFrame | pd.Series)
     if len(frame) != len(endog):
         raise DataError(f"endog has {len(endog):,} rows, but exog has {len(frame):,}.")
-    if isinstance(endog, pd.Series) and not labelled:
+    if indexed and not labelled:
         frame.index = endog.index
     terms = [[Factor(name, [name])] for name in frame.columns] if exog is not None else [[]]
     name = str(getattr(endog, "name", None) or "y")
     while name in frame.columns:
         name += "_"
-    frame[name] = align(endog, "endog", frame).array
+    frame[name] = align(endog if indexed else np.asarray(endog), "endog", frame).array
     return Source(frame, Factor(name, [name]), terms)
 
 
 def _named(exog: Values) -> pd.DataFrame:
     frame = pd.DataFrame(exog)
     values = [numbers(each, f"exog column {name!r}", frame.index) for name, each in frame.items()]
-    if isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None:
+    if isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) not in (None, ""):
         names = [str(name) for name in frame.columns]
     else:
         names, count = [], 0

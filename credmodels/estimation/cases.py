@@ -12,6 +12,7 @@ import pandas as pd
 from .._types import Array, Column
 from ..data.design import Design
 from ..data.grouping import locate
+from ..data.origins import warn_of_stray_labels
 from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice
 
@@ -78,9 +79,9 @@ def read_cases(
         fitted = {role: rows.get(role, _NEUTRAL.get(role, np.nan)) for role in roles}
         wanted = {role: fitted[role] if value is None else value for role, value in wanted.items()}
     else:
-        frame = layout.frame(exog)
+        frame, path = layout.frame(exog), None
         design = layout.design(frame)
-    if exog is not None or groups is not None:
+    if groups is not None or (exog is not None and (which == "mean" or history is not None)):
         path = layout.path(frame, groups)
     columns = {
         role: layout.numbers(role, frame, value, _NEUTRAL.get(role))
@@ -96,5 +97,8 @@ def read_cases(
     risks = results._risks if past is None else results._summarise(past)
     if path is None and past is None:
         return Cases(frame, design, columns, risks, [level.codes for level in rows.levels])
+    if path is not None and groups is None and len(path) < len(risks) and len(frame):
+        known = risks[len(path)][0].get_level_values(-1).unique()
+        warn_of_stray_labels(frame, layout.groups[len(path)], known, layout.columns)
     where = _locate(risks, _path(rows) if path is None else path)
     return Cases(frame, design, columns, risks, where, past)

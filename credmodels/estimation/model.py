@@ -15,8 +15,9 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from .._types import Array, Column, State, Values
 from ..data import sources
-from ..data.factors import caller_namespace
-from ..data.portfolio import Layout, Portfolio, build
+from ..data.expressions import caller_namespace
+from ..data.layout import Layout, build
+from ..data.portfolio import Portfolio
 from ..errors import DataError, FormatError
 from ..storage import layout as stored
 from ..storage.document import unwrap, wrap

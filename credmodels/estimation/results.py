@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Seed, State, Values
-from ..data.factors import caller_namespace
+from ..data.expressions import caller_namespace
 from ..data.grouping import Grouping, nest
 from ..data.portfolio import Portfolio
 from ..errors import DataError

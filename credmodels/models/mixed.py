@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import check_positive, check_whole
 from .._types import Array, Column, State, Values
 from ..data.basis import Basis, describe_empty, find_basis
-from ..data.portfolio import split_levels
+from ..data.layout import split_levels
 from ..distributions.differences import differentiate
 from ..distributions.kernel import Kernel
 from ..distributions.mixing import MixingLaw

@@ -10,11 +10,13 @@ from typing import Any, TypeVar
 
 from .._types import State
 from .._version import __version__
+from ..data.labels import spell
 from ..errors import FormatError
-from .codec import External, decode, encode
+from .codec import decode, encode, is_external
+from .migration import STEPS
 from .safety import objection
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2**31
 _T = TypeVar("_T")
 
@@ -25,7 +27,14 @@ def wrap(content: State) -> State:
 
 
 def unwrap(document: Any) -> State:
-    """Check a document's version. Migrations from older versions belong here."""
+    """A document in today's format, from one of any released version."""
+    for version in range(_version(document), VERSION):
+        STEPS[version](document)
+        document["version"] = version + 1
+    return document
+
+
+def _version(document: Any) -> int:
     if not isinstance(document, dict) or document.get("format") != "credmodels":
         raise FormatError("This is not a model saved by credmodels.")
     version = document.get("version")
@@ -36,7 +45,7 @@ def unwrap(document: Any) -> State:
             f"The model was saved in format version {version} by a newer credmodels, and this "
             f"release reads up to version {VERSION}. Upgrade credmodels."
         )
-    return document
+    return version
 
 
 def is_pickle(path: str | os.PathLike[str]) -> bool:
@@ -65,9 +74,31 @@ def write_bytes(content: bytes, target: Any) -> None:
 
 
 def write_json(document: State, path: str | os.PathLike[str]) -> None:
-    tree = encode(document)
+    tree, layout = encode(document), document["model"]["layout"]
+    for risks, encoded in zip(document["risks"] or (), tree["risks"] or (), strict=True):
+        encoded["labels"]["levels"] = [
+            _labels(*each)
+            for each in zip(risks["labels"]["levels"], encoded["labels"]["levels"], strict=True)
+        ]
+    for factor, encoded in zip(layout["factors"], tree["model"]["layout"]["factors"], strict=True):
+        encoded["levels"] = _labels(factor["levels"], encoded["levels"])
+        for each in encoded["schema"].values():
+            each["labels"] = None if is_external(each["labels"]) else each["labels"]
     text = json.dumps(tree | {"sha256": _digest(tree)}, allow_nan=False)
     write_bytes(text.encode() + b"\n", path)
+
+
+def _labels(labels: Any, encoded: Any) -> Any:
+    """Labels of a type that JSON cannot hold are saved as their text, which still matches them."""
+    if not isinstance(encoded, list) or not any(is_external(e) for e in encoded if type(e) is dict):
+        return encoded
+    texts = [spell(each) for each in labels]
+    if len(set(texts)) < len(set(labels)) or any(" object at 0x" in each for each in texts):
+        raise FormatError(
+            f"Labels such as {labels[0]!r} have no text that tells them apart, so a file cannot "
+            "hold them. Fit with text or numbers as labels, or save a pickle."
+        )
+    return texts
 
 
 def _digest(tree: State) -> str:
@@ -88,8 +119,8 @@ def read(
             f"{path} is a pickle, which can run code. If you trust it, use pickle.load."
         )
     try:
-        tree = unwrap(json.loads(content))
-        document = json.loads(content, object_hook=decode)
+        _version(tree := json.loads(content))
+        document = unwrap(json.loads(content, object_hook=decode))
         layout = document["model"]["layout"]
         for factor in [layout["response"], *layout["factors"]]:
             _admit(factor, scope)
@@ -118,16 +149,17 @@ def read(
 def _admit(factor: State, scope: Mapping[str, Any] | None) -> None:
     """Check a stored expression, or else find the caller's objects that it uses."""
     code, namespace = factor["code"], factor["namespace"]
-    external = [name for name, value in namespace.items() if isinstance(value, External)]
+    external = [name for name, value in namespace.items() if is_external(value)]
     if scope is not None:
         for name in external:
             if name not in scope:
                 raise FormatError(f"The saved formula uses {name!r}. Define it before loading.")
             namespace[name] = scope[name]
     elif factor["columns"] != [code]:
-        found = external[0] if external else objection(code, factor["columns"], namespace)
+        found = external[0] if external else objection(factor)
         if found:
             raise FormatError(
                 f"The saved formula's term {code} uses {found}, which is not a column, a literal, "
-                "an operator or a listed transform. If you trust the file, load it with trust=True."
+                "an operator or a listed transform of bounded size. If you trust the file, load "
+                "it with trust=True."
             )

@@ -1,6 +1,6 @@
 """A layout and a portfolio as trees of plain values, and back."""
 
-import importlib
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -8,10 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .._types import State
+from ..data.columns import as_labels
 from ..data.design import Coding, Design
 from ..data.factors import Factor
 from ..data.grouping import Grouping
-from ..data.portfolio import Layout, Portfolio
+from ..data.layout import Layout
+from ..data.portfolio import Portfolio
+from ..data.schema import ColumnType
+from .codec import Reference
+from .safety import listed_name
 
 
 def labels_state(labels: pd.Index) -> State:
@@ -31,25 +36,27 @@ def labels_state(labels: pd.Index) -> State:
 def restore_labels(state: State) -> pd.Index:
     if len(state["levels"]) > 1:
         return pd.MultiIndex.from_arrays(state["levels"], names=state["names"])
-    return pd.Index(state["levels"][0], name=state["names"][0], tupleize_cols=False)
+    return as_labels(state["levels"][0]).rename(state["names"][0])
 
 
-class _Module:
-    """Stands in for a module in a pickle, and comes back as the module."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __reduce__(self) -> tuple[Any, tuple[str]]:
-        return importlib.import_module, (self.name,)
+def _portable(value: Any) -> Any:
+    """Modules and patsy's transforms cannot be pickled, so their names stand in for them."""
+    if name := listed_name(value):
+        return Reference(name, listed=True)
+    return Reference(value.__name__, listed=False) if isinstance(value, ModuleType) else value
 
 
 def _factor_state(factor: Factor) -> State:
-    namespace = {
-        name: _Module(value.__name__) if isinstance(value, ModuleType) else value
-        for name, value in factor.namespace.items()
-    }
-    return {**vars(factor), "namespace": namespace}
+    namespace = {name: _portable(value) for name, value in factor.namespace.items()}
+    schema = {name: dict(vars(each)) for name, each in factor.schema.items()}
+    state = {**vars(factor), "namespace": namespace, "schema": schema}
+    del state["witness"]
+    return state
+
+
+def _restore_factor(state: State) -> Factor:
+    schema = {name: ColumnType(**each) for name, each in state["schema"].items()}
+    return replace(Factor(**state), schema=schema)
 
 
 def layout_state(layout: Layout) -> State:
@@ -59,6 +66,7 @@ def layout_state(layout: Layout) -> State:
         "kind": layout.kind,
         "roles": layout.roles,
         "groups": layout.groups,
+        "presumed": layout.presumed,
         "response": _factor_state(layout.response),
         "factors": [_factor_state(each) for each in coding.factors],
         "names": coding.names,
@@ -69,15 +77,13 @@ def layout_state(layout: Layout) -> State:
 
 def restore_layout(state: State) -> Layout:
     coding = Coding(
-        [Factor(**each) for each in state["factors"]],
+        [_restore_factor(each) for each in state["factors"]],
         state["names"],
         [[(place, contrast) for place, contrast in product] for product in state["products"]],
         {name: (start, stop) for name, (start, stop) in state["terms"].items()},
     )
-    response = Factor(**state["response"])
-    return Layout(
-        state["formula"], state["kind"], response, coding, state["roles"], state["groups"]
-    )
+    plain = {name: state[name] for name in ("formula", "kind", "roles", "groups", "presumed")}
+    return Layout(response=_restore_factor(state["response"]), coding=coding, **plain)
 
 
 def rows_state(rows: Portfolio) -> State:

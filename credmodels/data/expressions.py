@@ -1,0 +1,116 @@
+"""What the code of a formula's term says, and the names that it can use."""
+
+import ast
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+from patsy.state import Standardize
+
+from ..errors import DataError
+
+
+class _Standardize(Standardize):
+    """Patsy's transform, without its Python loop over rows."""
+
+    def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
+        values = np.asarray(x, dtype=float).reshape(len(x), -1)
+        self.current_n, self.current_mean = len(values), values.mean(axis=0)
+        self.current_M2 = ((values - self.current_mean) ** 2).sum(axis=0)
+
+
+#: What a formula can use without the caller importing it.
+BUILTINS: dict[str, Any] = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    **dict.fromkeys(["standardize", "scale"], patsy.stateful_transform(_Standardize)),
+    **{"np": np, "numpy": np, "pd": pd, "log": np.log, "exp": np.exp, "sqrt": np.sqrt},
+}
+#: Calls that cannot overflow an integer, whatever they are given.
+_BOUNDED = frozenset(
+    "C I Q center standardize scale bs cr cc te log log1p log10 exp sqrt cut minimum maximum "  # noqa: SIM905
+    "clip where isin".split()
+)
+
+
+def parse(code: str) -> ast.expr:
+    """An expression's tree."""
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError:
+        raise DataError(
+            f"Cannot read {code!r} in the formula. Write a column name that has spaces or "
+            'symbols as Q("the name").'
+        ) from None
+
+
+def name_of(node: ast.AST) -> str | None:
+    """The variable that a node reads, as ``x`` or as ``Q("x")``."""
+    if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q" and node.args:
+        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def callee(call: ast.Call) -> str:
+    """The last name of what is called: ``log`` for both ``log(x)`` and ``np.log(x)``."""
+    return getattr(call.func, "id", None) or getattr(call.func, "attr", "")
+
+
+def names_in(code: str) -> tuple[list[str], set[str]]:
+    """The names that an expression reads as values, and those that it calls."""
+    nodes = list(ast.walk(parse(code)))
+    callees = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    values = (name_of(node) for node in nodes if node not in callees)
+    return [name for name in dict.fromkeys(values) if name], {each.id for each in callees}
+
+
+def can_overflow(code: str) -> bool:
+    """Whether integers could wrap round, or meet a negative power, in this expression."""
+    return any(
+        isinstance(node, ast.Pow | ast.Mult | ast.LShift)
+        or (isinstance(node, ast.Call) and callee(node) not in _BOUNDED)
+        for node in ast.walk(parse(code))
+    )
+
+
+def calls_methods(code: str) -> bool:
+    """Whether the expression uses an attribute of anything but NumPy or pandas themselves."""
+    return any(
+        isinstance(node, ast.Attribute) and name_of(node.value) not in ("np", "numpy", "pd")
+        for node in ast.walk(parse(code))
+    )
+
+
+def check_carets(code: str, data: Mapping[str, pd.Series]) -> None:
+    """Refuse ``^`` between numbers. It is a power in R and Excel, but exclusive or in Python."""
+    for node in ast.walk(parse(code)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            for leaf in _operands(node):
+                values = data.get(name_of(leaf) or "")
+                flag = values is None or values.isin([0, 1, True, False]).all()
+                if not flag or isinstance(leaf, ast.Constant):
+                    raise DataError(
+                        f"In {code}, ^ is exclusive or, not a power. Write a power with **, "
+                        "inside I(), as in I(age**2)."
+                    )
+
+
+def _operands(node: ast.expr) -> Iterator[ast.expr]:
+    if isinstance(node, ast.BinOp):
+        yield from _operands(node.left)
+        yield from _operands(node.right)
+    elif isinstance(node, ast.UnaryOp):
+        yield from _operands(node.operand)
+    else:
+        yield node
+
+
+def caller_namespace(depth: int) -> Mapping[str, Any]:
+    """The variables visible ``depth`` frames above the function that calls this."""
+    frame = inspect.currentframe()
+    for _ in range(depth + 1):
+        frame = frame.f_back if frame and frame.f_back else frame
+    return {**frame.f_globals, **frame.f_locals} if frame else {}
