@@ -136,7 +136,8 @@ class Drift(Dependence):
             lag = (path.time[back:] - path.time[:-back]) / self.period
             weight = np.sqrt(path.weight[back:] * path.weight[:-back])
             for row, wanted in zip(sums, (1, 2), strict=True):
-                used = weight * (same & np.isclose(lag, wanted))
+                # A leap year is 0.3% longer.
+                used = weight * (same & np.isclose(lag, wanted, rtol=0.005))
                 row += used @ (residual[back:] * residual[:-back]), used.sum()
         if not sums[:, 1].all():
             raise DataError("method='moments' needs rows one and two periods apart. Use 'ml'.")

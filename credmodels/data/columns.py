@@ -95,10 +95,15 @@ def _match(value: pd.Series, role: str, index: pd.Index) -> pd.Series:
 def refuse(bad: Array, index: pd.Index, problem: str, remedy: str) -> None:
     """Raise a DataError naming the first rows where ``bad`` is true, if there are any."""
     if bad.any():
-        rows = index[bad]
-        more = ", ..." if len(rows) > 5 else ""
-        count = f"{len(rows):,} row{'s' * (len(rows) > 1)}"
-        raise DataError(f"{problem} in {count} ({listing(rows[:5])}{more}). {remedy}")
+        raise refusal(bad, index, problem, remedy)
+
+
+def refusal(bad: Array, index: pd.Index, problem: str, remedy: str) -> DataError:
+    """The error that `refuse` raises."""
+    rows = index[bad]
+    more = ", ..." if len(rows) > 5 else ""
+    count = f"{len(rows):,} row{'s' * (len(rows) > 1)}"
+    return DataError(f"{problem} in {count} ({listing(rows[:5])}{more}). {remedy}")
 
 
 def plain(values: pd.Series) -> pd.Series:

@@ -16,6 +16,7 @@ from .columns import align, as_frame, numbers, refuse, to_pandas
 from .design import Coding, Design
 from .factors import Factor
 from .origins import find_labels, origin
+from .periods import PLAIN, read_times
 from .portfolio import Portfolio, assemble, cleaned, variables
 from .rules import check_role, describe, if_blank
 from .sources import Source
@@ -36,6 +37,8 @@ class Layout:
     groups: list[str | None]
     #: Names taken from Series that no table bore out: their values may have been computed.
     presumed: list[str] = field(default_factory=list)
+    #: The unit of ``time``, as `read_times` gives it.
+    clock: int = PLAIN
 
     @property
     def columns(self) -> list[str]:
@@ -82,7 +85,12 @@ class Layout:
                 raise DataError(f"{where} for the {role}. Pass {role}= with its values{without}.")
             self._caution(given, role)
         name = describe(role, given)
-        values = numbers(align(given, role, frame), name, frame.index)
+        raw, index = align(given, role, frame), frame.index
+        values = (
+            read_times(raw, name, index, self.clock)[0]
+            if role == "time"
+            else numbers(raw, name, index)
+        )
         refuse(
             np.isnan(values),
             frame.index,
@@ -134,7 +142,7 @@ class Layout:
         labels = ((name, find_labels(frame, name)) for name in self.groups)
         groups = [(name, name if each is None else each) for name, each in labels]
         source = Source(frame, self.response, [self.coding.factors])
-        return assemble(source, self.kind, self.roles, groups, self.coding)
+        return assemble(source, self.kind, self.roles, groups, self.coding, self.clock)
 
 
 def split_levels(groups: Column) -> list[Column]:
@@ -170,6 +178,7 @@ def build(
         },
         names,
         [name for name, proven in (*of_roles.values(), *of_groups) if name and not proven],
+        portfolio.clock,
     )
     return layout, portfolio
 

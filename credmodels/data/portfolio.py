@@ -14,6 +14,7 @@ from .columns import column, numbers, plain
 from .design import Coding, Design, learn_design
 from .factors import Factor
 from .grouping import Grouping, group, nest
+from .periods import PLAIN, read_times
 from .rules import check_response, check_role, describe, if_blank, unobserved
 from .sources import Source
 
@@ -31,6 +32,8 @@ class Portfolio:
     levels: list[Grouping]
     #: Which rows of the user's table these are, unless all.
     kept: Array | None = None
+    #: The unit of the ``time`` column, as `read_times` gives it.
+    clock: int = PLAIN
 
     @property
     def nobs(self) -> float:
@@ -87,6 +90,7 @@ def assemble(
     roles: Mapping[str, Column],
     groups: list[tuple[str | None, Column]],
     coding: Coding | None,
+    clock: int | None = None,
 ) -> Portfolio:
     """Validate the rows. ``groups`` are names and labels; without ``coding``, learn the design."""
     frame, response = source.frame, source.response
@@ -96,7 +100,11 @@ def assemble(
     columns = {
         role: numbers(source.align(value, role), names[role], index).copy()
         for role, value in roles.items()
+        if role != "time"
     }
+    if "time" in roles:
+        times, clock = read_times(source.align(roles["time"], "time"), names["time"], index, clock)
+        columns["time"] = times.copy()
     levels = [group(source.align(each, "groups"), name) for name, each in groups]
 
     gaps = {name: values.isna().to_numpy() for name, values in data.items()}
@@ -126,7 +134,7 @@ def assemble(
     design = coding.apply(data, index) if coding else learn_design(source.terms, data, index)
     if kept is not None:
         levels = [each.take(kept) for each in levels]
-    return Portfolio(y, design, index, columns, nest(levels), kept)
+    return Portfolio(y, design, index, columns, nest(levels), kept, clock or PLAIN)
 
 
 def _report_dropped(rows: int, missing: int, empty: int, gaps: Iterable[str], hint: str) -> None:

@@ -1,5 +1,6 @@
 """From one row a risk and one column a period, to one row for each risk and period."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ import pandas as pd
 from .._types import Array
 from ..errors import DataError
 from .columns import as_frame, column, numbers
+from .labels import spell
+from .periods import column_periods
 
 
 def to_long(
@@ -22,32 +25,45 @@ def to_long(
     volumes = {role: value for role, value in volumes.items() if value is not None}
     named = [name for value in volumes.values() if np.ndim(value) == 1 for name in value]
     labels = [groups] if isinstance(groups, str) else list(groups or ())
+    listed = ratios is not None
     if ratios is None:
         ratios = [name for name in frame.columns if name not in (*named, *labels)]
     cells = {"ratio": _block(frame, ratios)}
+    periods = column_periods(ratios, oldest_first=listed)
     for role, value in volumes.items():
         if isinstance(value, pd.DataFrame) and not value.index.equals(frame.index):
             value = value.reindex(frame.index)
         table = frame if np.ndim(value) == 1 else pd.DataFrame(value)
         same = table is not frame and set(table.columns) == set(ratios)
-        cells[role] = _block(table, value if table is frame else ratios if same else table.columns)
+        names = list(value if table is frame else ratios if same else table.columns)
+        cells[role] = _block(table, names)
         if cells[role].shape != cells["ratio"].shape:
             raise DataError(
                 f"{role} has shape {cells[role].shape}, but the ratios have {cells['ratio'].shape}."
             )
+        # Pair the columns by period if both are labelled with the same ones, else by position.
+        own = column_periods(names, oldest_first=listed)
+        if periods is not None and own is not None and _digits(names) == _digits(ratios):
+            cells[role] = cells[role][:, pd.Index(own).get_indexer(periods)]
+    periods = np.arange(1, len(ratios) + 1) if periods is None else periods
+    cells = {name: each[:, np.argsort(periods)] for name, each in cells.items()}
     rest = frame.drop(columns=[*ratios, *named])
     if not labels:
         labels = [name or f"risk{depth or ''}" for depth, name in enumerate(frame.index.names)]
         rest = rest.reset_index(names=labels)
     risk, period = np.nonzero(~np.isnan(cells["ratio"]))
     long = rest.iloc[risk].assign(
-        period=period + 1, **{k: v[risk, period] for k, v in cells.items()}
+        period=np.sort(periods)[period], **{k: v[risk, period] for k, v in cells.items()}
     )
     options = {
         "groups": labels if len(labels) > 1 else labels[0],
         **{role: role for role in volumes},
     }
     return long, options
+
+
+def _digits(names: Sequence[Any]) -> list[str]:
+    return sorted(re.sub(r"\D", "", spell(name)) for name in names)
 
 
 def _block(frame: pd.DataFrame, names: Sequence[Any]) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._types import Array
-from ..errors import BoundaryWarning, warn
+from ..errors import BoundaryWarning, FitWarning, warn
 
 
 @dataclass
@@ -32,6 +32,8 @@ class Fit:
     given: int = 0
     #: The options to fit again with, and whatever else one kind of model needs.
     settings: dict[str, Any] = field(default_factory=dict)
+    #: What the data say against the model, by the name of the check.
+    cautions: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def at(cls, params: Array, llf: float) -> Fit:
@@ -49,3 +51,5 @@ class Fit:
             )
         if self.boundary:
             warn(" ".join(self.boundary), BoundaryWarning)
+        for caution in self.cautions.values():
+            warn(caution, FitWarning)

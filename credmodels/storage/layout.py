@@ -67,6 +67,7 @@ def layout_state(layout: Layout) -> State:
         "roles": layout.roles,
         "groups": layout.groups,
         "presumed": layout.presumed,
+        "clock": layout.clock,
         "response": _factor_state(layout.response),
         "factors": [_factor_state(each) for each in coding.factors],
         "names": coding.names,
@@ -82,7 +83,9 @@ def restore_layout(state: State) -> Layout:
         [[(place, contrast) for place, contrast in product] for product in state["products"]],
         {name: (start, stop) for name, (start, stop) in state["terms"].items()},
     )
-    plain = {name: state[name] for name in ("formula", "kind", "roles", "groups", "presumed")}
+    plain = {
+        name: state[name] for name in ("formula", "kind", "roles", "groups", "presumed", "clock")
+    }
     return Layout(response=_restore_factor(state["response"]), coding=coding, **plain)
 
 

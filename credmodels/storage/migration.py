@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 from .._types import State
 from ..data.expressions import callee, name_of, parse
+from ..data.periods import PLAIN
 from .codec import External
 from .safety import NUMPY, TRANSFORMS, listed_object
 
@@ -12,8 +13,11 @@ from .safety import NUMPY, TRANSFORMS, listed_object
 def _from_version_1(document: State) -> None:
     if "model" not in document:
         return
-    layout = document["model"]["layout"]
-    layout["presumed"] = []
+    model, layout = document["model"], document["model"]["layout"]
+    model |= {"base": None, "constant": any(model["baseline"]), "trends": {}, "signature": None}
+    layout |= {"presumed": [], "clock": PLAIN}
+    if "fit" in document:
+        document["fit"]["cautions"] = {}
     for factor in (layout["response"], *layout["factors"]):
         factor["schema"] = _evident_types(factor["code"], factor["columns"])
         for name in ("standardize", "scale"):
