@@ -69,7 +69,8 @@ def write_report(
         ranking = compare(fits, holdout, rule=rule)
     name = ranking.index[0] if chosen is None else chosen
     fit = fits[name]
-    cautions = [str(each.message) for each in caught] + fit._fit.boundary
+    cautions = [str(each.message) for each in caught]
+    cautions += [*fit._fit.cautions.values(), *fit._fit.boundary]
     style = resources.files(__package__).joinpath("reporting/report.css").read_text()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -171,6 +172,7 @@ def _comparison(fit: Results, ranking: pd.DataFrame, holdout: Any) -> Iterator[s
 
 def _premiums(fit: Any, rule: str) -> Iterator[str]:
     table = fit.premiums(rule)[["weight", "collective", "z", "premium"]]
+    period = f" The premiums are at {table.attrs['period']}." if table.attrs else ""
     copies = np.broadcast_to(getattr(fit, "_copies", 1.0), len(table))
     shares, spread = np.array([0.01, 0.25, 0.5, 0.75, 0.99]), {}
     for column, heading in zip(
@@ -182,7 +184,7 @@ def _premiums(fit: Any, rule: str) -> Iterator[str]:
     index = pd.Index([f"{share:.0%}" for share in shares], name="percentile of risks")
     yield _text(
         "Each premium is for one unit of weight, and moves from the a-priori rate towards the "
-        "risk's own experience. It has no loading for expenses, trend or profit."
+        f"risk's own experience. It has no loading for expenses, trend or profit.{period}"
     )
     yield _table(pd.DataFrame(spread, index=index), lambda _, value: number(value, 4))
     yield _figures(

@@ -72,6 +72,8 @@ class Case:
             fit = {"method": "ml"} | fit
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cm.BoundaryWarning)
+            # Most cases fit a model that the data did not come from.
+            warnings.simplefilter("ignore", cm.FitWarning)
             return self.build(frame, terms, **options).fit(**fit)
 
     @functools.cached_property

@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -234,6 +235,7 @@ def test_a_group_whose_rows_are_all_missing(case):
 @every_model
 def test_bootstrap_agrees_with_the_standard_errors(case):
     fit = case.fit(data()[:150], fit={"cov_type": "HC0"})
-    _, std, estimates = fit.bootstrap(8, seed=1)
+    with warnings.catch_warnings(action="ignore", category=cm.FitWarning):
+        _, std, estimates = fit.bootstrap(8, seed=1)
     assert estimates.shape == (8, len(fit.params))
     assert 0.25 < std.iloc[0] / fit.bse.iloc[0] < 4

@@ -247,6 +247,7 @@ def test_progress_and_interruption(panel, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("model", [cm.PoissonLognormal, cm.NegativeBinomialLognormal])
+@pytest.mark.filterwarnings("ignore::credmodels.FitWarning")
 def test_blocks_and_caching_change_nothing(model, monkeypatch):
     def fit():
         return model.from_formula(

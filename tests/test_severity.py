@@ -48,9 +48,10 @@ def test_australian_boundary_fits(australian):
 
 
 def test_wisconsin_claims(real):
-    fit = cm.ExponentialGamma.from_formula(
-        "Claim ~ 1", real("wisconsin_claims"), groups="PolicyNum"
-    ).fit()
+    with pytest.warns(cm.FitWarning, match="too much credibility"):
+        fit = cm.ExponentialGamma.from_formula(
+            "Claim ~ 1", real("wisconsin_claims"), groups="PolicyNum"
+        ).fit()
     assert fit.params.tolist() == approx([8.6273, 1.21315], abs=1e-5)
     assert fit.llf == approx(-60651.758, abs=1e-3)
     table = fit.premiums()

@@ -13,9 +13,10 @@ from ..data.layout import split_levels
 from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice, suggestion
 from ..estimation.cases import Cases
+from ..estimation.dispersion import CountScatter, overdispersion, sample
 from ..estimation.results import PREMIUM_COLUMNS, Risks
 from ..structure import Structure
-from .gaussian import cross
+from .gaussian import cross, ratios, volumes
 from .model import Estimate, LinearModel
 from .nested import Nested
 from .results import Effects, LinearResults
@@ -55,6 +56,21 @@ class NestedResults(LinearResults):
                 column[known] = values[name][where[known]]
             found.mse[known] += variances[depth + 1 :].sum()
         return found
+
+    def _overdispersion(self) -> str | None:
+        # Only within="poisson" assumes the variance within risks, and does not measure it.
+        (vhm, *_), rate = self._theta, self._theta[-1]
+        if not self._fit.settings.get("options", {}).get("within") or not vhm:
+            return None
+        rows = sample(self.model._portfolio)
+        mean, between = rate * volumes(rows), vhm / rate**2
+
+        def draw(rng: np.random.Generator) -> Array:
+            level = rng.gamma(1 / between, between, len(rows.risks.labels))
+            return rng.poisson(mean * level[rows.risks.codes])
+
+        scatter, claims = CountScatter(rows, mean, 0 * mean, between), ratios(rows) * volumes(rows)
+        return overdispersion(scatter, claims, draw, "Leave out within='poisson' to measure it.")
 
     @property
     def _vhm(self) -> float:
@@ -186,8 +202,8 @@ class BuhlmannStraub(LinearModel):
                 "A given collective must be a finite number, for a formula without covariates and "
                 "a method other than 'reml'."
             )
-        sample = self._dependence.sample
-        return (collective - sample.coefficients) / sample.basis[0]
+        fitted = self._dependence.sample
+        return (collective - fitted.coefficients) / fitted.basis[0]
 
     def _poisson_epv(self, method: str, collective: str | float) -> float:
         rows = self._portfolio

@@ -10,7 +10,9 @@ import pandas as pd
 
 from .._checks import check_whole
 from .._types import Array, Column
-from ..data.portfolio import Portfolio
+from ..data.base_class import average
+from ..data.labels import spell
+from ..data.portfolio import Portfolio, variables
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
 from ..estimation.results import Risks
@@ -88,7 +90,9 @@ class HachemeisterResults(LinearResults):
         -------
         DataFrame
             The usual columns. Credibility is a matrix here, so ``z`` is the share of the
-            variance between risks that experience removes at that point.
+            variance between risks that experience removes at that point, and ``observed`` is the
+            risk's experience carried to that point, as the premium weighs it. The table's
+            heading and ``attrs["period"]`` name the point.
         """
         check_choice("rule", rule, ("buhlmann", "bayes"))
         ((labels, values),) = self._risks
@@ -97,9 +101,21 @@ class HachemeisterResults(LinearResults):
         variance = self._at(x, {}, np.full(len(x), -1)).mse
         z = np.clip((variance - found.mse) / np.where(variance > 0, variance, 1), 0, 1)
         se = self._se(found.mse, x - found.replaced)
-        return self._table(
-            labels, values["weight"], values["observed"], prior, z, prior + found.effect, se
+        # Given the risk's true deviation at this point, the effect's mean is z times it.
+        observed = np.where(
+            z > 1e-12, prior + found.effect / np.maximum(z, 1e-12), values["observed"]
         )
+        columns = values["weight"], observed, prior, z, prior + found.effect, se
+        return self._table(labels, *columns, period=None if exog is None else self._name(exog))
+
+    def _name(self, exog: Any) -> str:
+        layout = self.model._layout
+        data = variables(layout.frame(exog), layout.coding.factors)
+        return ", ".join(f"{name} = {spell(values.iloc[0])}" for name, values in data.items())
+
+    @property
+    def _base_note(self) -> list[str]:
+        return ["The last table is for the portfolio's average covariates."]
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -140,6 +156,10 @@ class Hachemeister(LinearModel):
         names = self.exog_names
         pairs = [(names[i], names[j]) for i, j in zip(*np.tril_indices(len(names)), strict=True)]
         return [*(f"var[{a}]" if a == b else f"cov[{b}, {a}]" for a, b in pairs), "epv"]
+
+    def _trends(self, data: Mapping[str, pd.Series]) -> dict[str, float]:
+        numeric = {name: each for name, each in data.items() if each.dtype.kind in "iuf"}
+        return {name: average(self._portfolio, x) for name, x in numeric.items() if np.ptp(x)}
 
     def _shapes_map(self) -> Array:
         regression, matrix = self._dependence, np.eye(len(self._shape_names))

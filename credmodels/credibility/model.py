@@ -103,8 +103,9 @@ class LinearModel(Model):
         data : DataFrame or array_like
             The table. An empty cell is a period that was not observed.
         ratios : list, optional
-            The columns of ratios (or totals, with ``exposure``), oldest first. By default, all
-            those that no other argument names.
+            The columns of ratios (or totals, with ``exposure``). By default, all those that no
+            other argument names. Labels such as 2019, ``loss_2020`` or ``2020Q1`` give the order
+            and any gaps; without them, the first column is the oldest.
         weights, exposure : list or table, optional
             The matching columns of volumes, or a table of them with the same shape.
         groups : str or list of str, optional
@@ -127,6 +128,15 @@ class LinearModel(Model):
     def _responses(self) -> list[Array]:
         each = ratios(self._portfolio)
         return [each, each * volumes(self._portfolio)]
+
+    def _conditions(self) -> dict[str, Array]:
+        rows = self._portfolio
+        times = (
+            {"time": rows.columns["time"] - rows.columns["time"].min()}
+            if "time" in rows.columns
+            else {}
+        )
+        return {"weights": volumes(rows), **times}
 
     def _check(self) -> None:
         self._dependence.check_identified()
@@ -247,8 +257,7 @@ class LinearModel(Model):
         if cov_type != "nonrobust":
             robust = self._sandwich(results, spread, clusters)
             fit.covariance[: len(spread), : len(spread)] = sample.basis @ robust @ sample.basis.T
-        fit.announce()
-        return results
+        return results._conclude()
 
     def _sandwich(self, results: Any, bread: Array, clusters: Array | None) -> Array:
         """The coefficients' robust covariance, with each outermost risk as one observation."""

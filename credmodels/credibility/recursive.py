@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import linalg
 
 from .._checks import check_whole
 from .._types import Array, Column, Values
+from ..data.periods import PLAIN, label_of
 from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
@@ -118,32 +120,57 @@ class RecursiveResults(LinearResults):
             found.replaced[past] = means[:, :-1]
         return found
 
-    def premiums(self, rule: str = "buhlmann", *, time: float | None = None) -> pd.DataFrame:
+    def premiums(self, rule: str = "buhlmann", *, time: Any = None) -> pd.DataFrame:
         """Each risk's credibility premium for a coming period.
 
         Parameters
         ----------
         rule : {"buhlmann", "bayes"}
             The two are equal in the Gaussian model.
-        time : float, optional
-            The period; by default the one after the portfolio's last.
+        time : float or str, optional
+            The period, labelled as in the data; by default the one after the portfolio's last.
 
         Returns
         -------
         DataFrame
-            The usual columns. ``observed`` weighs the past as the premium does, and covariates
-            take the risk's weighted average.
+            The usual columns. ``observed`` weighs the past as the premium does. Terms in the time
+            column alone are taken at that period, and other covariates at the risk's weighted
+            average. The table's heading and ``attrs["period"]`` name the period.
         """
         check_choice("rule", rule, ("buhlmann", "bayes"))
         ((labels, values),) = self._risks
-        last = values["time"].max()
-        time = last + self._fit.settings["period"] if time is None else time
+        layout, last = self.model._layout, values["time"].max()
+        if time is None:
+            time = last + self._fit.settings["period"]
+        else:
+            time = layout.numbers("time", pd.DataFrame(index=[0]), [time], None)[0]
         if not time >= last:
-            raise ValueError(f"time must be {last:g} or later. For past periods, use predict.")
+            least = label_of(last, layout.clock)
+            raise ValueError(f"time must be {least} or later. For past periods, use predict.")
         found, decay = self._carry(values, np.arange(len(labels)), time)
-        prior, se = self._prior_mean(values["x"]), self._se(found.mse, values["x"] - found.replaced)
+        x, averaged = self._at_time(values["x"], time)
+        prior, se = self._prior_mean(x), self._se(found.mse, x - found.replaced)
         observed, z = prior + values["deviation"], np.minimum(decay * values["z"], 1)
-        return self._table(labels, values["weight"], observed, prior, z, prior + found.effect, se)
+        period = f"{layout.roles['time'] or 'time'} = {label_of(time, layout.clock)}"
+        period += "".join(f", but own average {name} in the formula" for name in averaged)
+        columns = values["weight"], observed, prior, z, prior + found.effect, se
+        return self._table(labels, *columns, period=period)
+
+    def _at_time(self, x: Array, time: float) -> tuple[Array, list[str]]:
+        """Design rows with their trend moved to ``time``, and the trends that could not be."""
+        layout = self.model._layout
+        name, trends = layout.roles["time"], list(self.model._facts["trends"])
+        if not isinstance(name, str) or layout.clock != PLAIN:
+            return x, trends
+        try:
+            columns, values = layout.coding.columns_of(name, time)
+        except DataError:
+            return x, trends
+        if not columns:
+            return x, trends
+        rows = x @ np.linalg.inv(self._basis)
+        rows[:, columns] = values
+        return rows @ self._basis, [each for each in trends if each != name]
 
     def history_weights(self, t: int, weights: Values = 1.0) -> Array:
         """`RecursiveStructure.history_weights` at the estimates."""
@@ -161,7 +188,8 @@ class RecursiveCredibility(LinearModel):
     endog, exog, groups, weights, exposure, freq_weights
         As in `LinearModel`.
     time : str or array_like
-        Each row's period, as a number. There may be gaps.
+        Each row's period: a number, a date, or a label such as ``2020Q1``, ``2020/21`` or
+        ``202001``. There may be gaps. ρ is for one such period, or for a year of uneven dates.
     """
 
     _dependence_class = Drift

@@ -93,10 +93,17 @@ class LinearResults(Results):
             )
         return premiums
 
-    def _table(self, labels: pd.Index, *columns: Array) -> pd.DataFrame:
+    def _table(self, labels: pd.Index, *columns: Array, period: str | None = None) -> pd.DataFrame:
         table = premium_table(labels, *columns)
         self._checked(table["premium"].to_numpy())
-        return table
+        return self._captioned(table, period)
+
+    def _risk_predictors(self) -> Array:
+        values = self._risks[0][1]
+        return values["collective"] if "collective" in values else self._prior_mean(values["x"])
+
+    def _noticeable(self, eta: float) -> float:
+        return abs(eta)
 
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         cases = Cases.of(self, portfolio)
@@ -180,10 +187,8 @@ class LinearResults(Results):
         return Prediction(pd.Series(self._checked(mean), index=cases.index), se, limits)
 
     def structure(self) -> Structure:
-        """Bühlmann's parameters. The mean is that of the class whose covariates are all zero."""
-        return Structure(
-            float(self._coefficients @ self.model._baseline), self._theta[-1], self._vhm
-        )
+        """Bühlmann's parameters. The mean is that of the base class, which the summary names."""
+        return Structure(self._base[0], self._theta[-1], self._vhm)
 
     @property
     def _vhm(self) -> float:
@@ -193,4 +198,4 @@ class LinearResults(Results):
         notes = ["The likelihood and standard errors are those of the Gaussian mixed model."]
         if self.method == "reml":
             notes.append("Restricted likelihoods compare only between fits of the same formula.")
-        return [structure_table(self.structure())], notes
+        return [structure_table(self.structure())], notes + self._base_note

@@ -58,6 +58,16 @@ def find_basis(design: Design, claims: Array | None = None) -> Basis:
     return Basis(np.hstack([free, null]), held, empty)
 
 
+def regress(design: Design, target: Array) -> tuple[Array, float]:
+    """The least-squares coefficients of a column, and its largest residual."""
+    basis, coefficients, rest = find_basis(design).matrix, np.zeros(design.width), target
+    # The second pass removes the rounding error of the first.
+    for _ in range(2):
+        coefficients += basis @ (design.sum(rest) @ basis) / len(target)
+        rest = target - design.dot(coefficients)
+    return coefficients, float(np.abs(rest).max())
+
+
 def _triangle(design: Design, weights: Array) -> Array:
     """R of the weighted design's QR factors, which unlike X'X keeps a covariate near 1e6."""
     root, total = np.zeros((design.width, design.width)), weights.sum()

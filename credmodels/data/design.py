@@ -56,6 +56,25 @@ class Coding:
         """The design of new rows."""
         return Design.of(self, [factor.apply(data, index) for factor in self.factors], len(index))
 
+    def columns_of(self, name: str, value: float) -> tuple[list[int], Array]:
+        """The design's columns that depend on one column of the data, and their values there."""
+        data, index = {name: pd.Series([value])}, pd.RangeIndex(1)
+        own = {at: each for at, each in enumerate(self.factors) if name in each.columns}
+        products = [each for each in self.products if any(at in own for at, _ in each)]
+        if any(self.factors[at].columns != [name] for each in products for at, _ in each):
+            raise DataError(f"{name} shares a term with another column.")
+        spans = [
+            span
+            for term, span in self.terms.items()
+            if any(f.code in term.split(":") for f in own.values())
+        ]
+        columns = [column for start, stop in spans for column in range(start, stop)]
+        values = [
+            own[at].apply(data, index) if at in own else index for at in range(len(self.factors))
+        ]
+        part = Coding(self.factors, [self.names[at] for at in columns], products, {})
+        return columns, part.matrix(values, 1)[0]
+
 
 @dataclass
 class Design:
@@ -122,19 +141,6 @@ class Design:
         return sum(
             (totals[cells] @ matrix for cells, matrix in self.chunks()), np.zeros(self.width)
         )
-
-    def baseline(self) -> Array:
-        """The row with every covariate zero: the intercept or, without one, the first dummy."""
-        row, start = np.zeros(self.width), 0
-        for product in self.coding.products:
-            parts = [self.values[place] if c is None else c for place, c in product]
-            width = math.prod(part.shape[1] for part in parts)
-            dummies = all(c is not None and c.shape[0] == c.shape[1] for _, c in product)
-            if dummies or all(part.shape[1] == 1 and (part == part[0]).all() for part in parts):
-                row[start] = math.prod(part[0, 0] for part in parts)
-                break
-            start += width
-        return row
 
     @cached_property
     def is_intercept(self) -> bool:

@@ -22,6 +22,7 @@ class AmountKernel(Kernel):
     kind = "amount"
     rules = ("bayes", "buhlmann", "plugin")
     remedy = "Pass limit= to price claims up to a policy limit, or use rule='plugin'."
+    wider = "Cap the large claims, leave out groups=, or fit Lognormal or BuhlmannStraub."
 
     def survival(self, x: Values, counts: Values, n: Values, s: Values, shape: Array) -> Array:
         """The probability that the total of ``counts`` further claims exceeds ``x``."""
@@ -115,6 +116,11 @@ class ExponentialKernel(AmountKernel):
 
     def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
         return np.prod([1 + i / (self.c(shape) * counts) for i in range(power)], axis=0)
+
+    def heterogeneity(self, shape: Array) -> float:
+        # Θ scales the rate. Unlike the level 1/Θ, it always has a variance.
+        variance = self.moment(-2, 0.0, 0.0, shape) / self.moment(-1, 0.0, 0.0, shape) ** 2 - 1
+        return float(variance) if variance > 1e-12 else 0.0
 
     def z_without_variance(self, experience: Experience, shape: Array) -> Array:
         # The slope of the Bayes premium in the observed mean, which is Z when that is linear.

@@ -91,6 +91,7 @@ class NegativeBinomialKernel(PoissonKernel):
 
     row_shapes = (variance("k", at_lower="the rows are Poisson given the risk's level"),)
     sufficient = False
+    wider = "Look for outlying rows, or fit BuhlmannStraub, which measures that variation."
 
     def dispersion(self, mean: Values, shape: Array) -> Values:
         return shape[-1] ** 2

@@ -39,6 +39,8 @@ class Kernel:
     sufficient = True
     #: What to do about an infinite mean or variance.
     remedy = "Use rule='bayes', or a model with a lighter tail."
+    #: What to do about rows that vary more than they should, given their risk's level.
+    wider = "Fit NegativeBinomialLognormal, or BuhlmannStraub, which measures that variation."
 
     def __init__(self, law: MixingLaw) -> None:
         self.law = law
@@ -128,6 +130,11 @@ class Kernel:
         """The mean and variance of the level; either may be infinite."""
         mean, variance = self._mean_and_variance(0.0, 0.0, shape)
         return float(mean), float(variance)
+
+    def heterogeneity(self, shape: Array) -> float:
+        """The squared coefficient of variation of Θ, for the check of the rows' dispersion."""
+        # Beyond 100 every risk has full credibility, and infinity would leave nothing to weigh.
+        return min(self.prior(shape)[1], 100.0)
 
     def _mean_and_variance(self, n: Values, s: Values, shape: Array) -> Estimate:
         mean, square = self.moment(1, n, s, shape), self.moment(2, n, s, shape)

@@ -80,6 +80,10 @@ class LognormalKernel(AmountKernel):
         with np.errstate(over="ignore"):
             return np.exp(power * (mean + within / 2) + power**2 * spread / 2)
 
+    def heterogeneity(self, shape: Array) -> float:
+        # Credibility rests on the log amounts, whose variance within risks is itself fitted.
+        return 0.0
+
     def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
         return np.exp(np.exp(shape[-1]) * power * (power - 1) / 2)
 

@@ -15,14 +15,17 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from .._types import Array, Column, State, Values
 from ..data import sources
+from ..data.base_class import find_base, find_trends
 from ..data.expressions import caller_namespace
 from ..data.layout import Layout, build
-from ..data.portfolio import Portfolio
+from ..data.portfolio import Portfolio, cleaned, variables
+from ..data.signature import features, signature
 from ..errors import DataError, FormatError
 from ..storage import layout as stored
 from ..storage.document import unwrap, wrap
 
 MODELS: dict[str, type[Model]] = {}
+_FACTS = ("nobs", "risks", "baseline", "base", "constant", "trends")
 
 
 class Model(GenericLikelihoodModel):
@@ -38,7 +41,8 @@ class Model(GenericLikelihoodModel):
     #: The constructor's options that are not data.
     _options: dict[str, Any]
     _rows: Portfolio | None
-    #: ``nobs``, the number of ``risks`` at each level, and the ``baseline`` class.
+    #: ``nobs``; the number of ``risks`` at each level; the base class's row (``baseline``) and
+    #: description (``base``); whether there is a ``constant``; and the ``trends``' averages.
     _facts: dict[str, Any]
     #: The user's table, for columns that are asked for after the fit.
     _frame: pd.DataFrame | None
@@ -93,8 +97,21 @@ class Model(GenericLikelihoodModel):
         source = endog if isinstance(endog, sources.Source) else sources.from_arrays(endog, exog)
         self._layout, self._rows = build(source, self._kind, roles, groups)
         self._frame = source.frame
-        self._facts = _facts(self._rows)
+        self._facts = _sizes(self._rows)
         self._check()
+        rows = self._rows
+        data = cleaned(variables(source.frame, self._layout.coding.factors), rows.kept)
+        base = find_base(rows.design, data)
+        self._facts |= {
+            "baseline": base.row.tolist(),
+            "base": base.words,
+            "constant": base.constant,
+        }
+        self._facts["trends"] = self._trends(data)
+
+    def _trends(self, data: Mapping[str, pd.Series]) -> dict[str, float]:
+        """The covariates that move with time, which ``premiums`` must say its period of."""
+        return find_trends(self._portfolio, data)
 
     def _check(self) -> None:
         """Refuse data that cannot identify the model."""
@@ -117,8 +134,13 @@ class Model(GenericLikelihoodModel):
 
     @property
     def _baseline(self) -> Array:
-        """The design's row for the class whose covariates are all zero."""
+        """The design's row for the base class."""
         return np.array(self._facts["baseline"])
+
+    @property
+    def _unbounded(self) -> Array:
+        """Which parameters are infinite whatever the fit, as for a level without claims."""
+        return np.zeros(len(self.param_names), dtype=bool)
 
     @property
     def _shape_names(self) -> list[str]:
@@ -129,12 +151,21 @@ class Model(GenericLikelihoodModel):
         """Sums that tell whether two fits had the same responses, in any order."""
         weights = self._portfolio.columns.get("freq_weights")
         return [
-            [float(np.sum(each if weights is None else each * weights)) for each in _sums(y)]
+            [float(np.sum(each if weights is None else each * weights)) for each in features(y)]
             for y in self._responses()
         ]
 
     def _responses(self) -> list[Array]:
         return [self._portfolio.y]
+
+    def _conditions(self) -> dict[str, Array]:
+        """The known columns that the likelihood is conditional on."""
+        raise NotImplementedError
+
+    @cached_property
+    def _signature(self) -> State | None:
+        """Sums that tell whether two fits had the same columns; None if they were not saved."""
+        return signature(self._portfolio, self._responses()[0], self._conditions())
 
     @property
     def formula(self) -> str | None:
@@ -187,7 +218,7 @@ class Model(GenericLikelihoodModel):
     @property
     def k_constant(self) -> int:
         """1 if the design has an intercept, or a full set of dummies in its place; else 0."""
-        return int(self._baseline.any())
+        return int(self._facts["constant"])
 
     @property
     def df_model(self) -> int:
@@ -234,9 +265,9 @@ class Model(GenericLikelihoodModel):
         other._layout, other._options, other._facts = self._layout, self._options, self._facts
         other._rows, other._frame = rows, None
         if rows is None:
-            other._fingerprints = self._fingerprints
+            other._fingerprints, other._signature = self._fingerprints, self._signature
         else:
-            other._facts = _facts(rows)
+            other._facts = self._facts | _sizes(rows)
         other._configure()
         return other
 
@@ -250,6 +281,7 @@ class Model(GenericLikelihoodModel):
             "layout": stored.layout_state(self._layout),
             **self._facts,
             "fingerprints": self._fingerprints,
+            "signature": self._signature,
             "rows": stored.rows_state(self._rows) if rows and self._rows is not None else None,
         }
 
@@ -269,14 +301,8 @@ class Model(GenericLikelihoodModel):
         return f"<{type(self).__name__}: {self.formula or self.endog_names}, {self.nobs:,g} rows>"
 
 
-def _facts(rows: Portfolio) -> dict[str, Any]:
-    risks = [len(level.labels) for level in rows.levels]
-    return {"nobs": rows.nobs, "risks": risks, "baseline": rows.design.baseline().tolist()}
-
-
-def _sums(y: Array) -> tuple[Array, ...]:
-    size = np.abs(y)
-    return y, np.sqrt(size), size / (1 + size)
+def _sizes(rows: Portfolio) -> dict[str, Any]:
+    return {"nobs": rows.nobs, "risks": [len(level.labels) for level in rows.levels]}
 
 
 def restore_model(state: State) -> Model:
@@ -285,9 +311,11 @@ def restore_model(state: State) -> Model:
         raise FormatError(f"The saved model is a {state['class']}, a class that is not known here.")
     model = object.__new__(MODELS[state["class"]])
     model._layout, model._options = stored.restore_layout(state["layout"]), state["options"]
-    model._facts = {name: state[name] for name in ("nobs", "risks", "baseline")}
+    model._facts = {name: state[name] for name in _FACTS}
     model._fingerprints, model._frame = state["fingerprints"], None
     model._rows = state["rows"] and stored.restore_rows(state["rows"], model._layout.coding)
+    if state["signature"] is not None or model._rows is None:
+        model._signature = state["signature"]
     model._configure()
     return model
 

@@ -13,14 +13,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._checks import check_whole
 from .._types import Array, Seed, State, Values
+from ..data.base_class import ALL_ZERO
 from ..data.expressions import caller_namespace
-from ..data.grouping import Grouping, nest
 from ..data.portfolio import Portfolio
-from ..errors import DataError
 from ..storage import document
 from ..storage.layout import labels_state, restore_labels
 from ..structure import Structure
+from .bootstrap import bootstrap
 from .inference import Inference
 from .model import Model, restore_model
 from .record import Fit
@@ -29,6 +30,11 @@ from .summary import Report, Table, facts_table, number
 PREMIUM_COLUMNS = ("weight", "observed", "collective", "z", "premium", "se")
 #: For each grouping level, the risks' labels and their statistics by name.
 Risks = list[tuple[pd.Index, dict[str, Array]]]
+_FRACTIONS = (
+    "freq_weights says how many times a row occurs, but some are fractions, so the fit counts "
+    "too few rows and its variances and credibility are wrong. Give a volume or a year's "
+    "importance as exposure= or weights=."
+)
 
 
 class Results(Inference):
@@ -62,6 +68,65 @@ class Results(Inference):
     def _measure(self) -> str:
         """What the likelihood is of. Only equal measures can be ranked."""
         raise NotImplementedError
+
+    def _overdispersion(self) -> str | None:
+        """The warning, if the rows of a risk vary more than the model allows."""
+        return None
+
+    def _conclude(self) -> Self:
+        """Check the fit against its data, and warn of whatever the user must know."""
+        rows = self.model._portfolio
+        copies = rows.get("freq_weights", 1)
+        fractions = "freq_weights" in rows.columns and (copies != np.rint(copies)).any()
+        if fractions and (rows.levels or self.df_resid <= 0):
+            self._fit.cautions["freq_weights"] = _FRACTIONS
+        elif rows.levels and (caution := self._overdispersion()):
+            self._fit.cautions["dispersion"] = caution
+        self._fit.announce()
+        return self
+
+    @property
+    def _base_note(self) -> list[str]:
+        words = self._base[1]
+        return (
+            [f"The last tables are for {words}."]
+            if len(self._coefficients) > 1 or words != ALL_ZERO
+            else []
+        )
+
+    @cached_property
+    def _base(self) -> tuple[float, str]:
+        """The base class's linear predictor, and its description."""
+        eta, words = float(self._coefficients @ self.model._baseline), self.model._facts["base"]
+        layout = self.model._layout
+        if (
+            words is None
+            and layout.groups
+            and layout.coding.factors
+            and "offset" not in layout.roles
+        ):
+            # Saved without its base class: the risks show whether the all-zero one is near them.
+            low, middle, high = np.quantile(self._risk_predictors(), [0, 0.5, 1])
+            if abs(eta - middle) > max(3 * (high - low), self._noticeable(middle)):
+                return float(middle), "the median risk, as none has covariates near zero"
+        return eta, words or ALL_ZERO
+
+    def _risk_predictors(self) -> Array:
+        """Each risk's average a-priori linear predictor."""
+        raise NotImplementedError
+
+    def _noticeable(self, eta: float) -> float:
+        """The change in a linear predictor that doubles the mean."""
+        raise NotImplementedError
+
+    def _captioned(self, table: pd.DataFrame, period: str | None = None) -> pd.DataFrame:
+        """Have a table of premiums say which period it is for, if there is a trend."""
+        if period is None and (trends := self.model._facts["trends"]):
+            period = ", ".join(f"own average {name} (about {x:.6g})" for name, x in trends.items())
+        if period is not None:
+            table.attrs["period"] = period
+            table.columns.name = f"at {period}"
+        return table
 
     @property
     def _coefficients(self) -> Array:
@@ -150,20 +215,11 @@ class Results(Inference):
         Returns
         -------
         mean, std : Series
-            Of the estimates.
+            Of the finite estimates. A `FitWarning` counts the others.
         estimates : ndarray
-            One row a portfolio; NaN where it could not identify the model.
+            One row a portfolio: NaN where the fit failed, and inf for a parameter without bound.
         """
-        rng, estimates = np.random.default_rng(seed), np.full((nrep, len(self.params)), np.nan)
-        for row in estimates:
-            try:
-                model = self.model._with_rows(_resample(self.model._portfolio, rng))
-                model._check()
-                row[:] = self._refit(model).params
-            except DataError:
-                continue
-        table = pd.DataFrame(estimates, columns=self.model.param_names)
-        return table.mean(), table.std(), estimates
+        return bootstrap(self, check_whole("nrep", nrep, 1), np.random.default_rng(seed))
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
         """The fit's statistics, estimates and credibility structure.
@@ -223,7 +279,9 @@ class Results(Inference):
             tables.append(Table(shapes, ["Shape", "estimate", "std err", *ends]))
         more, notes = self._structure_tables()
         failed = [] if self.converged else ["The fit did not converge: do not rely on it."]
-        return Report(tables + more, [*failed, *self._fit.boundary, *notes])
+        return Report(
+            tables + more, [*failed, *self._fit.cautions.values(), *self._fit.boundary, *notes]
+        )
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -310,23 +368,6 @@ def structure_table(structure: Structure) -> Table:
 
 def _fixed(value: float) -> str:
     return "-" if np.isnan(value) else f"{value:.3f}"
-
-
-def _resample(portfolio: Portfolio, rng: np.random.Generator) -> Portfolio:
-    if not portfolio.levels:
-        weights = portfolio.get("freq_weights", 1)
-        drawn = rng.multinomial(round(portfolio.nobs), weights / weights.sum())
-        sample = portfolio.take(np.flatnonzero(drawn))
-        sample.columns["freq_weights"] = drawn[drawn > 0].astype(float)
-        return sample
-    outer = portfolio.levels[0]
-    members = np.split(np.argsort(outer.codes, kind="stable"), np.cumsum(outer.sum(None))[:-1])
-    chosen = [members[each] for each in rng.integers(len(members), size=len(members))]
-    sample = portfolio.take(np.concatenate(chosen))
-    codes = np.repeat(np.arange(len(chosen)), [len(each) for each in chosen])
-    inner = [Grouping(each.codes, pd.RangeIndex(len(each.labels))) for each in sample.levels[1:]]
-    sample.levels = nest([Grouping(codes, pd.RangeIndex(len(chosen))), *inner])
-    return sample
 
 
 def unpickle_results(saved: State) -> Results:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._types import Array, Column, Values
 from ..estimation.cases import read_cases
+from ..estimation.dispersion import CountScatter
 from ..estimation.prediction import Prediction
 from . import goodness
 from .distribution import CountDistribution
@@ -18,6 +19,7 @@ class CountResults(MixedResults):
     """A fitted claim count model."""
 
     _measure = "probability mass"
+    _scatter = CountScatter
 
     def premiums(self, rule: str = "bayes") -> pd.DataFrame:
         """Each risk's expected claims for one unit of exposure.

@@ -16,7 +16,7 @@ from ..distributions.differences import differentiate
 from ..distributions.kernel import Kernel
 from ..distributions.mixing import MixingLaw
 from ..errors import DataError, check_choice
-from ..estimation.blocks import Panel
+from ..estimation.blocks import Panel, row_offset
 from ..estimation.covariance import find_clusters, sandwich
 from ..estimation.likelihood import Likelihood
 from ..estimation.model import Model, progress
@@ -100,6 +100,11 @@ class MixedModel(Model):
     def _shape_names(self) -> list[str]:
         return [] if self._kernel.law.tie else [each.name for each in self._kernel.shapes]
 
+    def _conditions(self) -> dict[str, Array]:
+        rows, neutral = self._portfolio, {"counts": 1, "deductible": 0, "limit": np.inf}
+        cover = neutral if self._kind == "amount" else {}
+        return {"offset": row_offset(rows), **{k: rows.get(k, x) for k, x in cover.items()}}
+
     def _check(self) -> None:
         rows, name = self._portfolio, self.endog_names
         if not rows.y.any():
@@ -139,6 +144,10 @@ class MixedModel(Model):
                 )
             return basis
         return find_basis(rows.design, rows.y if weights is None else rows.y * weights)
+
+    @property
+    def _unbounded(self) -> Array:
+        return np.r_[self._basis.unbounded, np.zeros(len(self._shape_names), dtype=bool)]
 
     @cached_property
     def _likelihood(self) -> Likelihood:
@@ -279,8 +288,7 @@ class MixedModel(Model):
                 covariance = sandwich(covariance, scores, likelihood.panel.slot, rows, clusters)
         fit = self._record(found, covariance, open_, method, cov_type)
         fit.settings |= {"options": {"n_quad": n_quad}, **self._cover()}
-        fit.announce()
-        return self._results_class(self, fit)
+        return self._results_class(self, fit)._conclude()
 
     def _check_moments(self, cov_type: str) -> None:
         rows = self._portfolio

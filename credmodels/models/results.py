@@ -18,6 +18,7 @@ from ..distributions.terms import Rows
 from ..errors import DataError, UndefinedMomentError
 from ..estimation.blocks import Panel, row_offset
 from ..estimation.cases import Cases
+from ..estimation.dispersion import Scatter, overdispersion, sample
 from ..estimation.prediction import Prediction
 from ..estimation.results import Results, Risks, premium_table, structure_table
 from ..estimation.summary import Table, facts_table, number
@@ -34,6 +35,7 @@ class MixedResults(Results):
     """A fitted mixed distribution."""
 
     model: MixedModel
+    _scatter: type[Scatter]
 
     @property
     def _kernel(self) -> Any:
@@ -80,9 +82,33 @@ class MixedResults(Results):
         self._kernel.require_finite(level)
         prior = self._level(self._kernel.no_experience(self._shape), rule, scaled).level
         z, observed = self._kernel.z(risks, self._shape), risks["total"] / risks["weight"]
-        return premium_table(
-            labels, risks["weight"], observed, scale * prior, z, scale * level, scale * np.sqrt(mse)
-        )
+        columns = risks["weight"], observed, scale * prior, z, scale * level, scale * np.sqrt(mse)
+        return self._captioned(premium_table(labels, *columns))
+
+    def _risk_predictors(self) -> Array:
+        return np.log(np.maximum(self._risks[0][1]["scale"], 1e-300))
+
+    def _noticeable(self, eta: float) -> float:
+        return np.log(2)
+
+    def _overdispersion(self) -> str | None:
+        kernel, shape, rows = self._kernel, self._shape, self.model._portfolio
+        between = kernel.heterogeneity(shape)
+        if not between:
+            return None
+        rows = sample(rows)
+        # Repeated rows would be drawn as one, so spell them out unless they are past counting.
+        rows = expand(rows) if "freq_weights" in rows.columns and rows.nobs < 1e6 else rows
+        scale, counts = np.maximum(self._scale(rows), 1e-100), rows.get("counts", 1)
+        floor, limit = counts * rows.get("deductible", 0), rows.get("limit", np.inf)
+
+        def draw(rng: np.random.Generator) -> Array:
+            level = kernel.draw_levels(len(rows.risks.labels), shape, rng)[rows.risks.codes]
+            return np.minimum(kernel.draw(scale, level, counts, shape, rng), limit - floor)
+
+        excess = kernel.row_moment(2, scale, counts, shape) - 1
+        scatter = self._scatter(rows, scale * counts, excess, between)
+        return overdispersion(scatter, np.minimum(rows.y, limit) - floor, draw, kernel.wider)
 
     def _experience(self, cases: Cases) -> Experience:
         """The statistics of each case's risk."""
@@ -169,7 +195,7 @@ class MixedResults(Results):
 
     @property
     def dist_params(self) -> pd.Series:
-        """The parameters in the literature's terms, for the class whose covariates are all zero."""
+        """The parameters in the literature's terms, for the base class of `get_distribution`."""
         return self.get_distribution().params
 
     def get_distribution(self, exog: Any = None) -> Any:
@@ -179,7 +205,8 @@ class MixedResults(Results):
         ----------
         exog : dict, Series or DataFrame of one row, optional
             The class's rating factors. By default, the class whose covariates are all zero:
-            the reference level of each factor.
+            the reference level of each factor. Where that is far outside the data, as the year
+            0 is, a typical row takes its place, and the summary says which.
 
         Returns
         -------
@@ -187,7 +214,7 @@ class MixedResults(Results):
         """
         layout = self.model._layout
         if exog is None:
-            eta = self._coefficients @ self.model._baseline
+            eta = self._base[0]
         else:
             frame = layout.frame(exog)
             if len(frame) != 1:
@@ -220,8 +247,7 @@ class MixedResults(Results):
             tables.append(structure_table(self.structure()))
         except (UndefinedMomentError, DataError) as error:
             notes.append(str(error))
-        if tables and len(self._coefficients) > 1:
-            notes.append("The last tables are for the class whose covariates are all zero.")
+        notes += self._base_note if tables else []
         if nodes := self._fit.settings["options"]["n_quad"]:
             notes.append(f"The likelihood is approximated by {nodes} Gauss-Hermite nodes.")
         return tables, notes

@@ -13,6 +13,7 @@ from ..distributions.amount_kernels import AmountKernel
 from ..distributions.kernel import Estimate, Experience
 from ..errors import DataError
 from ..estimation.cases import Cases, read_cases
+from ..estimation.dispersion import AmountScatter
 from ..estimation.prediction import Prediction
 from . import goodness
 from .distribution import SeverityDistribution
@@ -21,6 +22,8 @@ from .results import MixedResults
 
 class SeverityResults(MixedResults):
     """A fitted claim amount model."""
+
+    _scatter = AmountScatter
 
     @property
     def _measure(self) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._tables import claims_table
 from .._types import Array, Values
+from ..data.base_class import ALL_ZERO
 from ..data.columns import as_frame, column
 from ..data.grouping import locate
 from ..errors import DataError, UndefinedMomentError, check_choice, listing
@@ -38,8 +39,8 @@ class BonusMalus:
     frequency : CountResults or CountDistribution
         The claim count model.
     severity : SeverityResults or SeverityDistribution
-        The claim amount model. With covariates, `premium` and `table` are for the class whose
-        covariates are all zero; pass ``results.get_distribution(exog)`` for another.
+        The claim amount model. With covariates, `premium` and `table` are for each fit's
+        base class; pass ``results.get_distribution(exog)`` for another.
     """
 
     def __init__(
@@ -230,10 +231,10 @@ class BonusMalus:
             if exposure and losses:
                 facts["Observed cost"] = number(losses / exposure)
         notes = [
-            "Costs are for one unit of exposure. The expected one is for the class whose "
-            "covariates are all zero; an observed one is over all classes. A financially balanced "
-            "rule collects the expected cost on average in every year, as the maluses pay for the "
-            "bonuses."
+            "Costs are for one unit of exposure. The expected one is for "
+            f"{_classes(self.frequency, self.severity)}; an observed one is over all classes. A "
+            "financially balanced rule collects the expected cost on average in every year, as the "
+            "maluses pay for the bonuses."
         ]
         if not np.isfinite(cost):
             notes.append("No rule is balanced, as the expected claim is infinite. Pass limit=.")
@@ -249,6 +250,16 @@ class BonusMalus:
 
 def _name(part: Any) -> str:
     return type(part.model).__name__ if hasattr(part, "model") else part._recipe["class"]
+
+
+def _classes(*parts: Any) -> str:
+    """The base classes of the frequency and of the severity, in words."""
+    words = [each._base[1] if hasattr(each, "model") else ALL_ZERO for each in parts]
+    return (
+        words[0]
+        if words[0] == words[1]
+        else f"a frequency of {words[0]}, and a severity of {words[1]}"
+    )
 
 
 def _total(results: Any, name: str) -> float | None:

@@ -1,0 +1,43 @@
+"""Sums that tell whether two fits had the same columns, in any order and without the rows."""
+
+import numpy as np
+
+from .._types import Array, State
+from .portfolio import Portfolio
+
+
+def features(values: Array) -> Array:
+    """Three functions of a column, of which the last two stay modest under a heavy tail."""
+    size = np.abs(values)
+    return np.array([values, np.sqrt(size), size / (1 + size)])
+
+
+def signature(rows: Portfolio, y: Array, roles: dict[str, Array]) -> State:
+    """For each column of the design, each role and each grouping, its sums against ``y``."""
+    copies = rows.get("freq_weights", 1)
+    against = copies * np.vstack([np.ones(len(y)), features(y)[1:]])
+    columns = np.array([rows.design.sum(each) for each in against])
+    totals = rows.design.totals(copies)
+    squares = sum(totals[cells] @ matrix**2 for cells, matrix in rows.design.chunks())
+    groups = []
+    for level in rows.levels:
+        sums = np.array([level.sum(each) for each in against])
+        groups.append([len(level.labels), *(sums**2).sum(axis=1), np.sqrt(sums[1]).sum()])
+    return {
+        "columns": np.vstack([columns, squares]).T,
+        "roles": {
+            role: (features(np.where(np.isinf(values), -1, values)) @ against.T).ravel()
+            for role, values in roles.items()
+        },
+        "groups": np.array(groups, dtype=float).reshape(len(groups), 5),
+    }
+
+
+def same(first: Array, second: Array) -> bool:
+    """Whether two sets of sums differ by rounding alone."""
+    return bool(np.allclose(first, second, rtol=1e-9, atol=1e-11 * np.abs(first).max(initial=0)))
+
+
+def among(some: Array, others: Array) -> bool:
+    """Whether each of some columns' sums is that of one of the others."""
+    return all(any(same(each, other) for other in others) for each in some)
