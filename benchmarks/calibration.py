@@ -90,6 +90,7 @@ def trial(name: str, size: str, near: bool, number: int) -> dict:
     return {
         "failed": below or not sound or not fit.converged,
         "boundary": fit.on_boundary,
+        "warned": "too much credibility" in (fit.summary().extra_txt or ""),
         "coefficients": covered[:2].mean(),
         "shapes": covered[2:].mean() if len(covered) > 2 else np.nan,
         "premiums": latest["mean"].between(premiums["lower"], premiums["upper"]).mean(),

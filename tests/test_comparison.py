@@ -150,3 +150,61 @@ def test_relativities(panel):
         np.exp([model.params["area[T.town]"], *model.conf_int().loc["area[T.town]"]]),
     )
     assert cm.relativities(fit(cm.BuhlmannStraub, panel, "1")).empty
+
+
+def saved(result, path):
+    result.save(path)
+    return cm.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::credmodels.FitWarning")
+@pytest.mark.parametrize("form", ["fitted", "shuffled", "renumbered", "loaded"])
+def test_nesting_is_decided_by_the_data(panel, form, tmp_path):
+    rng = np.random.default_rng(0)
+    noise = panel.assign(power=rng.permutation(panel.power), policy=rng.permutation(panel.policy))
+    order = panel if form == "fitted" else panel.sample(frac=1, random_state=0)
+    order = order.reset_index(drop=True) if form == "renumbered" else order
+    large = fit(cm.PoissonGamma, order, "power + area")
+    large = saved(large, tmp_path / "large.json") if form == "loaded" else large
+    renamed = panel.assign(force=panel.power, contract=-panel.policy)
+    assert cm.lr_test(fit(cm.PoissonGamma, renamed, "force", groups="contract"), large).df == 2
+    assert cm.lr_test(fit(cm.Poisson, panel, "1", groups=None), large).df == 4
+    for small, why in (
+        (fit(cm.PoissonGamma, panel, "power", exposure=None), "exposure or offset"),
+        (fit(cm.PoissonGamma, panel.assign(policy=noise.policy), "1"), "group the rows"),
+        (fit(cm.PoissonGamma, panel, "1", groups=None), "group the rows"),
+        (fit(cm.PoissonGamma, panel.assign(power=noise.power), "power"), "terms cannot give"),
+    ):
+        with pytest.raises(cm.DataError, match=f"not nested: .*{why}"):
+            cm.lr_test(small, large)
+
+
+def test_an_offset_is_nested_in_its_own_coefficient(panel):
+    large = fit(cm.Poisson, panel, "area + np.log(exposure)", exposure=None)
+    assert cm.lr_test(fit(cm.Poisson, panel), large).df == 1
+
+
+def test_an_intercept_is_not_nested_in_a_design_without_one(panel):
+    with pytest.raises(cm.DataError, match="not nested"):
+        cm.lr_test(fit(cm.Poisson, panel, "1"), fit(cm.Poisson, panel, "0 + year + power"))
+
+
+def test_exact_and_approximate_likelihoods_are_not_tested_together(panel):
+    small, large = (fit(cm.PoissonLognormal, panel, each).model for each in ("1", "area"))
+    with pytest.raises(cm.DataError, match="n_quad=None and 1"):
+        cm.lr_test(small.fit(), large.fit(n_quad=1))
+    assert cm.lr_test(small.fit(n_quad=1), large.fit(n_quad=1)).df == 2
+    assert cm.lr_test(fit(cm.Poisson, panel), large.fit(n_quad=1)).df == 1
+
+
+def test_other_weights_are_noticed(panel):
+    data, options = panel.assign(other=panel.exposure**2), {"exposure": None, "method": "ml"}
+    one = fit(cm.BuhlmannStraub, data, "1", weights="exposure", **options)
+    two = fit(cm.BuhlmannStraub, data, "area", weights="other", **options)
+    with pytest.warns(cm.ComparisonWarning, match="with the weights of two"):
+        table = cm.compare({"one": one, "two": two}, holdout=data)
+    errors = (data.claims - two.predict(data)) ** 2
+    assert table.weight.tolist() == [1, 1]
+    assert table.mse["two"] == approx(np.average(errors, weights=data.exposure))
+    with pytest.raises(cm.DataError, match="differ in their weights"):
+        cm.lr_test(one, two)

@@ -12,7 +12,8 @@ from scipy import special
 
 from .._types import Array
 from ..data.portfolio import Portfolio
-from ..errors import ComparisonWarning, DataError, DroppedRowsWarning, listing, warn
+from ..data.signature import same
+from ..errors import ComparisonWarning, DataError, DroppedRowsWarning, FitWarning, listing, warn
 from ..estimation.results import Results
 
 
@@ -55,6 +56,30 @@ def require_same_data(fits: Mapping[Any, Results]) -> None:
         )
 
 
+def _kinds(fits: Mapping[Any, Results]) -> Array:
+    """What each likelihood is of. Under other weights or another cover, it is of something else."""
+    kinds, seen = [], dict[str, list[tuple[Any, Results]]]()
+    for name, fit in fits.items():
+        earlier = seen.setdefault(fit._measure, [])
+        first = next((other for other, each in earlier if not _other_terms(fit, each)), name)
+        if first == name:
+            earlier.append((name, fit))
+        roles = _other_terms(fit, earlier[0][1])
+        kinds.append(f"{fit._measure}, with the {roles} of {first}" if roles else fit._measure)
+    return np.array(kinds)
+
+
+def _other_terms(first: Results, second: Results) -> str:
+    """The roles that change what a likelihood measures, and differ between two fits."""
+    if first is second or first.model._kind == "count":
+        return ""
+    ours, theirs = first.model._signature, second.model._signature
+    if ours is None or theirs is None:
+        return ""
+    shared = ours["roles"].keys() & theirs["roles"].keys() & {"weights", "deductible", "limit"}
+    return " and ".join(r for r in sorted(shared) if not same(ours["roles"][r], theirs["roles"][r]))
+
+
 def compare(
     results: Iterable[Results] | Mapping[Any, Results], holdout: Any = None, *, rule: str = "bayes"
 ) -> pd.DataFrame:
@@ -87,7 +112,7 @@ def compare(
     rows = [[each.k_params, each.llf, each.aic, each.bic] for each in fits.values()]
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, index=index, columns=["k", "llf", "aic", "bic"])
-    kinds = np.array([each._measure for each in fits.values()])
+    kinds = _kinds(fits)
     table["delta_aic"] = table["aic"] - table["aic"].groupby(kinds).transform("min")
     odds = np.exp(-table["delta_aic"] / 2)
     table["weight"] = odds / odds.groupby(kinds).transform("sum")
@@ -103,6 +128,13 @@ def compare(
     doubtful = [name for name, each in fits.items() if not each.converged]
     if doubtful:
         warn(f"{listing(doubtful)} did not converge, so may rank too low.", ComparisonWarning)
+    flattered = [name for name, each in fits.items() if "dispersion" in each._fit.cautions]
+    if flattered and len(fits) > 1:
+        warn(
+            f"{listing(flattered)} took noise within risks for differences between them, which "
+            "AIC rewards. Prefer another model, or judge by a holdout.",
+            FitWarning,
+        )
     return table.iloc[np.lexsort([table["aic"].round(6), pd.factorize(kinds)[0]])]
 
 
@@ -130,7 +162,8 @@ def _score(fits: list[Results], holdout: Any, rule: str) -> Array:
         actual, expected = np.minimum(rows.y, rows.get("limit", np.inf)), fit._expected(rows, rule)
         weights, volume = rows.get("freq_weights", 1), rows.get("weights", 1)
         if as_ratios:
-            weights = weights * volume
+            # One measure for all: a model must not choose the weights that it is scored by.
+            weights = weights * samples[0].columns["weights"]
         else:
             actual, expected = actual * volume, expected * volume
         with np.errstate(all="ignore"):

@@ -17,10 +17,12 @@ from ..distributions.count_kernels import LindleyOddsKernel, NegativeBinomialKer
 from ..distributions.finite import FiniteLaw, PointLaw
 from ..distributions.laws import ExponentialLaw, GammaLaw, LindleyLaw, TiedLindleyLaw
 from ..errors import ComparisonWarning, DataError, warn
+from ..estimation.bootstrap import report_failures
 from ..estimation.results import Results
 from ..models.results import MixedResults
 from ..models.simulation import bootstrap_pvalue, expand
 from .comparison import named, require_same_data
+from .nesting import obstacle
 
 #: How a smaller model sits in a larger one, from the most regular to the least.
 _INSIDE, _EDGE, _IRREGULAR = range(3)
@@ -90,8 +92,13 @@ def lr_test(
         )
     statistic = statistic if statistic > 1e-7 else 0.0
     if bootstrap:
-        pvalue = bootstrap_pvalue(statistic, _simulate(small, large, bootstrap, seed))
-        return LikelihoodRatioTest(statistic, df, pvalue, f"bootstrap of {bootstrap} portfolios")
+        simulated = _simulate(small, large, bootstrap, seed)
+        report_failures(bootstrap - len(simulated), bootstrap)
+        pvalue, law = (
+            bootstrap_pvalue(statistic, simulated),
+            f"bootstrap of {len(simulated)} portfolios",
+        )
+        return LikelihoodRatioTest(statistic, df, pvalue, law)
     pvalue = float(special.chdtrc(df, statistic))
     if position == _EDGE:
         fewer = special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0
@@ -126,30 +133,36 @@ def _position(small: Any, large: Any) -> int:
         if mixed[0] != mixed[1]
         else (_mixed if mixed[0] else _linear)(small.model, large.model)
     )
-    if found is None or not _spans(small.model, large.model):
+    # Where risks do not differ, neither their grouping nor the rule that integrates them matters.
+    varies = not mixed[0] or not isinstance(small._kernel.law, PointLaw)
+    why: str | None = "the first is not a special case of the second"
+    if found is None or (
+        why := obstacle(
+            small.model, large.model, grouped=varies and not _as_rows(small.model, large.model)
+        )
+    ):
+        raise DataError(f"The models are not nested: {why}. Use compare() to rank them.")
+    nodes = [each._fit.settings.get("options", {}).get("n_quad") for each in (small, large)]
+    if varies and nodes[0] != nodes[1] and not _as_rows(small.model, large.model):
         raise DataError(
-            "The models are not nested: the first is not a special case of the second. Use "
-            "compare() to rank them."
+            f"The likelihoods are approximated differently, with n_quad={nodes[0]} and {nodes[1]}, "
+            "so their difference is partly the approximation's error. Fit both without n_quad."
         )
     return found
+
+
+def _as_rows(small: Any, large: Any) -> bool:
+    """Without groups, gamma levels are negative binomial rows."""
+    kernels = [type(getattr(each, "_kernel", None)) for each in (small, large)]
+    ours = kernels == [PoissonKernel, NegativeBinomialKernel] and not small._layout.groups
+    return ours and isinstance(small._kernel.law, GammaLaw)
 
 
 def _mixed(small: Any, large: Any) -> int | None:
     rows = type(small._kernel), type(large._kernel)
     law, other = small._kernel.law, large._kernel.law
-    if (
-        rows == (PoissonKernel, NegativeBinomialKernel)
-        and isinstance(law, GammaLaw)
-        and not small._layout.groups
-    ):
-        # Without groups, gamma levels are negative binomial rows.
+    if _as_rows(small, large):
         rows, law = (NegativeBinomialKernel, NegativeBinomialKernel), PointLaw()
-    same_risks = (small._facts["risks"], small._layout.groups) == (
-        large._facts["risks"],
-        large._layout.groups,
-    )
-    if not isinstance(law, PointLaw) and not same_risks:
-        return None
     if rows == (PoissonKernel, LindleyOddsKernel):
         return _EDGE if isinstance(law, ExponentialLaw) else None
     of_rows = _INSIDE if rows[0] is rows[1] else _ROWS.get(rows)
@@ -163,29 +176,9 @@ def _mixed(small: Any, large: Any) -> int | None:
 
 
 def _linear(small: Any, large: Any) -> int | None:
-    if not set(small._facts["risks"]) <= set(large._facts["risks"]):
-        return None
     if isinstance(small, Hachemeister | RecursiveCredibility) and type(small) is not type(large):
         return None
     return _INSIDE if small._shape_names == large._shape_names else _EDGE
-
-
-def _spans(small: Any, large: Any) -> bool:
-    """Whether the larger model's design can give whatever the smaller one's can."""
-    if set(small.exog_names) <= set(large.exog_names) or small._facts["baseline"] == [1.0]:
-        return True
-    if (
-        small._rows is None
-        or large._rows is None
-        or not small._rows.index.equals(large._rows.index)
-    ):
-        return False
-    rows = np.unique(np.linspace(0, len(small._rows.y) - 1, 20_000).astype(int))
-    inner, outer = (
-        each._rows.design.matrix(each._rows.design.cell[rows]) for each in (small, large)
-    )
-    rest = inner - outer @ np.linalg.lstsq(outer, inner, rcond=None)[0]
-    return bool((np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0)).all())
 
 
 def _simulate(small: Any, large: Any, count: int, seed: Seed) -> list[float]:

@@ -1,0 +1,98 @@
+"""Whether one fit's data are a special case of another's. Names are no evidence of that."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..data.basis import find_basis, regress
+from ..data.columns import combine
+from ..data.portfolio import Portfolio
+from ..data.signature import among, same
+from ..errors import ComparisonWarning, warn
+
+_COLUMNS = "the second's terms cannot give all that the first's can"
+_GROUPS = "they group the rows differently"
+
+
+def obstacle(small: Any, large: Any, *, grouped: bool) -> str | None:
+    """Why the first model's data are not nested in the second's, if they are not.
+
+    ``grouped`` says whether the first model's groups matter to its likelihood.
+    """
+    ours, theirs = small._signature, large._signature
+    if ours is None or theirs is None:
+        return _by_names(small, large, grouped)
+    for role in sorted(ours["roles"].keys() & theirs["roles"].keys() - {"offset"}):
+        if not same(ours["roles"][role], theirs["roles"][role]):
+            return f"they differ in their {role}"
+    order = _row_order(small, large)
+    if grouped and not _same_groups(small, large, order):
+        return _GROUPS
+    offsets = [each["roles"].get("offset", np.zeros(1)) for each in (ours, theirs)]
+    if order is None:
+        if not same(*offsets):
+            return "they differ in their exposure or offset"
+        constant = small._facts["baseline"] == [1.0] and large.k_constant
+        if constant or among(ours["columns"], theirs["columns"]):
+            return None
+        return f"{_COLUMNS}, as far as can be told without the same rows in both"
+    inner, outer = small._rows.design, large._rows.design
+    # A random direction lies in the span only if all do. The basis gives it a length of one.
+    direction = find_basis(inner).matrix @ np.random.default_rng(0).normal(size=inner.width)
+    if regress(outer, inner.dot(direction)[order])[1] > 1e-6:
+        return _COLUMNS
+    if "offset" in ours["roles"]:
+        gap = small._conditions()["offset"][order] - large._conditions()["offset"]
+        if regress(outer, gap)[1] > 1e-6:
+            return "they differ in their exposure or offset"
+    return None
+
+
+def _row_order(small: Any, large: Any) -> Array | None:
+    """For each row of the larger model, that of the smaller, if they hold the same rows."""
+    ours, theirs = small._rows, large._rows
+    if ours is None or theirs is None or len(ours.y) != len(theirs.y):
+        return None
+    orders = [np.arange(len(ours.y))]
+    if ours.index.is_unique and not ours.index.equals(theirs.index):
+        orders.insert(0, ours.index.get_indexer(theirs.index))
+    for order in orders:
+        pairs = zip(small._responses(), large._responses(), strict=True)
+        if order.min() >= 0 and all(np.allclose(a[order], b, rtol=1e-12) for a, b in pairs):
+            return order
+    return None
+
+
+def _same_groups(small: Any, large: Any, order: Array | None) -> bool:
+    ours, theirs = small._signature["groups"], large._signature["groups"]
+    if not len(ours):
+        # Each row is its own risk.
+        return not len(theirs) or theirs[-1, 0] == large.nobs
+    if order is None:
+        return among(ours, theirs)
+    rows: Portfolio = large._rows
+    return all(
+        any(
+            len(level.labels)
+            == len(other.labels)
+            == len(combine([level.codes[order], other.codes], len(order))[1])
+            for other in rows.levels or [rows.risks]
+        )
+        for level in small._rows.levels
+    )
+
+
+def _by_names(small: Any, large: Any, grouped: bool) -> str | None:
+    if grouped and not set(small._facts["risks"]) <= set(large._facts["risks"]):
+        return _GROUPS
+    if not (set(small.exog_names) <= set(large.exog_names) or small._facts["baseline"] == [1.0]):
+        return _COLUMNS
+    warn(
+        "One of the models was saved without the sums that identify its columns, so the nesting "
+        "is judged by names alone. Fit it again to have that checked.",
+        ComparisonWarning,
+    )
+    return None
