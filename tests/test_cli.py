@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -80,7 +81,9 @@ def test_from_a_file_to_premiums_a_report_and_renewals(data, capsys, tmp_path):
     renewals = data[data.policy >= "298"].assign(note="1,5")
     renewals.to_csv("renewals.csv", index=False)
     assert main(["predict", "model.json", "renewals.csv", "--exposure", "1"]) == 0
-    priced = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    out, err = capsys.readouterr()
+    priced = pd.read_csv(io.StringIO(out))
+    assert "Matched 12 of 12 rows to a known policy; 0 are priced as new." in err
     assert_allclose(priced.premium, best.predict(renewals, exposure=1))
     assert list(priced) == [*renewals, "premium"] and (priced.note == "1,5").all()
 
@@ -197,3 +200,26 @@ def test_the_french_panel_goes_from_file_to_report(real, tmp_path, capsys):
     )
     assert "-143964.7815" in capsys.readouterr().out
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 7
+
+
+def test_renewals_may_spell_labels_otherwise_and_bring_new_business(panel, tmp_path, capsys):
+    data = panel.assign(zone=panel.area.map({"city": "75000", "town": "2A004", "rural": "69000"}))
+    fit = cm.PoissonGamma.from_formula("claims ~ I(zone == '75000')", data, groups="policy").fit()
+    fit.save(tmp_path / "model.json")
+    (tmp_path / "new.csv").write_text("policy,zone\n007,75000\n8.0,75000\nN-1,69000\n,69000\n")
+    assert main(["predict", str(tmp_path / "model.json"), str(tmp_path / "new.csv")]) == 0
+    out, err = capsys.readouterr()
+    rows = {"policy": [7, 8, 0, 0], "zone": ["75000", "75000", "69000", "69000"]}
+    assert_allclose(pd.read_csv(io.StringIO(out)).premium, fit.predict(rows))
+    assert err == "Matched 2 of 4 rows to a known policy; 2 are priced as new.\n"
+
+
+def test_a_model_that_fails_the_dispersion_check_is_passed_over(tmp_path, capsys):
+    amounts = np.random.default_rng(0).lognormal(7, 1.3, 2000)
+    pd.DataFrame({"zone": np.arange(2000) // 40, "amount": amounts}).to_csv(tmp_path / "claims.csv")
+    rate = ["rate", str(tmp_path / "claims.csv"), "--formula", "amount ~ 1", "--groups", "zone"]
+    assert main([*rate, "--model", "GammaGamma", "--model", "Gamma"]) == 0
+    out, err = capsys.readouterr()
+    assert " Gamma Results" in out and "Passed over GammaGamma for Gamma" in err
+    assert main([*rate, "--model", "GammaGamma"]) == 0
+    assert "too much credibility" in capsys.readouterr().err

@@ -1,8 +1,14 @@
 """The ``predict`` command."""
 
 import argparse
+import warnings
 from typing import Any
 
+import pandas as pd
+
+from ..data.grouping import locate
+from ..data.layout import Layout
+from ..data.schema import ColumnType
 from ..estimation.results import load
 from ..files.writer import check_suffix
 from .console import check_outputs, emit, number_or_name, open_table, progress, say
@@ -23,12 +29,12 @@ def predict(options: argparse.Namespace) -> None:
     table = open_table(options.file, factors, options)
     wanted = table.match(factors) | table.match(optional, optional=True)
     for name in layout.groups:
-        if name not in wanted.values():
+        if name and name not in wanted.values():
             say(
                 f"warning: The file has no column {name!r}, so no row gets that level's experience."
             )
     rest = table.others(wanted)
-    text = {*rest, *table.match(options.text), *table.match(_text_columns(results), optional=True)}
+    text = {*rest, *table.match(options.text), *table.match(_text_columns(layout), optional=True)}
     data = table.frame(dict(sorted((wanted | rest).items())), text, options.decimal)
     data.index += 1
 
@@ -40,14 +46,28 @@ def predict(options: argparse.Namespace) -> None:
         premium,
         allow_duplicates=True,
     )
-    say(*emit(data, options.out))
+    say(*_matches(results, data), *emit(data, options.out))
 
 
-def _text_columns(results: Any) -> list[str]:
-    """Columns that were labels in the fit, and must be so even if all look like numbers now."""
-    layout = results.model._layout
-    samples = {f.columns[0]: f.levels[0] for f in layout.coding.factors if f.levels and f.is_column}
-    if layout.groups:
-        labels = results._risks[-1][0]
-        samples |= {name: labels.get_level_values(at)[0] for at, name in enumerate(layout.groups)}
-    return [name for name, sample in samples.items() if name and isinstance(sample, str)]
+def _text_columns(layout: Layout) -> list[str]:
+    """Columns of labels, which must stay as they are even if all look like numbers now."""
+    names = [name for name in layout.groups if name]
+    for factor in layout.coding.factors:
+        labelled = factor.is_column and isinstance((factor.levels or [0])[0], str)
+        for name in factor.columns:
+            kind = factor.schema.get(name, ColumnType("other"))
+            worded = isinstance((kind.labels or [0])[0], str)
+            names += [name] * (labelled or worded or kind.kind in ("text", "not a number"))
+    return names
+
+
+def _matches(results: Any, data: pd.DataFrame) -> list[str]:
+    """How many rows were priced from their own experience."""
+    with warnings.catch_warnings(action="ignore"):
+        path = results.model._layout.path(data, None)
+        places = locate([labels for labels, _ in results._risks], path) if path else []
+    return [
+        f"Matched {int((where >= 0).sum()):,} of {len(data):,} rows to a known {name}; "
+        f"{int((where < 0).sum()):,} are priced as new."
+        for name, where in zip(results.model._layout.groups, places, strict=False)
+    ]

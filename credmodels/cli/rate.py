@@ -12,7 +12,7 @@ import pandas as pd
 from .._optional import require
 from ..data.columns import numbers
 from ..data.sources import formula_columns, from_formula
-from ..errors import BoundaryWarning, DataError, suggestion
+from ..errors import BoundaryWarning, DataError, FitWarning, listing, suggestion
 from ..estimation.model import MODELS
 from ..files.writer import check_suffix
 from ..report import write_report
@@ -53,13 +53,15 @@ def rate(options: argparse.Namespace) -> None:
         roles["groups"] = options.groups if len(options.groups) > 1 else options.groups[0]
 
     fits = _fit_all(chosen or _suitable(options, data, roles), options.formula, data, roles)
-    ranking = compare(fits, holdout, rule=options.rule)
-    name = next((each for each in ranking.index if fits[each].converged), None)
-    if name is None:
-        raise DataError("No model converged, so there are no premiums. Try a simpler formula.")
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        ranking = compare(fits, holdout, rule=options.rule)
+    name = _choose(ranking, fits)
     best = fits[name]
     best._fit.announce()
-    premiums = _labelled(best.premiums(options.rule), bool(options.groups), others)
+    premiums = best.premiums(options.rule)
+    if period := premiums.attrs.get("period"):
+        say(f"The premiums are at {period}. For another period, use --save and predict.")
+    premiums = _labelled(premiums.rename_axis(columns=None), bool(options.groups), others)
 
     # Files come first: a reader that stops early, such as head, must not leave old ones in place.
     written = []
@@ -80,6 +82,20 @@ def rate(options: argparse.Namespace) -> None:
         print(f"\nThe first premiums; --out writes all {len(premiums):,}:")
         print(premiums.head(10).to_string(index=False))
     say(*written)
+
+
+def _choose(ranking: pd.DataFrame, fits: dict[str, Any]) -> str:
+    """The best by AIC of the converged models, among those that pass the dispersion check."""
+    converged = [name for name in ranking.index if fits[name].converged]
+    if not converged:
+        raise DataError("No model converged, so there are no premiums. Try a simpler formula.")
+    chosen = min(converged, key=lambda name: "dispersion" in fits[name]._fit.cautions)
+    if passed := converged[: converged.index(chosen)]:
+        say(
+            f"warning: Passed over {listing(passed)} for {chosen}, despite a better AIC. "
+            + fits[passed[0]]._fit.cautions["dispersion"]
+        )
+    return chosen
 
 
 def _read(
@@ -158,6 +174,7 @@ def _fit_all(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", BoundaryWarning)
+                warnings.simplefilter("ignore", FitWarning)
                 model = MODELS[name].from_formula(formula, data, eval_env={}, **roles)
                 covariates = name == "HierarchicalCredibility" and len(model.exog_names) > 1
                 fits[name] = model.fit(method="reml") if covariates else model.fit()
