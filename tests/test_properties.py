@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import ALL, names
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -18,16 +18,19 @@ import credmodels as cm
 OUR_WARNINGS = (
     cm.BoundaryWarning,
     cm.DroppedRowsWarning,
+    cm.FitWarning,
     cm.ReadWarning,
     cm.NegativePremiumWarning,
     ConvergenceWarning,
 )
 SHAPES = ["ordinary", "zeros", "constant", "one huge", "one claim", "large", "two values"]
+ORDINARY = ("ordinary", 12, 4, 0, 1)
 
 
 @contextlib.contextmanager
-def named_errors_only():
-    with warnings.catch_warnings(), contextlib.suppress(cm.DataError, cm.UndefinedMomentError):
+def named_errors_only(refusable=True):
+    errors = [cm.UndefinedMomentError, *[cm.DataError] * refusable]
+    with warnings.catch_warnings(), contextlib.suppress(*errors):
         for category in OUR_WARNINGS:
             warnings.simplefilter("ignore", category)
         yield
@@ -64,9 +67,11 @@ def portfolio(shape, risks, years, exposure, unit, seed):
     terms=st.sampled_from(["1", "x"]),
     seed=st.integers(0, 99),
 )
+@example(shape="ordinary", risks=12, years=4, exposure=0, unit=1, terms="x", seed=0)
 def test_awkward_portfolios(case, shape, risks, years, exposure, unit, terms, seed):
     frame = portfolio(shape, risks, years, exposure, unit, seed)
-    with named_errors_only():
+    # No model may refuse an ordinary portfolio.
+    with named_errors_only(refusable=(shape, risks, years, exposure, unit) != ORDINARY):
         fit = case.fit(frame, terms)
         assert np.isfinite([fit.llf, fit.aic, *fit.params]).all()
         assert case.kind != "count" or fit.llf <= 1e-6

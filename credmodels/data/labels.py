@@ -74,7 +74,8 @@ def _loosely(text: str) -> Hashable:
         return "date", *sorted(map(int, parts[:3]))
     if len(hexadecimal := "".join(parts)) == 32:
         return hexadecimal
-    return " ".join(each.lstrip("0") or "0" for each in parts) or text
+    parts = [each.lstrip("0") or "0" for each in parts]
+    return " ".join(parts).removeprefix("0 ") or text
 
 
 def match(known: pd.Index, new: pd.Index) -> Match:
