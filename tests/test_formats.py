@@ -1,0 +1,59 @@
+"""What each released format holds opens whole. Version 1's own fixtures are in test_storage."""
+
+import gzip
+import json
+import pickle
+from pathlib import Path
+
+import cases
+import pytest
+from numpy.testing import assert_allclose
+from pytest import approx
+
+import credmodels as cm
+
+FIXTURES = Path(__file__).parent / "fixtures"
+EXPECTED = json.loads((FIXTURES / "version2" / "expected.txt").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED["models"])
+def test_version_2_files_and_pickles_open_whole(name):
+    expected = EXPECTED["models"][name]
+    pickles = pickle.loads(gzip.decompress((FIXTURES / "version2" / "pickles.gz").read_bytes()))
+    for fit in (cm.load(FIXTURES / "version2" / f"{name}.json"), pickles[name]):
+        assert_allclose(fit.predict(EXPECTED["new"]), expected["predictions"], rtol=1e-9)
+        assert f"{expected['aic']:.4f}" in str(fit.summary())
+        assert fit.structure().mean == approx(expected["mean"])
+        assert fit.premiums()["se"].sum() == approx(expected["se"], rel=1e-6)
+        assert fit.premiums().attrs.get("period") == expected["period"]
+        assert ("too much credibility" in (fit.summary().extra_txt or "")) == (name == "caution")
+    assert len(fit.resid) == len(cases.data())
+
+
+def old(name):
+    return cm.load(FIXTURES / "version1_cases" / f"{name}.json")
+
+
+def test_version_1_refuses_a_number_where_the_formula_compares_text():
+    fit = old("text")
+    assert fit.predict({"zip": "75"}).item() != fit.predict({"zip": "13"}).item()
+    with pytest.raises(cm.DataError, match="zip is compared with text"):
+        fit.predict({"zip": 75})
+
+
+def test_version_1_finds_a_real_base_class():
+    fit = old("year")
+    assert "the median risk" in fit.summary().extra_txt
+    assert fit.structure().mean == approx(fit.premiums().collective.median())
+
+
+@pytest.mark.filterwarnings("ignore::credmodels.FitWarning")
+def test_version_1_with_an_imported_transform_needs_no_trust():
+    rows = cases.data()[:150]
+    fit = cm.PoissonGamma.from_formula("claims ~ standardize(x)", rows, groups="policy").fit()
+    assert_allclose(old("imported").predict(rows), fit.fittedvalues)
+
+
+def test_version_1_is_nested_by_names_with_a_warning():
+    with pytest.warns(cm.ComparisonWarning, match="judged by names"):
+        assert cm.lr_test(old("plain"), old("year")).df == 1
