@@ -23,8 +23,12 @@ _PARTS = (
     (re.compile(rf"{_YEAR}[-_/ .]?Q([1-4])", re.IGNORECASE), 1, 3),
     (re.compile(rf"Q([1-4])[-_/ .]?{_YEAR}", re.IGNORECASE), -1, 3),
     (re.compile(rf"{_YEAR}[-_/ .]?[HS]([12])", re.IGNORECASE), 1, 6),
-    (re.compile(rf"{_YEAR}(?:[-_/]|[-_ ]?M|(?=\d\d))(0?[1-9]|1[0-2])", re.IGNORECASE), 1, 1),
-    (re.compile(rf"(0?[1-9]|1[0-2])[-/]{_YEAR}"), -1, 1),
+    (
+        re.compile(rf"{_YEAR}(?:[-_/]|\.(?=\d\d)|[-_ ]?M|(?=\d\d))(0?[1-9]|1[0-2])", re.IGNORECASE),
+        1,
+        1,
+    ),
+    (re.compile(rf"(0?[1-9]|1[0-2])[-/.]{_YEAR}"), -1, 1),
 )
 _SEASON = re.compile(rf"(?:[A-Z]{{1,2}} ?)?{_YEAR}[-/–](\d\d|\d{{4}})")
 _NAMED_YEAR = re.compile(rf"[A-Za-z]{{1,3}}[-_ ]?{_YEAR}")
@@ -52,7 +56,8 @@ def _parts(texts: list[str]) -> tuple[Array, int] | None:
     return None
 
 
-def _dates(labels: list[Any], texts: list[str]) -> pd.DatetimeIndex | None:
+def read_dates(labels: list[Any], texts: list[str]) -> pd.DatetimeIndex | None:
+    """Distinct labels, and their spellings, as dates; None unless all are."""
     if all(isinstance(each, datetime.date | pd.Period) for each in labels):
         starts = (pd.Timestamp(getattr(each, "start_time", each)) for each in labels)
         return pd.DatetimeIndex([each.tz_localize(None) for each in starts])
@@ -83,7 +88,7 @@ def calendar(labels: Sequence[Any], unit: int | None = None) -> tuple[Array, int
         return seasons, 12
     if parts := _parts(texts):
         return parts
-    if (dates := _dates(labels, texts)) is None:
+    if (dates := read_dates(labels, texts)) is None:
         return None
     months = 12.0 * dates.year.to_numpy() + dates.month.to_numpy() - 1
     ends, day = dates.is_month_end, dates.day.to_numpy()
