@@ -7,7 +7,7 @@ _LATEX = {
     **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
 }
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?%?")
 
 
 def for_latex(text: str) -> str:
@@ -17,8 +17,10 @@ def for_latex(text: str) -> str:
 
 def for_csv(text: str) -> str:
     """Text that a spreadsheet will not run: an apostrophe goes before what looks like a formula."""
-    risky = text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r")
-    return "'" + text if risky and not _NUMBER.fullmatch(text) else text
+    # One that has an apostrophe already gets another, so that it reads back as it was.
+    bare = text.lstrip("'")
+    risky = bare.lstrip()[:1] in ("=", "+", "-", "@") or bare[:1] in ("\t", "\r")
+    return "'" + text if risky and not _NUMBER.fullmatch(bare) else text
 
 
 def from_csv(text: str) -> str:

@@ -1,20 +1,28 @@
 """Writing a table so that its labels stay text."""
 
+import datetime
+import decimal
 import gzip
 import io
 import math
+import numbers
 import os
+import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._optional import require
 from .._text import for_csv
+from ..data.columns import refuse, to_pandas
 from ..errors import DataError
 from ..storage.document import write_bytes
 
-_EXCEL_ROWS = 1_048_575
+_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 1_048_575, 16_384, 32_767
+#: What XML cannot hold, which a workbook spells as _x0001_, and text that looks like that spelling.
+_UNWRITABLE = re.compile(r"[\0-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[\da-fA-F]{4}_)")
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".csv.gz", ".tsv.gz")
 
 
@@ -38,11 +46,14 @@ def write_table(
     path : str or path
         Its ending gives the format: ``.csv`` or ``.tsv``, either with ``.gz``, or ``.xlsx``.
     index : bool
-        Write the index as the first columns.
+        Write the index as the first columns. A polars or Arrow table has none.
     """
     check_suffix(path)
-    frame, name = pd.DataFrame(table), str(path).lower()
-    frame = frame.reset_index(allow_duplicates=True) if index else frame
+    frame, name = pd.DataFrame(to_pandas(table)), str(path).lower()
+    if index and not hasattr(table, "to_pandas"):
+        frame = frame.reset_index(allow_duplicates=True)
+    if frame.columns.nlevels > 1:
+        frame = frame.set_axis([" ".join(map(str, each)).strip() for each in frame.columns], axis=1)
     content = (
         _workbook(frame)
         if name.endswith(".xlsx")
@@ -53,46 +64,57 @@ def write_table(
 
 def as_csv(frame: pd.DataFrame, sep: str = ",") -> bytes:
     """The columns as UTF-8 text."""
-    safe = frame.reset_index(drop=True).apply(_guard) if len(frame) else frame
+    safe = pd.DataFrame({at: _guard(e, sep).array for at, (_, e) in enumerate(frame.items())})
     header = [for_csv(str(name)) for name in frame.columns]
     text = safe.to_csv(sep=sep, index=False, header=header, lineterminator="\n")
     # Excel takes a file without this mark to be in the local code page.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
-def _guard(values: pd.Series) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(values.dtype):
+def _guard(values: pd.Series, sep: str) -> pd.Series:
+    if values.dtype.kind == "f" and sep != ",":
+        # Between tabs, a column of nothing but 1.125 and 2.375 might be of thousands.
+        known = values.dropna()
+        if all(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", str(each)) for each in known.to_numpy()):
+            return values.map("{:.4f}".format, na_action="ignore")
+    if values.dtype.kind in "biufmM":
         return values
-    return values.astype(object).map(
-        lambda x: for_csv(x.replace("\r", " ")) if isinstance(x, str) else x
-    )
+    cells = (for_csv(x.replace("\r", " ")) if isinstance(x, str) else x for x in values.tolist())
+    return pd.Series(cells, dtype=object)
 
 
 def _workbook(frame: pd.DataFrame) -> bytes:
-    if len(frame) > _EXCEL_ROWS:
+    if len(frame) > _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
         raise DataError(
-            f"A sheet holds {_EXCEL_ROWS:,} rows, but there are {len(frame):,}. Use CSV."
+            f"A sheet holds {_EXCEL_ROWS:,} rows and {_EXCEL_COLUMNS:,} columns, but there are "
+            f"{len(frame):,} and {frame.shape[1]:,}. Use CSV."
         )
+    rows = [list(map(str, frame.columns)), *frame.astype(object).to_numpy().tolist()]
+    for at, name in enumerate(rows[0]):
+        long = np.array([len(row[at]) if isinstance(row[at], str) else 0 for row in rows])
+        problem = f"{name[:40]} is longer than a cell's {_EXCEL_CHARACTERS:,} characters"
+        refuse(long > _EXCEL_CHARACTERS, pd.RangeIndex(len(rows)), problem, "Use CSV.")
     openpyxl = require("openpyxl", "files")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("table")
 
     def cell(value: Any) -> Any:
+        value = value.item() if isinstance(value, np.number | np.bool_) else value
         if pd.isna(value) is True:
             return None
-        if (
-            isinstance(value, int | float)
-            and math.isfinite(value)
-            and (isinstance(value, float) or abs(value) < 1e15)
-        ):
+        # A sheet keeps 15 digits, so a longer id goes as text.
+        size = abs(float(value)) if isinstance(value, numbers.Real | decimal.Decimal) else math.inf
+        if size < (math.inf if isinstance(value, float) else 1e15):
+            return value if isinstance(value, int) else float(value)
+        dated = isinstance(value, datetime.date) and value.year >= 1900
+        if dated and getattr(value, "tzinfo", None) is None:
             return value
-        text = openpyxl.cell.WriteOnlyCell(
-            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("", str(value))
-        )
-        text.data_type = "s"
-        return text
+        text = _UNWRITABLE.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
+        # Else a label such as =1+1 would be a formula.
+        (written := openpyxl.cell.WriteOnlyCell(sheet, text)).data_type = "s"
+        return written
 
-    for row in (map(str, frame.columns), *frame.astype(object).itertuples(index=False, name=None)):
+    for row in rows:
         sheet.append([cell(value) for value in row])
     out = io.BytesIO()
     book.save(out)
