@@ -40,3 +40,15 @@ def panel():
 @pytest.fixture
 def hachemeister():
     return cm.datasets.load_hachemeister().sort_values(["state", "period"], ignore_index=True)
+
+
+@pytest.fixture
+def read(tmp_path):
+    """`read_table` of a file with this content."""
+
+    def read(content, **options):
+        path = tmp_path / "table"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return cm.read_table(path, **options)
+
+    return read

@@ -57,17 +57,6 @@ WITH_A_WARNING = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "table").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return cm.read_table(tmp_path / "table", **options)
-
-    return read
-
-
 @pytest.mark.parametrize("name", SAME)
 def test_the_same_table(read, name):
     pd.testing.assert_frame_equal(read(SAME[name]), CLEAN)
@@ -186,7 +175,7 @@ def test_doubtful_labels(read, content, message):
         (gzip.compress(TEXT.encode())[:-9], "truncated"),
         (b"PK\x03\x04 broken", "not a readable Excel"),
         (b"PAR1 broken", "not a readable Parquet"),
-        (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
+        (b"\xd0\xcf\x11\xe0", "not a readable Excel"),
         (b"a," * 6000 + b"\n" + b"1," * 6000, "limits are 5,000 columns"),
     ],
     ids=range(16),

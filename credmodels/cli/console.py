@@ -28,14 +28,11 @@ def say(*messages: str) -> None:
 
 def open_table(path: str, needed: Collection[str], options: argparse.Namespace) -> Table:
     progress(f"Reading {path} ...")
-    return Table(
-        path,
-        needed,
-        sep=options.sep,
-        encoding=options.encoding,
-        header=options.header,
-        sheet=options.sheet,
-    )
+    return Table(path, needed, options.sep, options.encoding, options.header, options.sheet)
+
+
+def is_workbook(out: str | None) -> bool:
+    return str(out).lower().endswith(".xlsx")
 
 
 def number_or_name(value: str) -> float | str:
@@ -47,7 +44,9 @@ def number_or_name(value: str) -> float | str:
 
 def check_outputs(inputs: Collection[str | None], outputs: Collection[str | None]) -> None:
     """Before any work, refuse outputs that would replace an input or each other, or must fail."""
-    taken = [Path(each) for each in inputs if each]
+    taken = [Path(each) for each in inputs if each and each != "-"]
+    if list(inputs).count("-") > 1:
+        raise DataError("Only one input can be standard input.")
     for path in (Path(each) for each in outputs if each and each != "-"):
         for other in taken:
             same = path.exists() and other.exists() and path.samefile(other)

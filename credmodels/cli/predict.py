@@ -11,7 +11,7 @@ from ..data.layout import Layout
 from ..data.schema import ColumnType
 from ..estimation.results import load
 from ..files.writer import check_suffix
-from .console import check_outputs, emit, number_or_name, open_table, progress, say
+from .console import check_outputs, emit, is_workbook, number_or_name, open_table, progress, say
 
 
 def predict(options: argparse.Namespace) -> None:
@@ -26,27 +26,29 @@ def predict(options: argparse.Namespace) -> None:
     factors = [name for factor in layout.coding.factors for name in factor.columns]
     optional = [name for name in (*layout.groups, *roles.values()) if isinstance(name, str)]
 
-    table = open_table(options.file, factors, options)
-    wanted = table.match(factors) | table.match(optional, optional=True)
+    with open_table(options.file, factors, options) as table:
+        wanted = table.match(factors) | table.match(optional, optional=True)
+        text = {*table.match(options.text), *table.match(_text_columns(layout), optional=True)}
+        data = table.frame(wanted, options.decimal, text)
+        found = table.as_found(range(len(table.names)), is_workbook(options.out))
     for name in layout.groups:
         if name and name not in wanted.values():
             say(
                 f"warning: The file has no column {name!r}, so no row gets that level's experience."
             )
-    rest = table.others(wanted)
-    text = {*rest, *table.match(options.text), *table.match(_text_columns(layout), optional=True)}
-    data = table.frame(dict(sorted((wanted | rest).items())), text, options.decimal)
+    # The columns in use take the model's names and, but for labels, the values that were read.
+    for at, name in wanted.items():
+        if at not in text:
+            found.isetitem(at, data[name])
+    found.columns = [wanted.get(at, name) for at, name in enumerate(found.columns)]
+    data = data.reindex(found.index)
     data.index += 1
 
     progress("Pricing ...")
     premium = results.predict(data, rule=options.rule, **given)
-    data.insert(
-        data.shape[1],
-        "predicted" if "premium" in data else "premium",
-        premium,
-        allow_duplicates=True,
-    )
-    say(*_matches(results, data), *emit(data, options.out))
+    title = "predicted" if "premium" in found else "premium"
+    found.insert(found.shape[1], title, premium.to_numpy(), allow_duplicates=True)
+    say(*_matches(results, data), *emit(found, options.out))
 
 
 def _text_columns(layout: Layout) -> list[str]:

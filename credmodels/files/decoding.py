@@ -1,11 +1,12 @@
-"""From a file to its bytes, and from bytes to text."""
+"""From a file's bytes to UTF-8, in pieces."""
 
 import codecs
-import gzip
 import io
 import re
-import zlib
-from pathlib import Path
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
 
 from .._optional import require
 from ..errors import DataError, ReadWarning, warn
@@ -30,22 +31,38 @@ def check_size(size: int) -> None:
         )
 
 
-def read_bytes(path: Path) -> bytes:
-    """A file's content, unpacked if it is gzipped."""
-    check_size(path.stat().st_size)
-    with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1) if not path.is_file() else file.read()
-    check_size(len(content))
-    if content[:2] != b"\x1f\x8b":
-        return content
-    try:
-        if len(content) * 1032 > MAX_BYTES:
-            # Deflate packs at most 1032 to 1. Measure first, so that a bomb takes no memory.
-            with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
-                check_size(file.seek(MAX_BYTES + 1))
-        return gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"The gzip file is damaged or truncated: {error}.") from None
+def chunks(file: IO[bytes], skip: int = 0) -> Iterator[bytes]:
+    """Whole lines after the first ``skip``, in pieces that fit the processor's cache."""
+    file.seek(0)
+    for _ in range(skip):
+        file.readline()
+    while chunk := file.read(2**18) + file.readline():
+        yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
+
+
+def as_utf8(file: IO[bytes], encoding: str | None) -> tuple[IO[bytes], int, int]:
+    """The file as UTF-8 with line feeds; its lines; and apart, the empty ones at its end."""
+    lines, chunk = 0, b"\n"
+    for chunk in chunks(file):
+        odd = b"\0" in chunk or b"\x1a" in chunk[-3:] or b"\r" in chunk and _has_bare_returns(chunk)
+        if (
+            encoding
+            or odd
+            or not chunk.isascii()
+            and chunk.decode(errors="ignore").encode() != chunk
+        ):
+            file.seek(0)
+            text = decode(file.read(), encoding).replace("\r\n", "\n").replace("\r", "\n")
+            return as_utf8(io.BytesIO(text.replace("\x1a", "").encode(errors="replace")), None)
+        lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
+    file.seek(0)
+    ending = chunk[len(chunk.rstrip(b"\r\n")) :].count(b"\n") - 1
+    return file, lines - ending, ending
+
+
+def _has_bare_returns(chunk: bytes) -> bool:
+    text = np.frombuffer(chunk, np.uint8)
+    return bool(((text[:-1] == ord("\r")) & (text[1:] != ord("\n"))).any())
 
 
 def decode(content: bytes, encoding: str | None) -> str:
@@ -71,7 +88,8 @@ def decode(content: bytes, encoding: str | None) -> str:
 
 def _legacy(content: bytes, line: int) -> str:
     """Text in a Windows code page. A file does not say which, so the choice is reported."""
-    sample = content[: 2**24] if not content[: 2**24].isascii() else content
+    start = max(re.search(rb"[\x80-\xff]|$", content).start() - 2**12, 0)  # type: ignore[union-attr]
+    sample = content[start : start + 2**21]
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", sample[:4000])) > len(sample[:4000]) / 20:
         raise DataError("This is not a text, Excel or Parquet table.")
     runs = re.findall(rb"[\x80-\xff]+", sample)
@@ -80,8 +98,7 @@ def _legacy(content: bytes, line: int) -> str:
             f"The file is UTF-8, but line {line} holds a byte that is not. Correct that line, or "
             "save the file again as UTF-8."
         )
-    pieces: list[bytes] = re.split(rb"[,;\t\r\n]", sample)
-    cells = list(dict.fromkeys(each for each in pieces if not each.isascii()))
+    cells = list(dict.fromkeys(e for e in re.split(rb"[,;\t\r\n]", sample) if not e.isascii()))
     words = b" ".join(cells[:5000])
     encoding = "cp1252" if _looks_western(words) else _detect(words)
     try:

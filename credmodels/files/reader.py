@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import io
 import os
-import warnings
 from collections.abc import Collection, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from .._optional import require
-from ..data.columns import plain
 from ..errors import DataError, ReadWarning, check_choice, listing, suggestion, warn
-from . import grid as grids
 from .cells import Cells, tidy
-from .decoding import decode, read_bytes
-from .frame import find_columns, find_header
+from .frame import Grid, find_columns, find_header
+from .sources import opened
+from .text import from_text
+from .typed import from_typed, stored
+from .workbook import from_workbook
 
 
 def read_table(
@@ -31,14 +30,15 @@ def read_table(
     header: int | None = None,
     sheet: str | int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel or Parquet file, gzipped or not, as people really save them.
+    """Read a text file, a workbook, or a Parquet, SAS or Stata file, as people really save them.
 
     No option is needed unless the file is ambiguous, and then the error names the one to give.
 
     Parameters
     ----------
     path : str or path
-        The file. Its kind is found from its content.
+        The file, which may be zipped; a folder of Parquet parts; or ``"-"`` for standard input.
+        Its kind is found from its content.
     columns : list of str, optional
         Read only these. They match despite case and outer spaces, and take the spelling given.
     text : str or list of str
@@ -63,41 +63,41 @@ def read_table(
     DataError
         If the file is damaged, ambiguous or too large.
     """
-    table = Table(path, columns or (), sep=sep, encoding=encoding, header=header, sheet=sheet)
-    wanted = table.match(columns) if columns is not None else dict(enumerate(table.names))
-    return table.frame(wanted, table.match([text] if isinstance(text, str) else text), decimal)
+    with Table(path, columns or (), sep, encoding, header, sheet) as table:
+        wanted = table.match(columns) if columns is not None else dict(enumerate(table.names))
+        return table.frame(wanted, decimal, table.match([text] if isinstance(text, str) else text))
 
 
-class Table:
-    """A file's columns, found but not yet interpreted."""
+class Table(ExitStack):
+    """A file's columns, found but not yet interpreted. It keeps the file open to look again."""
 
     def __init__(
         self,
         path: str | os.PathLike[str],
         needed: Collection[str],
-        *,
         sep: str | None,
         encoding: str | None,
         header: int | None,
         sheet: str | int | None,
     ) -> None:
-        content, self._sep = read_bytes(Path(path)), ""
-        self._typed: pd.DataFrame | None = None
-        self._cells: list[Cells] = []
-        if content[:4] == b"PAR1":
-            self._typed = _parquet(content)
-            self.names = [tidy(name) for name in self._typed.columns]
-            return
-        if content[:4] == b"\xd0\xcf\x11\xe0":
-            raise DataError(
-                "This is an old (.xls) or password-protected workbook. Save it as .xlsx."
+        super().__init__()
+        self._columns: list[Any]
+        with ExitStack() as stack:
+            folder = Path(path).is_dir()
+            file, kind = (
+                (Path(path), "Parquet") if folder else stack.enter_context(opened(os.fspath(path)))
             )
-        if content[:4] == b"PK\x03\x04":
-            grid = _choose_sheet(grids.from_workbook(content, sheet), needed, header)
-        else:
-            grid, self._sep = grids.from_text(decode(content, encoding), sep)
-        self._cells = find_columns(grid, header)
-        self.names = [each.name for each in self._cells]
+            if isinstance(file, Path) or kind not in ("text", "Excel"):
+                self._columns = [each for _, each in from_typed(file, kind).items()]
+            else:
+                grid = (
+                    from_text(file, sep, encoding, header)
+                    if kind == "text"
+                    else _choose_sheet(from_workbook(file, sheet, header), needed, header)
+                )
+                self._columns, self._sep = find_columns(grid, header), grid.sep or ""
+            self.push(stack.pop_all())
+        self.names = [tidy(each.name) for each in self._columns]
 
     def match(self, wanted: Collection[str], *, optional: bool = False) -> dict[int, str]:
         """The position of each wanted column, despite case and outer spaces."""
@@ -119,79 +119,69 @@ class Table:
                 )
         return found
 
-    def others(self, wanted: dict[int, str]) -> dict[int, str]:
-        """The remaining columns, as far as their names are distinct."""
-        first = {name: at for at, name in reversed(list(enumerate(self.names)))}
-        return {
-            at: name
-            for name, at in reversed(first.items())
-            if at not in wanted and name not in wanted.values()
-        }
-
     def frame(
-        self, wanted: dict[int, str], text: Collection[int], decimal: str | None
+        self,
+        wanted: dict[int, str],
+        decimal: str | None,
+        text: Collection[int] = (),
+        labels: Collection[int] = (),
     ) -> pd.DataFrame:
-        """The columns at these positions, under these names; those in ``text`` as they stand."""
+        """The columns at these positions, under these names.
+
+        Those in ``text`` stay as they stand, and ``labels`` become numbers only if they are whole.
+        """
         if decimal is not None:
             check_choice("decimal", decimal, (".", ","))
         if len(set(wanted.values())) < len(wanted):
             self.match(list(wanted.values()))
-        if self._typed is not None:
-            return pd.DataFrame(
-                {name: _stored(self._typed.iloc[:, at], at in text) for at, name in wanted.items()}
-            )
-        values = [each for at, each in enumerate(self._cells) if at not in text]
-        evidence = set().union(*(each.marks for each in values))
+        cells = [
+            each
+            for at, each in enumerate(self._columns)
+            if isinstance(each, Cells) and at not in (*text, *labels)
+        ]
+        evidence = {mark for each in cells for mark in each.evidence}
         # R writes NA for a missing number or label alike.
-        na = any((each.text == "NA").any() and each.numeric for each in values)
+        na = any(each.numeric and each.fits("NA").any() for each in cells)
+
+        def values(at: int, each: Any) -> Any:
+            if not isinstance(each, Cells):
+                return stored(each, at in text)
+            each.check()
+            if at in text:
+                return each.as_text()
+            return each.interpret(decimal, evidence, self._sep, na, at in labels)
+
         return pd.DataFrame(
-            {
-                name: self._cells[at].as_text(verbatim=True)
-                if at in text
-                else self._cells[at].interpret(decimal, evidence, self._sep, na)
-                for at, name in wanted.items()
-            }
+            {n: values(at, self._columns[at]) for at, n in wanted.items()}, copy=False
         )
+
+    def as_found(self, places: Sequence[int], typed: bool) -> pd.DataFrame:
+        """Columns to be written out again, to a ``typed`` file or to text."""
+        columns = (self._columns[at] for at in places)
+        found = [each.as_found(typed) if isinstance(each, Cells) else each for each in columns]
+        frame = pd.DataFrame(dict(enumerate(found)))
+        return frame.set_axis([self.names[at] for at in places], axis=1)
 
 
 def _fold(name: str) -> str:
     return tidy(name).casefold()
 
 
-def _parquet(content: bytes) -> pd.DataFrame:
-    parquet = require("pyarrow.parquet", "files")
-    with grids.reading("Parquet"):
-        file = parquet.ParquetFile(io.BytesIO(content))
-        grids.check_shape(file.metadata.num_rows, file.metadata.num_columns)
-        frame = file.read().to_pandas()
-        return frame.reset_index(drop=not any(frame.index.names))
-
-
-def _stored(values: pd.Series, as_text: bool) -> pd.Series:
-    """A Parquet column, which has its type already."""
-    if as_text or pd.api.types.infer_dtype(values) == "string":
-        return pd.Series(Cells("", values).as_text(verbatim=True))
-    return plain(values) if values.dtype == object and not values.hasnans else values
-
-
-def _choose_sheet(
-    sheets: dict[str, pd.DataFrame], needed: Collection[str], header: int | None
-) -> pd.DataFrame:
+def _choose_sheet(sheets: dict[str, Grid], needed: Collection[str], header: int | None) -> Grid:
     """The one sheet with a table that has the needed columns."""
     fitting = []
     for name, grid in sheets.items():
-        with suppress(DataError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            line, names = find_header(grid, header)
+        with suppress(DataError):
+            line, names, _ = find_header(grid.head, header)
             found = {_fold(each) for each in names if each}
-            if len(found) > 1 and line < grid.index[-1] and found >= set(map(_fold, needed)):
+            if len(found) > 1 and line < max(grid.head) and found >= set(map(_fold, needed)):
                 fitting.append(name)
     if len(fitting) > 1:
         raise DataError(
             f"The workbook has tables on the sheets {listing(map(repr, fitting))}. Name one in the "
             "sheet option."
         )
-    name = fitting[0] if fitting else max(sheets, key=lambda name: sheets[name].size)
+    name = fitting[0] if fitting else max(sheets, key=lambda name: len(sheets[name].head))
     if len(sheets) > 1:
         warn(f"Read the sheet {name!r}. Name another in the sheet option.", ReadWarning)
     return sheets[name]
