@@ -22,6 +22,7 @@ from .errors import (
     UnmatchedWarning,
 )
 from .estimation.results import load
+from .files.claims import attach_claims
 from .files.reader import read_table
 from .files.writer import write_table
 from .models.counts import (
@@ -107,6 +108,7 @@ __all__ = [
     "UndefinedMomentError",
     "UnmatchedWarning",
     "__version__",
+    "attach_claims",
     "compare",
     "conjugate",
     "datasets",

@@ -12,7 +12,7 @@ from .._version import __version__
 from .console import say
 from .demo import demo
 from .predict import predict
-from .rate import ROLES, rate
+from .rate import CLAIMS, ROLES, rate
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,6 +30,18 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--header", type=int, metavar="LINE", help="the line of the column names")
     group.add_argument("--sheet", help="the sheet of a workbook")
     group.add_argument("--text", action="append", default=[], metavar="COLUMN", help="keep as text")
+
+
+def _add_claims(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("claims kept apart, which become 'claims' and 'amount'")
+    group.add_argument("--claims", metavar="FILE", help="a table with one row a claim")
+    group.add_argument("--claims-sheet", metavar="SHEET", help="its sheet, in a workbook")
+    group.add_argument(
+        "--on", action="append", metavar="COLUMN", help="what both files share; default: --groups"
+    )
+    for name, meaning in CLAIMS.items():
+        kind, metavar = (float, "NUMBER") if name == "cap" else (str, "COLUMN")
+        group.add_argument(f"--{name}", type=kind, metavar=metavar, help=meaning)
 
 
 def _add_pricing(parser: argparse.ArgumentParser, out: str | None) -> None:
@@ -58,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
 
     command(demo)
     rating = command(rate)
-    rating.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel or Parquet table")
+    rating.add_argument("file", metavar="FILE", help="a table, or - for standard input")
     rating.add_argument("--formula", required=True, help='such as "claims ~ area + C(age)"')
     rating.add_argument(
         "--groups",
@@ -77,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_pricing(rating, None)
     rating.add_argument("--report", metavar="FILE", help="write an HTML report")
     rating.add_argument("--save", metavar="FILE", help="save the best model as JSON")
+    _add_claims(rating)
     _add_reading(rating)
 
     pricing = command(predict)

@@ -14,10 +14,11 @@ from ..data.columns import numbers
 from ..data.sources import formula_columns, from_formula
 from ..errors import BoundaryWarning, DataError, FitWarning, listing, suggestion
 from ..estimation.model import MODELS
+from ..files.claims import attach_claims
 from ..files.writer import check_suffix
 from ..report import write_report
 from ..reporting.comparison import compare
-from .console import check_outputs, emit, number_or_name, open_table, progress, say
+from .console import check_outputs, emit, is_workbook, number_or_name, open_table, progress, say
 
 ROLES = {
     "exposure": "the volume behind each count or total",
@@ -29,13 +30,24 @@ ROLES = {
     "deductible": "the deductible of each amount, or one number",
     "limit": "the limit of each amount, or one number",
 }
+CLAIMS = {
+    "amount": "each claim's amount",
+    "date": "each claim's date",
+    "start": "the first day of each policy row",
+    "end": "its last day",
+    "cap": "the most that one claim counts for",
+}
 _ALIASES = {"NegativeBinomial": "PoissonGamma", "Pareto": "ExponentialGamma"}
 _BASES = ("MixedModel", "CountModel", "SeverityModel", "LinearModel")
 
 
 def rate(options: argparse.Namespace) -> None:
     """Fit the suitable models to a table, rank them, and price every risk."""
-    check_outputs([options.file, options.holdout], [options.out, options.report, options.save])
+    inputs = [options.file, options.holdout, options.claims]
+    check_outputs(inputs, [options.out, options.report, options.save])
+    for name in ("on", *CLAIMS):
+        if getattr(options, name) and not options.claims:
+            raise DataError(f"--{name} needs --claims.")
     if options.out:
         check_suffix(options.out)
     if options.report:
@@ -47,8 +59,8 @@ def rate(options: argparse.Namespace) -> None:
         *options.groups,
         *(v for v in roles.values() if isinstance(v, str)),
     ]
-    data, others = _read(options.file, names, options)
-    holdout = options.holdout and _read(options.holdout, names, options)[0]
+    data, others = _read(options.file, names, options, bool(options.claims))
+    holdout = options.holdout and _read(options.holdout, names, options, False)[0]
     if options.groups:
         roles["groups"] = options.groups if len(options.groups) > 1 else options.groups[0]
 
@@ -99,15 +111,42 @@ def _choose(ranking: pd.DataFrame, fits: dict[str, Any]) -> str:
 
 
 def _read(
-    path: str, names: list[str], options: argparse.Namespace
+    path: str, names: list[str], options: argparse.Namespace, joined: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns in use and, to label the premiums when there are no groups, the others."""
-    table = open_table(path, names, options)
-    wanted = table.match(names)
-    rest = {} if options.groups else table.others(wanted)
-    frame = table.frame(wanted | rest, {*table.match(options.text), *rest}, options.decimal)
-    frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
-    return frame, frame[list(rest.values())]
+    keys = options.on or options.groups
+    if joined:
+        dates = [each for each in (options.start, options.end) if each]
+        names = [name for name in (*names, *keys, *dates) if name not in ("claims", "amount")]
+    with open_table(path, names, options) as table:
+        wanted = table.match(names)
+        labels = table.match(
+            {*keys, *options.groups} - {*formula_columns(options.formula)}, optional=True
+        )
+        frame = table.frame(wanted, options.decimal, table.match(options.text), labels)
+        rest = [at for at in range(len(table.names)) if at not in wanted and not options.groups]
+        others = table.as_found(rest, is_workbook(options.out))
+    frame = _with_claims(frame, keys, options) if joined else frame
+    index = pd.RangeIndex(1, len(frame) + 1, name="row")
+    return frame.set_axis(index), others.reindex(frame.index).set_axis(index)
+
+
+def _with_claims(
+    policies: pd.DataFrame, keys: list[str], options: argparse.Namespace
+) -> pd.DataFrame:
+    if not keys:
+        raise DataError("--claims needs --on or --groups, the column that both files share.")
+    names = [name for name in (*keys, options.amount, options.date) if name]
+    # The line of the header, and the sheet, are the policies' own.
+    own = argparse.Namespace(**vars(options) | {"header": None, "sheet": options.claims_sheet})
+    with open_table(options.claims, names, own) as table:
+        text = table.match(options.text, optional=True)
+        claims = table.frame(table.match(names), options.decimal, text, table.match(keys))
+    claims.index += 1
+    given = {name: getattr(options, name) for name in CLAIMS}
+    joined = attach_claims(policies.set_axis(policies.index + 1), claims, on=keys, **given)
+    say(joined.attrs.pop("reconciliation"))
+    return joined.set_axis(policies.index)
 
 
 def _labelled(premiums: pd.DataFrame, grouped: bool, others: pd.DataFrame) -> pd.DataFrame:
