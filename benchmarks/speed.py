@@ -14,6 +14,7 @@ import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -114,6 +115,11 @@ def measure(job: Job, name: str) -> dict:
     run = getattr(contestants, name)(job, job.data())
     if isinstance(run, float):
         return {"seconds": run, "mb": float("nan"), "llf": None}
+    return dict(zip(("seconds", "mb", "llf"), timed(run), strict=True))
+
+
+def timed(run: Callable) -> tuple:
+    """The median time, the first run's peak memory, and what the last run returned."""
     if sys.platform == "linux":
         # Give back what making the data freed, and reset the peak.
         ctypes.CDLL(None).malloc_trim(0)
@@ -125,10 +131,10 @@ def measure(job: Job, name: str) -> dict:
         times.append(time.perf_counter() - start)
         peak = peak or _memory("VmHWM")
     # The best run would favour a quick job, which has more runs to choose from.
-    return {"seconds": median(times), "mb": peak - before, "llf": llf}
+    return median(times), peak - before, llf
 
 
-def _spawn(*arguments: str) -> subprocess.CompletedProcess:
+def spawn(*arguments: str) -> subprocess.CompletedProcess:
     threads = {f"{each}_NUM_THREADS": "1" for each in THREADS} | {"POLARS_MAX_THREADS": "1"}
     # Installed peers have their bytecode, so a checkout must be allowed to cache its own.
     environment = os.environ | threads | {"PYTHONDONTWRITEBYTECODE": ""}
@@ -142,7 +148,7 @@ def _import_times() -> tuple[float, float]:
         "from time import perf_counter as now; start = now(); import statsmodels.base.model; "
         "base = now(); import credmodels; print(base - start, now() - base)"
     )
-    runs = [map(float, _spawn("-c", code).stdout.split()) for _ in range(10)]
+    runs = [map(float, spawn("-c", code).stdout.split()) for _ in range(10)]
     base, ours = map(median, zip(*runs, strict=True))
     return base, ours
 
@@ -156,7 +162,7 @@ def main(keys: list[str]) -> None:
         print(f"\n{JOBS[key].title}\n{'':14}{'seconds':>9}{'peak MB':>9}{'ratio':>8}{'llf':>17}")
         ours = float("nan")
         for name in ["credmodels", *JOBS[key].peers]:
-            done = _spawn(__file__, "--one", key, name)
+            done = spawn(__file__, "--one", key, name)
             if done.returncode:
                 print(f"{name:14}skipped: {done.stderr.strip().splitlines()[-1]}")
                 continue
