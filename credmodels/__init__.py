@@ -6,6 +6,8 @@ leading underscore. The subpackages' paths are private.
 
 from . import conjugate, datasets, limited_fluctuation, plots
 from ._version import __version__
+from .comparison.likelihood_ratio import lr_test
+from .comparison.ranking import compare
 from .credibility.buhlmann import Buhlmann, BuhlmannStraub, HierarchicalCredibility
 from .credibility.hachemeister import Hachemeister
 from .credibility.recursive import RecursiveCredibility
@@ -52,11 +54,9 @@ from .models.severity import (
     Lognormal,
 )
 from .pricing.bonus_malus import BonusMalus
+from .pricing.relativities import relativities
 from .pricing.scale import BonusMalusScale
-from .report import write_report
-from .reporting.comparison import compare
-from .reporting.likelihood_ratio import lr_test
-from .reporting.relativities import relativities
+from .reporting.report import write_report
 from .structure import Structure
 
 NegativeBinomial = PoissonGamma

@@ -14,10 +14,10 @@ from scipy import special
 
 from ._optional import require
 from ._types import Array
+from .comparison.ranking import named, read_holdout
 from .errors import DataError
 from .estimation.inference import critical_value
-from .reporting.comparison import named, read_holdout
-from .reporting.relativities import relativities
+from .pricing.relativities import relativities
 
 __all__ = [
     "bonus_malus_curves",

@@ -21,9 +21,9 @@ LAYERS = [
     "estimation",
     "models",
     "credibility",
-    "pricing reporting files datasets",
+    "comparison pricing files datasets",
     "plots",
-    "report",
+    "reporting",
     "cli",
     "__init__ __main__",
 ]

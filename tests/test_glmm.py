@@ -255,8 +255,8 @@ def test_blocks_and_caching_change_nothing(model, monkeypatch):
         ).fit()
 
     whole = fit()
-    monkeypatch.setattr("credmodels.estimation.blocks._BLOCK_ROWS", 16)
-    monkeypatch.setattr("credmodels.estimation.blocks._CACHE", 0)
+    monkeypatch.setattr("credmodels.models.mixed.blocks._BLOCK_ROWS", 16)
+    monkeypatch.setattr("credmodels.models.mixed.blocks._CACHE", 0)
     monkeypatch.setattr("credmodels.data.design.CHUNK", 64)
     pieces = fit()
     assert_allclose([pieces.params, pieces.bse], [whole.params, whole.bse], rtol=1e-5)

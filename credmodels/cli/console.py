@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import DataError
-from ..files.reader import Table
+from ..files.reader import TableFile
 from ..files.writer import as_csv, write_table
 
 
@@ -26,9 +26,9 @@ def say(*messages: str) -> None:
         print(" ".join(message.splitlines()), file=sys.stderr)
 
 
-def open_table(path: str, needed: Collection[str], options: argparse.Namespace) -> Table:
+def open_table(path: str, needed: Collection[str], options: argparse.Namespace) -> TableFile:
     progress(f"Reading {path} ...")
-    return Table(path, needed, options.sep, options.encoding, options.header, options.sheet)
+    return TableFile(path, needed, options.sep, options.encoding, options.header, options.sheet)
 
 
 def is_workbook(out: str | None) -> bool:

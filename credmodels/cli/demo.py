@@ -6,10 +6,10 @@ import warnings
 import pandas as pd
 
 from .. import datasets
+from ..comparison.ranking import compare
 from ..errors import BoundaryWarning
 from ..models import counts, mixtures, severity
 from ..pricing.bonus_malus import BonusMalus
-from ..reporting.comparison import compare
 
 
 def demo(options: argparse.Namespace) -> None:

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from .._optional import require
+from ..comparison.ranking import compare
 from ..data.columns import numbers
 from ..data.sources import formula_columns, from_formula
 from ..errors import BoundaryWarning, DataError, FitWarning, listing, suggestion
 from ..estimation.model import MODELS
 from ..files.claims import attach_claims
 from ..files.writer import check_suffix
-from ..report import write_report
-from ..reporting.comparison import compare
+from ..reporting.report import write_report
 from .console import check_outputs, emit, is_workbook, number_or_name, open_table, progress, say
 
 ROLES = {

@@ -17,7 +17,7 @@ from ..estimation.dispersion import CountScatter, overdispersion, sample
 from ..estimation.results import PREMIUM_COLUMNS, Risks
 from ..structure import Structure
 from .gaussian import cross, ratios, volumes
-from .model import Estimate, LinearModel
+from .model import LinearModel, Variances
 from .nested import Nested
 from .results import Effects, LinearResults
 
@@ -29,7 +29,7 @@ class NestedResults(LinearResults):
         nested, contrast = self._dependence(portfolio)
         risks, above = [], np.zeros(1)
         for level, parents, found in zip(
-            nested.levels, nested.parents, nested.predict(self._theta), strict=True
+            nested.groupings, nested.parents, nested.predict(self._theta), strict=True
         ):
             x, replaced = found["means"][:, :-1], found["effect"][:, :-1]
             prior, effect = self._prior_mean(x), found["effect"] @ contrast
@@ -219,7 +219,7 @@ class BuhlmannStraub(LinearModel):
             raise DataError("within='poisson' needs claim counts, none negative and not all zero.")
         return float(mean)
 
-    def _weigh_by_exposure(self, estimate: Estimate) -> None:
+    def _weigh_by_exposure(self, estimate: Variances) -> None:
         # The sample's own coefficients are these, and its basis is orthonormal under the weights.
         (weight, means), (vhm, epv) = self._dependence.leaves, estimate.theta
         between = cross((weight / weight.sum()) ** 2, means[:, :-1])

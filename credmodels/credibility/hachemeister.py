@@ -17,7 +17,7 @@ from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
 from ..estimation.results import Risks
 from ..structure import Structure
-from .model import Estimate, LinearModel
+from .model import LinearModel, Variances
 from .regression import Regression, symmetric, times
 from .results import Effects, LinearResults
 
@@ -168,14 +168,14 @@ class Hachemeister(LinearModel):
             unit[:-1] = (basis @ regression.matrix(unit) @ basis.T)[regression.triangle]
         return matrix
 
-    def _judge(self, theta: Array) -> Estimate:
+    def _judge(self, theta: Array) -> Variances:
         values = np.linalg.eigvalsh(self._dependence.matrix(theta))
         singular = bool(values[0] <= 1e-12 * values[-1])
         note = (
             "The covariance between risks is singular: some combination of the coefficients does "
             "not vary by risk, and takes its collective value for all."
         )
-        return Estimate(theta, np.r_[np.full(len(theta) - 1, singular), False], [note] * singular)
+        return Variances(theta, np.r_[np.full(len(theta) - 1, singular), False], [note] * singular)
 
     def fit(
         self,

@@ -23,7 +23,7 @@ from .gaussian import Dependence, Sample, masses, ratios, solve, volumes
 
 
 @dataclass
-class Estimate:
+class Variances:
     """Estimated variances, and anything about them that differs from the usual."""
 
     theta: Array
@@ -198,7 +198,7 @@ class LinearModel(Model):
 
     def _by_likelihood(
         self, method: str, maxiter: int, disp: bool, coordinates: Array | None = None
-    ) -> Estimate:
+    ) -> Variances:
         check_whole("maxiter", maxiter)
         theta, found = self._dependence.maximise(
             coordinates, method == "reml", maxiter, progress(disp)
@@ -207,7 +207,7 @@ class LinearModel(Model):
         estimate.converged, estimate.iterations = found.converged, found.iterations
         return estimate
 
-    def _judge(self, theta: Array) -> Estimate:
+    def _judge(self, theta: Array) -> Variances:
         """Note the variances that are zero."""
         names = [name for name, x in zip(self._shape_names, theta, strict=True) if x == 0]
         notes = [
@@ -215,10 +215,10 @@ class LinearModel(Model):
             "by chance, so their own experience earns no credibility."
             for name in names
         ]
-        return Estimate(theta, theta == 0, notes)
+        return Variances(theta, theta == 0, notes)
 
     def _finish(
-        self, estimate: Estimate, method: str, cov_type: str, cov_kwds: Mapping[str, Column] | None
+        self, estimate: Variances, method: str, cov_type: str, cov_kwds: Mapping[str, Column] | None
     ) -> Any:
         dependence, theta, rows = self._dependence, estimate.theta, self._portfolio
         clusters = find_clusters(rows, self._frame, cov_type, cov_kwds)
@@ -263,7 +263,7 @@ class LinearModel(Model):
         """The coefficients' robust covariance, with each outermost risk as one observation."""
         rows, sample = self._portfolio, self._dependence.sample
         errors = results.resid.to_numpy() / rows.get("exposure", 1) * sample.mass
-        outer = rows.levels[0] if rows.levels else rows.risks
+        outer = rows.groupings[0] if rows.groupings else rows.risks
         scores = np.column_stack([outer.sum(errors * x) for x in rows.design.dot(sample.basis).T])
         return sandwich(bread, scores / results._theta[-1], np.arange(len(scores)), rows, clusters)
 

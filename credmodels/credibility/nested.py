@@ -26,16 +26,16 @@ class Nested(Dependence):
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
-        self.levels = sample.rows.levels or [sample.rows.risks]
-        weight, means, self.within = sample.collapse(self.levels[-1])
+        self.groupings = sample.rows.groupings or [sample.rows.risks]
+        weight, means, self.within = sample.collapse(self.groupings[-1])
         self.leaves = Tier(weight, means)
         #: Each level's nodes grouped by parent; None at the top.
         self.parents: list[Grouping | None] = [None]
-        for outer, inner in zip(self.levels, self.levels[1:], strict=False):
+        for outer, inner in zip(self.groupings, self.groupings[1:], strict=False):
             codes = np.empty(len(inner.labels), dtype=int)
             codes[inner.codes] = outer.codes
             self.parents.append(Grouping(codes, outer.labels))
-        self.lower, self.upper = np.zeros(len(self.levels)), np.full(len(self.levels), 1e7)
+        self.lower, self.upper = np.zeros(len(self.groupings)), np.full(len(self.groupings), 1e7)
 
     def _pool(self, tier: Tier, ratio: float, depth: int) -> tuple[Tier, Array]:
         """The parents of a level's nodes, and the nodes' cross-products about them."""
@@ -49,7 +49,7 @@ class Nested(Dependence):
     def _climb(self, theta: Array) -> Iterator[tuple[Tier, float, Array]]:
         """From the innermost level out: its nodes, variance over epv, and cross-products."""
         tier = self.leaves
-        for depth in reversed(range(len(self.levels))):
+        for depth in reversed(range(len(self.groupings))):
             above, products = self._pool(tier, theta[depth] / theta[-1], depth)
             yield tier, theta[depth] / theta[-1], products
             tier = above
@@ -66,7 +66,7 @@ class Nested(Dependence):
     def starts(self) -> list[Array]:
         weight, means = self.leaves
         spread = np.var(means[:, -1]) * weight.mean() / self.epv()
-        wide = np.full(len(self.levels), np.sqrt(max(spread - 1, 0.1) / len(self.levels)))
+        wide = np.full(len(self.groupings), np.sqrt(max(spread - 1, 0.1) / len(self.groupings)))
         # With few risks of unequal weight, zero can be a separate optimum.
         return [wide] if len(weight) > 1000 else [wide, wide / 10, 0 * wide]
 
@@ -90,8 +90,8 @@ class Nested(Dependence):
 
     def moments(self, epv: float, method: str) -> Array:
         """Estimate each level's variance, from the innermost out. A negative one becomes zero."""
-        theta, tier = np.r_[np.zeros(len(self.levels)), epv], self.leaves
-        for depth in reversed(range(len(self.levels))):
+        theta, tier = np.r_[np.zeros(len(self.groupings)), epv], self.leaves
+        for depth in reversed(range(len(self.groupings))):
             if depth:
                 excess, scale = self._excess_by_parent(tier, epv, depth)
             else:
@@ -148,8 +148,8 @@ class Nested(Dependence):
 
     def check_identified(self) -> None:
         """Refuse a level whose variance the data cannot show."""
-        sizes = [1, *(len(level.labels) for level in self.levels)]
-        for outer, size, level in zip(sizes, sizes[1:], self.levels, strict=False):
+        sizes = [1, *(len(level.labels) for level in self.groupings)]
+        for outer, size, level in zip(sizes, sizes[1:], self.groupings, strict=False):
             if size <= outer:
                 name = f" in {level.labels.names[-1]!r}" if level.labels.names[-1] else ""
                 where = "There is only one risk" if outer == 1 else "Each parent has only one risk"
@@ -158,8 +158,8 @@ class Nested(Dependence):
                     "risks, or leave that level out."
                 )
         if self.sample.rows.design.n_cells > 1:
-            tier = list(self._climb(np.r_[np.zeros(len(self.levels)), 1]))[-1][0]
-            products = self.reduce(np.r_[np.zeros(len(self.levels)), 1])[1][:-1, :-1]
+            tier = list(self._climb(np.r_[np.zeros(len(self.groupings)), 1]))[-1][0]
+            products = self.reduce(np.r_[np.zeros(len(self.groupings)), 1])[1][:-1, :-1]
             fitted = np.trace(
                 np.linalg.solve(products, cross(tier.precision**2, tier.means[:, :-1]))
             )

@@ -19,7 +19,7 @@ from ..estimation.cases import Cases
 from ..estimation.results import Risks
 from ..structure import Structure
 from .kalman import Drift, Path
-from .model import Estimate, LinearModel
+from .model import LinearModel, Variances
 from .results import Effects, LinearResults
 
 
@@ -223,7 +223,7 @@ class RecursiveCredibility(LinearModel):
         """The model with these parameters, which prices without data."""
         return RecursiveStructure(mean, epv, vhm, rho)
 
-    def _judge(self, theta: Array) -> Estimate:
+    def _judge(self, theta: Array) -> Variances:
         vhm, rho, epv = theta
         if vhm == 0:
             estimate = super()._judge(np.array([0.0, 1.0, epv]))
@@ -238,7 +238,7 @@ class RecursiveCredibility(LinearModel):
             "epv is all but zero: drift alone explains the variation within risks.": noiseless,
         }
         fixed = np.array([False, rho in (0, 1), noiseless])
-        return Estimate(theta, fixed, [note for note, holds in meanings.items() if holds])
+        return Variances(theta, fixed, [note for note, holds in meanings.items() if holds])
 
     def fit(
         self,

@@ -123,7 +123,7 @@ def find_trends(rows: Portfolio, data: Mapping[str, pd.Series]) -> dict[str, flo
     """The numeric columns that count a panel's periods, with their averages."""
     found: dict[str, float] = {}
     # A panel's first rows need not hold a risk twice, but those of its first risks do.
-    some = np.flatnonzero(rows.risks.codes < 200) if rows.levels and data else np.zeros(0, int)
+    some = np.flatnonzero(rows.risks.codes < 200) if rows.groupings and data else np.zeros(0, int)
     for name, values in data.items():
         if values.dtype.kind not in "iuf" or not some.size:
             continue

@@ -29,7 +29,7 @@ class Portfolio:
     #: Numeric columns by role: exposure, offset, weights and so on.
     columns: dict[str, Array]
     #: Outermost first; empty when each row is its own risk.
-    levels: list[Grouping]
+    groupings: list[Grouping]
     #: Which rows of the user's table these are, unless all.
     kept: Array | None = None
     #: The unit of the ``time`` column, as `read_times` gives it.
@@ -44,7 +44,9 @@ class Portfolio:
     @property
     def risks(self) -> Grouping:
         """The innermost grouping."""
-        return self.levels[-1] if self.levels else Grouping(np.arange(len(self.y)), self.index)
+        return (
+            self.groupings[-1] if self.groupings else Grouping(np.arange(len(self.y)), self.index)
+        )
 
     @property
     def weights(self) -> Array:
@@ -67,7 +69,7 @@ class Portfolio:
             replace(self.design, cell=self.design.cell[rows]),
             self.index[rows],
             {role: values[rows] for role, values in self.columns.items()},
-            [level.take(rows) for level in self.levels],
+            [level.take(rows) for level in self.groupings],
         )
 
 
@@ -105,11 +107,11 @@ def assemble(
     if "time" in roles:
         times, clock = read_times(source.align(roles["time"], "time"), names["time"], index, clock)
         columns["time"] = times.copy()
-    levels = [group(source.align(each, "groups"), name) for name, each in groups]
+    groupings = [group(source.align(each, "groups"), name) for name, each in groups]
 
     gaps = {name: values.isna().to_numpy() for name, values in data.items()}
     gaps |= {names[role]: np.isnan(values) for role, values in columns.items()}
-    gaps |= {f"groups {each.labels.name or ''}".strip(): each.codes < 0 for each in levels}
+    gaps |= {f"groups {each.labels.name or ''}".strip(): each.codes < 0 for each in groupings}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     kept = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
     if kept is not None:
@@ -133,8 +135,8 @@ def assemble(
     data = cleaned(variables(frame, (each for term in source.terms for each in term)), kept)
     design = coding.apply(data, index) if coding else learn_design(source.terms, data, index)
     if kept is not None:
-        levels = [each.take(kept) for each in levels]
-    return Portfolio(y, design, index, columns, nest(levels), kept, clock or PLAIN)
+        groupings = [each.take(kept) for each in groupings]
+    return Portfolio(y, design, index, columns, nest(groupings), kept, clock or PLAIN)
 
 
 def _report_dropped(rows: int, missing: int, empty: int, gaps: Iterable[str], hint: str) -> None:

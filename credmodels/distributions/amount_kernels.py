@@ -13,7 +13,7 @@ from .mixing import MixingLaw
 from .quadrature import Tilt
 from .shapes import positive, precision
 from .special import bisect
-from .terms import Rows, Rule, Terms
+from .terms import Mesh, Rows, Terms
 
 
 class AmountKernel(Kernel):
@@ -89,10 +89,10 @@ class ExponentialKernel(AmountKernel):
         amount = rows.y - rows.counts * rows.deductible if self.grouped else rows.y
         return rows.weigh(amount * np.exp(-eta))
 
-    def terms(self, rows: Rows, eta: Array, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         c, law = self.c(shape), self.of_law(shape)
         size, slope = c * rows.counts * rows.exact, c * self._excess(rows, eta)
-        terms = self.law.expand(rows.total(size), slope.sum(axis=0), law, rule, derivatives)
+        terms = self.law.expand(rows.total(size), slope.sum(axis=0), law, mesh, derivatives)
         if derivatives:
             terms = chain(terms, slope, -1)
             terms.d_eta -= rows.weigh(size)
@@ -102,7 +102,7 @@ class ExponentialKernel(AmountKernel):
         terms.value = terms.value + rows.total(rows.exact * constant)
         if not self.grouped and rows.deductible.any():
             slope = rows.counts * rows.deductible * np.exp(-eta)
-            seen = self.law.expand(np.zeros(slope.shape[1]), slope[0], law, rule, derivatives)
+            seen = self.law.expand(np.zeros(slope.shape[1]), slope[0], law, mesh, derivatives)
             _subtract(terms, chain(seen, slope, -1) if derivatives else seen)
         return terms
 
@@ -128,10 +128,10 @@ class ExponentialKernel(AmountKernel):
         excess = self.moment(1, n, s, shape) * self.moment(-1, n, s, shape) - 1
         return np.clip(self.c(shape) * n * np.where(n > 0, excess, 0), 0, 1)
 
-    def grid(self, rows: Rows, eta: Array, shape: Array, rule: Rule) -> tuple[Array, Array]:
+    def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
         found, c = self.experience(rows, eta, shape), self.c(shape)
         given = Tilt(c * found["n"], c * found["s"])
-        rate, p = self.law.posterior(given, self.of_law(shape), rule)
+        rate, p = self.law.posterior(given, self.of_law(shape), mesh)
         return 1 / rate[::-1], p[::-1]
 
     def condense(self, n: Array, s: Array) -> tuple[Rows, Array]:
@@ -151,8 +151,8 @@ class ExponentialKernel(AmountKernel):
         def tail(rate: Array, order: Array, x: Array) -> Array:
             return special.gammaincc(order, rate * x)
 
-        rule = Rule(max_step=0.5 / np.sqrt(np.max(c * counts) + 2))
-        return self.law.expect(tail, c * n, c * s, law, rule, c * counts, c * x)
+        mesh = Mesh(max_step=0.5 / np.sqrt(np.max(c * counts) + 2))
+        return self.law.expect(tail, c * n, c * s, law, mesh, c * counts, c * x)
 
     def capped(self, level: Array, limit: Array, shape: Array) -> Array:
         c, ratio = self.c(shape), limit / level
@@ -168,7 +168,7 @@ class ExponentialKernel(AmountKernel):
             return (capped(rate, limit) - mean) ** 2
 
         c = self.c(shape)
-        given = (c * n, c * s, self.of_law(shape), Rule(50.0, max_step=0.5 / np.sqrt(c + 2)))
+        given = (c * n, c * s, self.of_law(shape), Mesh(50.0, max_step=0.5 / np.sqrt(c + 2)))
         mean = self.law.expect(capped, *given, limit)
         return Estimate(mean, self.law.expect(square, *given, limit, mean))
 

@@ -9,7 +9,7 @@ from .kernel import Estimate, Experience, Kernel, chain
 from .quadrature import Conditional, NegativeBinomialRows, Tilt
 from .shapes import Shape, invert, variance
 from .special import harmonic, log_rise, negative_binomial_logpmf, normalise
-from .terms import EXACT, Rows, Rule, Terms
+from .terms import EXACT, Mesh, Rows, Terms
 
 
 class PoissonKernel(Kernel):
@@ -21,9 +21,9 @@ class PoissonKernel(Kernel):
         """``k`` in a row's conditional variance ``μ + kμ²``, given its a-priori mean."""
         return 0.0
 
-    def terms(self, rows: Rows, eta: Array, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         mean = rows.weigh(np.exp(eta))
-        terms = self.law.expand(rows.claims, mean.sum(axis=0), shape, rule, derivatives)
+        terms = self.law.expand(rows.claims, mean.sum(axis=0), shape, mesh, derivatives)
         if derivatives:
             terms = chain(terms, mean, 1)
             terms.d_eta += rows.weigh(rows.y)
@@ -60,8 +60,8 @@ class PoissonKernel(Kernel):
         """The rows' log-likelihood as a function of the log level."""
         return Tilt(rows.claims, rows.total(np.exp(eta)))
 
-    def grid(self, rows: Rows, eta: Array, shape: Array, rule: Rule) -> tuple[Array, Array]:
-        return self.law.posterior(self.conditional(rows, eta, shape), self.of_law(shape), rule)
+    def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
+        return self.law.posterior(self.conditional(rows, eta, shape), self.of_law(shape), mesh)
 
     def conditional_logpmf(self, y: Values, scale: Values, level: Array, shape: Array) -> Array:
         """The log probability of a row's count, given its risk's level."""
@@ -106,9 +106,9 @@ class NegativeBinomialKernel(PoissonKernel):
     def conditional(self, rows: Rows, eta: Array, shape: Array) -> NegativeBinomialRows:
         return NegativeBinomialRows(rows, eta, shape[-1] ** 2)
 
-    def terms(self, rows: Rows, eta: Array, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         given = self.conditional(rows, eta, shape)
-        terms = self.law.integrate(given, shape[:-1], rule, derivatives)
+        terms = self.law.integrate(given, shape[:-1], mesh, derivatives)
         terms.value += given.constant
         return terms
 
@@ -120,7 +120,7 @@ class NegativeBinomialKernel(PoissonKernel):
         found |= {"volume": rows.total(worth * mean), "signal": rows.total(worth * rows.y)}
         # The square of the level shifts the integrand to the right, so reach further.
         reach = 0 if self.law.discrete else min(self.law.spread(shape), 10)
-        level, p = self.grid(rows, eta, shape, Rule(EXACT.depth + 16 * reach + 2 * reach**2))
+        level, p = self.grid(rows, eta, shape, Mesh(EXACT.depth + 16 * reach + 2 * reach**2))
         found["mean"] = (level * p).sum(axis=0)
         found["variance"] = ((level - found["mean"]) ** 2 * p).sum(axis=0)
         return found
@@ -169,7 +169,7 @@ class LindleyOddsKernel(PoissonKernel):
         front = special.gammaln(n + 1) - (n + 1) * np.log(base) - log_rise(n + 1, v)
         return front + np.log1p(v * harmonic(n + 1, v, 1)) - np.log1p(phi)
 
-    def terms(self, rows: Rows, eta: Array, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         phi, n, log_rho = shape[0], rows.claims, eta + np.log(self.size(shape))
         rho = np.exp(log_rho)
         base, k = 1 + rows.total(rho), self.dispersion(np.exp(eta), shape)
@@ -203,12 +203,12 @@ class LindleyOddsKernel(PoissonKernel):
         # The limit of Bühlmann's factor as theta falls to 2: Σr / (Σr + 1).
         return experience["s"] / (experience["s"] + self.dispersion(1.0, shape))
 
-    def grid(self, rows: Rows, eta: Array, shape: Array, rule: Rule) -> tuple[Array, Array]:
+    def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
         # The odds exp(Θ) - 1 are beta-prime a posteriori, but for a factor 1 + Θ.
         theta, size = 1 / max(shape[0], 1e-12), self.size(shape)
         a, b = rows.claims + 1, theta * (1 + size * rows.total(np.exp(eta)))
         sd = np.sqrt(special.polygamma(1, a) + special.polygamma(1, b))
-        u = np.log(a / b) + sd * np.linspace(-24, 24, int(200 * rule.finer) + 1)[:, None]
+        u = np.log(a / b) + sd * np.linspace(-24, 24, int(200 * mesh.finer) + 1)[:, None]
         latent = np.logaddexp(0, u)
         p = normalise(a * u - (a + b) * latent + np.log1p(latent))[1]
         return size * theta * np.exp(u), p

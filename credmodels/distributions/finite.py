@@ -8,7 +8,7 @@ from .differences import differentiate
 from .mixing import MixingLaw
 from .quadrature import Conditional, Nodes
 from .shapes import Shape
-from .terms import Rule
+from .terms import Mesh
 
 _FAR = 30.0
 MAX_COMPONENTS = 10
@@ -66,7 +66,7 @@ class FiniteLaw(MixingLaw):
         logs = np.log(np.array([shares / share, levels * share / claims]))
         return np.clip(logs, -_FAR, _FAR).ravel()
 
-    def nodes(self, given: Conditional, shape: Array, rule: Rule, derivatives: bool) -> Nodes:
+    def nodes(self, given: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Nodes:
         log_shares, u = self._logs(shape)[..., None]
         if not derivatives:
             return Nodes(u, log_shares)

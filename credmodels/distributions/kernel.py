@@ -11,7 +11,7 @@ from ..errors import UndefinedMomentError, check_choice
 from ..structure import Structure
 from .mixing import MixingLaw
 from .shapes import Shape, to_internal, to_natural
-from .terms import EXACT, Rows, Rule, Terms
+from .terms import EXACT, Mesh, Rows, Terms
 
 #: Each risk's statistics by name. ``n`` and ``s`` give the posterior; ``volume`` and ``signal``
 #: are the linear rule's weight, and that weight times the observed level.
@@ -75,7 +75,7 @@ class Kernel:
         """Starting shapes, from rough variances of the risks' levels and of the rows."""
         return self.law.starts(between)
 
-    def terms(self, rows: Rows, eta: Array, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         """Each risk's log-likelihood."""
         raise NotImplementedError
 
@@ -91,7 +91,7 @@ class Kernel:
         """A row's moment (factorial, for counts) over that power of its conditional mean."""
         raise NotImplementedError
 
-    def grid(self, rows: Rows, eta: Array, shape: Array, rule: Rule) -> tuple[Array, Array]:
+    def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
         """Levels (Q, R) in rising order, and their posterior probabilities."""
         raise NotImplementedError
 

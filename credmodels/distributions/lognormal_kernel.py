@@ -12,7 +12,7 @@ from .kernel import Estimate, Experience
 from .laws import LognormalLaw
 from .shapes import positive, variance
 from .special import HALF_LOG_2PI, normalise
-from .terms import Rows, Rule, Terms
+from .terms import Mesh, Rows, Terms
 
 
 class _NormalEffect(LognormalLaw):
@@ -39,7 +39,7 @@ class LognormalKernel(AmountKernel):
             return [np.log([within])]
         return [np.array([np.sqrt(w * within), np.log((1 - w) * within)]) for w in (0.3, 0.9)]
 
-    def terms(self, rows: Rows, eta: Array, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         log, n = np.log(rows.y), rows.total(1.0)
         s = rows.total(log - eta)
         mean, spread, within = self._effect(n, s, shape)
@@ -87,9 +87,9 @@ class LognormalKernel(AmountKernel):
     def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
         return np.exp(np.exp(shape[-1]) * power * (power - 1) / 2)
 
-    def grid(self, rows: Rows, eta: Array, shape: Array, rule: Rule) -> tuple[Array, Array]:
+    def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
         found = self.experience(rows, eta, shape)
-        return self._grid(found["n"], found["s"], shape, rule.finer)
+        return self._grid(found["n"], found["s"], shape, mesh.finer)
 
     def _grid(self, n: Array, s: Array, shape: Array, finer: float) -> tuple[Array, Array]:
         mean, spread, within = self._effect(n, s, shape)

@@ -12,7 +12,7 @@ from .differences import differentiate
 from .quadrature import Conditional, Nodes, Tilt, integrate, place
 from .shapes import Shape, bounds, to_internal, to_natural
 from .special import normalise
-from .terms import EXACT, Rule, Terms
+from .terms import EXACT, Mesh, Terms
 
 #: The laws that `GLMMCredibility` offers, by name.
 LAWS: dict[str, type[MixingLaw]] = {}
@@ -72,10 +72,10 @@ class MixingLaw:
             return -s
         return _by_distinct(lambda n, s: self.expand(n, s, shape, EXACT, False).value, n, s)
 
-    def expand(self, n: Array, s: Array, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+    def expand(self, n: Array, s: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         """``log M`` and its derivatives in ``s``: minus Θ's posterior mean, and its variance."""
         if self.closed_form is None:
-            return self.integrate(Tilt(n, s), shape, rule, derivatives)
+            return self.integrate(Tilt(n, s), shape, mesh, derivatives)
         value = self.closed_form(n, s, shape)
         if not derivatives:
             return Terms(value)
@@ -84,17 +84,17 @@ class MixingLaw:
 
     def posterior_moments(self, n: Array, s: Array, shape: Array) -> tuple[Array, Array]:
         """Θ's posterior mean and variance. Ratios of M would lose the variance at large ``n``."""
-        level, p = self.posterior(Tilt(n, s), shape, Rule(50.0))
+        level, p = self.posterior(Tilt(n, s), shape, Mesh(50.0))
         mean = (level * p).sum(axis=0)
         return mean, ((level - mean) ** 2 * p).sum(axis=0)
 
-    def integrate(self, given: Conditional, shape: Array, rule: Rule, derivatives: bool) -> Terms:
+    def integrate(self, given: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         """The log of the mean conditional likelihood."""
-        return integrate(given, self.nodes(given, shape, rule, derivatives), derivatives)
+        return integrate(given, self.nodes(given, shape, mesh, derivatives), derivatives)
 
-    def posterior(self, given: Conditional, shape: Array, rule: Rule) -> tuple[Array, Array]:
+    def posterior(self, given: Conditional, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
         """Levels (Q, R) in rising order, and their posterior probabilities."""
-        nodes = self.nodes(given, shape, rule, False)
+        nodes = self.nodes(given, shape, mesh, False)
         p = normalise(given.value(nodes.u) + nodes.log_weight)[1]
         return np.broadcast_to(np.exp(np.maximum(nodes.u, -600.0)), p.shape), p
 
@@ -104,18 +104,18 @@ class MixingLaw:
         n: Values,
         s: Values,
         shape: Array,
-        rule: Rule,
+        mesh: Mesh,
         *arguments: Values,
     ) -> Array:
         """The posterior mean of ``function(level, *arguments)``."""
 
         def mean(n: Array, s: Array, *arguments: Array) -> Array:
-            level, p = self.posterior(Tilt(n, s), shape, rule)
+            level, p = self.posterior(Tilt(n, s), shape, mesh)
             return (function(level, *arguments) * p).sum(axis=0)
 
         return _by_distinct(mean, *np.broadcast_arrays(n, s, *arguments))
 
-    def nodes(self, given: Conditional, shape: Array, rule: Rule, derivatives: bool) -> Nodes:
+    def nodes(self, given: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Nodes:
         """Where to evaluate each risk's conditional likelihood."""
         spread = self.spread(shape)
 
@@ -125,7 +125,7 @@ class MixingLaw:
             return local.value + value, spread * local.du + slope, spread**2 * local.duu + bend
 
         start = self.guess(np.maximum(given.n, 0), given.s, spread) / (spread or 1)
-        z, log_step = place(integrand, start, spread, rule)
+        z, log_step = place(integrand, start, spread, mesh)
         nodes = Nodes(spread * z, self.log_density(z, shape) + log_step)
         return self.shape_slopes(nodes, z, shape) if derivatives else nodes
 

@@ -14,7 +14,7 @@ from scipy import special
 
 from .._types import Array, Values
 from .special import TINY, log_rise, normalise
-from .terms import Rows, Rule, Terms
+from .terms import Mesh, Rows, Terms
 
 _MAX_NODES = 4096
 #: Beyond this, ``exp(u)`` times a statistic could overflow.
@@ -93,23 +93,23 @@ class NegativeBinomialRows:
         return Local(value, odds.sum(axis=0), second.sum(axis=0), odds, second, second)
 
 
-def place(integrand: Integrand, start: Array, spread: float, rule: Rule) -> tuple[Array, Array]:
+def place(integrand: Integrand, start: Array, spread: float, mesh: Mesh) -> tuple[Array, Array]:
     """Nodes (Q, R) in ``z = u / spread``, and their log weights."""
     spread = max(spread, TINY)
-    z, top, width = _mode(integrand, start, spread, 1e-9 if rule.nodes else 0.05)
-    if rule.nodes:
-        points, weights = special.roots_hermitenorm(rule.nodes)
+    z, top, width = _mode(integrand, start, spread, 1e-9 if mesh.nodes else 0.05)
+    if mesh.nodes:
+        points, weights = special.roots_hermitenorm(mesh.nodes)
         points, weights = points[weights > 0, None], weights[weights > 0, None]
         return z + width * points, np.log(weights) + points**2 / 2 + np.log(width)
     sides = np.array([[-1.0], [1.0]])
-    reach = _reach(integrand, z, top, sides * np.sqrt(2 * rule.depth) * width, spread, rule.depth)
+    reach = _reach(integrand, z, top, sides * np.sqrt(2 * mesh.depth) * width, spread, mesh.depth)
     # The error is exp(-2π·strip/step) times the integrand's growth that far off the real line.
     sd = width * spread
-    strip = 1.4 * np.tanh(sd * np.sqrt(2 * rule.depth) / 1.75)
+    strip = 1.4 * np.tanh(sd * np.sqrt(2 * mesh.depth) / 1.75)
     growth = np.log1p(np.tan(strip) ** 2) / (2 * sd**2)
-    step = np.minimum(2 * np.pi * strip / (rule.depth + growth), rule.max_step) / spread
+    step = np.minimum(2 * np.pi * strip / (mesh.depth + growth), mesh.max_step) / spread
     length = reach[1] - reach[0]
-    count = int(np.fmin(np.ceil(rule.finer * (length / step).max()), _MAX_NODES))
+    count = int(np.fmin(np.ceil(mesh.finer * (length / step).max()), _MAX_NODES))
     nodes = np.linspace(0, 1, count + 1)[:, None] * length
     nodes += z + reach[0]
     return nodes, np.log(length / count)

@@ -69,7 +69,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Rule:
+class Mesh:
     """How to integrate over a risk's level."""
 
     #: The relative error is about ``exp(-depth)``.
@@ -81,4 +81,4 @@ class Rule:
     finer: float = 1.0
 
 
-EXACT = Rule()
+EXACT = Mesh()

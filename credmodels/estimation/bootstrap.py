@@ -55,17 +55,17 @@ def report_failures(failed: int, count: int, reason: str = "") -> None:
 
 
 def _resample(portfolio: Portfolio, rng: np.random.Generator) -> Portfolio:
-    if not portfolio.levels:
+    if not portfolio.groupings:
         weights = portfolio.get("freq_weights", 1)
         drawn = rng.multinomial(round(portfolio.nobs), weights / weights.sum())
         sample = portfolio.take(np.flatnonzero(drawn))
         sample.columns["freq_weights"] = drawn[drawn > 0].astype(float)
         return sample
-    outer = portfolio.levels[0]
+    outer = portfolio.groupings[0]
     members = np.split(np.argsort(outer.codes, kind="stable"), np.cumsum(outer.sum(None))[:-1])
     chosen = [members[each] for each in rng.integers(len(members), size=len(members))]
     sample = portfolio.take(np.concatenate(chosen))
     codes = np.repeat(np.arange(len(chosen)), [len(each) for each in chosen])
-    inner = [Grouping(each.codes, pd.RangeIndex(len(each.labels))) for each in sample.levels[1:]]
-    sample.levels = nest([Grouping(codes, pd.RangeIndex(len(chosen))), *inner])
+    inner = [Grouping(each.codes, pd.RangeIndex(len(each.labels))) for each in sample.groupings[1:]]
+    sample.groupings = nest([Grouping(codes, pd.RangeIndex(len(chosen))), *inner])
     return sample

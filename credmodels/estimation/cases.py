@@ -42,9 +42,9 @@ class Cases:
     @classmethod
     def of(cls, results: Results, rows: Portfolio) -> Cases:
         """The rows of a portfolio, to be priced from the fitted experience."""
-        risks = results._risks if rows.levels else []
+        risks = results._risks if rows.groupings else []
         if rows is results.model._rows:
-            where = [level.codes for level in rows.levels]
+            where = [level.codes for level in rows.groupings]
         else:
             where = _locate(risks, _path(rows))
         columns = {"offset": rows.get("offset", 0), **rows.columns}
@@ -53,7 +53,7 @@ class Cases:
 
 def _path(rows: Portfolio) -> list[pd.Series]:
     labels = rows.risks.labels[rows.risks.codes]
-    return [pd.Series(labels.get_level_values(depth)) for depth in range(len(rows.levels))]
+    return [pd.Series(labels.get_level_values(depth)) for depth in range(len(rows.groupings))]
 
 
 def _locate(risks: Risks, path: list[pd.Series]) -> list[Array]:
@@ -96,7 +96,7 @@ def read_cases(
     past = None if history is None else layout.read(history)
     risks = results._risks if past is None else results._summarise(past)
     if path is None and past is None:
-        return Cases(frame, design, columns, risks, [level.codes for level in rows.levels])
+        return Cases(frame, design, columns, risks, [level.codes for level in rows.groupings])
     if path is not None and groups is None and len(path) < len(risks) and len(frame):
         known = risks[len(path)][0].get_level_values(-1).unique()
         warn_of_stray_labels(frame, layout.groups[len(path)], known, layout.columns)

@@ -25,11 +25,11 @@ def find_clusters(
         raise TypeError(f"cov_kwds takes only 'groups', with cov_type='cluster'; got {cov_kwds}.")
     if cov_type != "cluster":
         return None
-    risks = portfolio.levels[0] if portfolio.levels else portfolio.risks
+    risks = portfolio.groupings[0] if portfolio.groupings else portfolio.risks
     if given is None:
-        if not portfolio.levels:
+        if not portfolio.groupings:
             raise DataError("cov_type='cluster' needs cov_kwds={'groups': ...}, or a panel model.")
-        codes = portfolio.levels[0].codes
+        codes = portfolio.groupings[0].codes
     elif frame is None or (np.shape(given) == portfolio.y.shape and not hasattr(given, "iloc")):
         codes = encode(align(given, "cov_kwds['groups']", pd.DataFrame(index=portfolio.index)))[0]
     else:
@@ -49,7 +49,7 @@ def sandwich(
     bread: Array, scores: Array, slot: Array, portfolio: Portfolio, clusters: Array | None
 ) -> Array:
     """The robust covariance, from the distinct risks' scores and each risk's ``slot`` in them."""
-    copies = np.ones(len(slot)) if portfolio.levels else portfolio.get("freq_weights", 1)
+    copies = np.ones(len(slot)) if portfolio.groupings else portfolio.get("freq_weights", 1)
     influence = scores @ bread
     if clusters is None:
         return (influence.T * np.bincount(slot, copies, len(scores))) @ influence

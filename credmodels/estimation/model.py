@@ -302,14 +302,19 @@ class Model(GenericLikelihoodModel):
 
 
 def _sizes(rows: Portfolio) -> dict[str, Any]:
-    return {"nobs": rows.nobs, "risks": [len(level.labels) for level in rows.levels]}
+    return {"nobs": rows.nobs, "risks": [len(level.labels) for level in rows.groupings]}
+
+
+def saved_class(name: str) -> Any:
+    """The model class that a file or a pickle names."""
+    if name not in MODELS:
+        raise FormatError(f"The saved model is a {name}, a class that is not known here.")
+    return MODELS[name]
 
 
 def restore_model(state: State) -> Model:
     """The inverse of ``Model._state``."""
-    if state["class"] not in MODELS:
-        raise FormatError(f"The saved model is a {state['class']}, a class that is not known here.")
-    model = object.__new__(MODELS[state["class"]])
+    model = object.__new__(saved_class(state["class"]))
     model._layout, model._options = stored.restore_layout(state["layout"]), state["options"]
     model._facts = {name: state[name] for name in _FACTS}
     model._fingerprints, model._frame = state["fingerprints"], None

@@ -25,7 +25,7 @@ from .bootstrap import bootstrap
 from .inference import Inference
 from .model import Model, restore_model
 from .record import Fit
-from .summary import Report, Table, facts_table, number
+from .summary import Table, Tables, facts_table, number
 
 PREMIUM_COLUMNS = ("weight", "observed", "collective", "z", "premium", "se")
 #: For each grouping level, the risks' labels and their statistics by name.
@@ -78,9 +78,9 @@ class Results(Inference):
         rows = self.model._portfolio
         copies = rows.get("freq_weights", 1)
         fractions = "freq_weights" in rows.columns and (copies != np.rint(copies)).any()
-        if fractions and (rows.levels or self.df_resid <= 0):
+        if fractions and (rows.groupings or self.df_resid <= 0):
             self._fit.cautions["freq_weights"] = _FRACTIONS
-        elif rows.levels and (caution := self._overdispersion()):
+        elif rows.groupings and (caution := self._overdispersion()):
             self._fit.cautions["dispersion"] = caution
         self._fit.announce()
         return self
@@ -221,7 +221,7 @@ class Results(Inference):
         """
         return bootstrap(self, check_whole("nrep", nrep, 1), np.random.default_rng(seed))
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Report:
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Tables:
         """The fit's statistics, estimates and credibility structure.
 
         Parameters
@@ -279,7 +279,7 @@ class Results(Inference):
             tables.append(Table(shapes, ["Shape", "estimate", "std err", *ends]))
         more, notes = self._structure_tables()
         failed = [] if self.converged else ["The fit did not converge: do not rely on it."]
-        return Report(
+        return Tables(
             tables + more, [*failed, *self._fit.cautions.values(), *self._fit.boundary, *notes]
         )
 

@@ -92,7 +92,7 @@ class Table(SimpleTable):
         return out.getvalue()
 
 
-class Report(Summary):
+class Tables(Summary):
     """Tables, and notes below them."""
 
     def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:

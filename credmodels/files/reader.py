@@ -63,12 +63,12 @@ def read_table(
     DataError
         If the file is damaged, ambiguous or too large.
     """
-    with Table(path, columns or (), sep, encoding, header, sheet) as table:
+    with TableFile(path, columns or (), sep, encoding, header, sheet) as table:
         wanted = table.match(columns) if columns is not None else dict(enumerate(table.names))
         return table.frame(wanted, decimal, table.match([text] if isinstance(text, str) else text))
 
 
-class Table(ExitStack):
+class TableFile(ExitStack):
     """A file's columns, found but not yet interpreted. It keeps the file open to look again."""
 
     def __init__(

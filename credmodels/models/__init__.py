@@ -1,1 +1,1 @@
-"""The mixed distributions: counts, severities and GLMMs."""
+"""The public classes of the mixed distributions, each little more than its mathematics."""

@@ -24,8 +24,8 @@ from ..distributions.laws import (
 )
 from ..errors import DataError
 from . import lindley
-from .distribution import CountDistribution
-from .mixed import MixedModel
+from .mixed.distribution import CountDistribution
+from .mixed.model import MixedModel
 
 
 class CountModel(MixedModel):

@@ -13,7 +13,7 @@ from ..distributions.laws import GammaLaw
 from ..distributions.mixing import LAWS
 from ..errors import check_choice
 from .counts import PoissonGamma
-from .mixed import MixedModel
+from .mixed.model import MixedModel
 
 _FAMILIES = {
     "poisson": PoissonKernel,

@@ -23,8 +23,8 @@ from ..distributions.laws import (
 from ..distributions.lognormal_kernel import LognormalKernel
 from ..errors import DataError
 from . import lindley
-from .distribution import SeverityDistribution
-from .mixed import MixedModel
+from .mixed.distribution import SeverityDistribution
+from .mixed.model import MixedModel
 
 
 class SeverityModel(MixedModel):

@@ -1,1 +1,1 @@
-"""Bonus-malus tables and scales."""
+"""Bonus-malus tables and scales, and relativities."""

@@ -13,10 +13,10 @@ from ..data.base_class import ALL_ZERO
 from ..data.columns import as_frame, column
 from ..data.grouping import locate
 from ..errors import DataError, UndefinedMomentError, check_choice, listing
-from ..estimation.summary import Report, Table, facts_table, number
-from ..models.count_results import CountResults
-from ..models.distribution import CountDistribution, SeverityDistribution
-from ..models.severity_results import SeverityResults
+from ..estimation.summary import Table, Tables, facts_table, number
+from ..models.mixed.count_results import CountResults
+from ..models.mixed.distribution import CountDistribution, SeverityDistribution
+from ..models.mixed.severity_results import SeverityResults
 
 _RULES = ("bayes", "buhlmann", "plugin")
 
@@ -193,7 +193,7 @@ class BonusMalus:
             raise DataError(f"data has no row for the policies {listing(policies[last[:-1] < 0])}.")
         return frame.iloc[last[:-1]]
 
-    def summary(self, limit: float | None = None) -> Report:
+    def summary(self, limit: float | None = None) -> Tables:
         """Each rule's premium for a newcomer, and whether it pays for the expected claims.
 
         Parameters
@@ -239,7 +239,7 @@ class BonusMalus:
         if not np.isfinite(cost):
             notes.append("No rule is balanced, as the expected claim is infinite. Pass limit=.")
         header = ["Rule", "newcomer's premium", "share of cost", "financially balanced"]
-        return Report([facts_table(facts, "Bonus-Malus System"), Table(rows, header)], notes)
+        return Tables([facts_table(facts, "Bonus-Malus System"), Table(rows, header)], notes)
 
     def __repr__(self) -> str:
         return f"<BonusMalus: {_name(self.frequency)} frequency, {_name(self.severity)} severity>"
@@ -249,7 +249,7 @@ class BonusMalus:
 
 
 def _name(part: Any) -> str:
-    return type(part.model).__name__ if hasattr(part, "model") else part._recipe["class"]
+    return type(part.model).__name__ if hasattr(part, "model") else part._name
 
 
 def _classes(*parts: Any) -> str:

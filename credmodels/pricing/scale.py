@@ -11,11 +11,11 @@ from scipy import interpolate
 
 from .._checks import check_positive, check_whole
 from .._types import Array, Values
-from ..distributions.terms import Rule
+from ..distributions.terms import Mesh
 from ..errors import UndefinedMomentError
-from ..models.count_results import CountResults
 from ..models.counts import Poisson
-from ..models.distribution import CountDistribution
+from ..models.mixed.count_results import CountResults
+from ..models.mixed.distribution import CountDistribution
 
 MAX_LEVELS = 200
 #: More a-priori classes than this are interpolated from this many.
@@ -83,9 +83,9 @@ class BonusMalusScale:
         """By class: hidden levels, their shares, and their matrices at a multiple of the mean."""
         distribution, scales, shares = _classes(frequency)
         kernel, shape = distribution._kernel, distribution._shape
-        rule = Rule(45.0, max_step=min(0.15, 1.5 / self.levels))
+        mesh = Mesh(45.0, max_step=min(0.15, 1.5 / self.levels))
         nothing = kernel.condense(np.zeros(1), np.zeros(1))
-        level, p = (each[:, 0] for each in kernel.grid(*nothing, shape, rule))
+        level, p = (each[:, 0] for each in kernel.grid(*nothing, shape, mesh))
         level, p = level[p * (1 + level) > 1e-17], p[p * (1 + level) > 1e-17]
         moves = np.eye(self.levels)[self._table.T]
         pieces = np.array_split(np.arange(len(p)), 1 + len(p) * self.levels**2 // 2**21)

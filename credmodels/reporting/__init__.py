@@ -1,1 +1,1 @@
-"""Comparing fits, and reporting on them."""
+"""The HTML report."""

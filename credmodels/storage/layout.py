@@ -97,7 +97,7 @@ def rows_state(rows: Portfolio) -> State:
         "values": rows.design.values,
         "index": labels_state(rows.index),
         "columns": rows.columns,
-        "levels": [{"codes": e.codes, "labels": labels_state(e.labels)} for e in rows.levels],
+        "levels": [{"codes": e.codes, "labels": labels_state(e.labels)} for e in rows.groupings],
     }
 
 

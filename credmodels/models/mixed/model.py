@@ -8,25 +8,25 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._checks import check_positive, check_whole
-from .._types import Array, Column, State, Values
-from ..data.basis import Basis, describe_empty, find_basis
-from ..data.layout import split_levels
-from ..distributions.differences import differentiate
-from ..distributions.kernel import Kernel
-from ..distributions.mixing import MixingLaw
-from ..errors import DataError, check_choice
-from ..estimation.blocks import Panel, row_offset
-from ..estimation.covariance import find_clusters, sandwich
-from ..estimation.likelihood import Likelihood
-from ..estimation.model import Model, progress
-from ..estimation.moments import match_moments
-from ..estimation.optimiser import OTHER_METHODS, Optimum, invert_information
-from ..estimation.record import Fit
-from ..estimation.search import Search
+from ..._checks import check_positive, check_whole
+from ..._types import Array, Column, Values
+from ...data.basis import Basis, describe_empty, find_basis
+from ...data.layout import split_levels
+from ...distributions.differences import differentiate
+from ...distributions.kernel import Kernel
+from ...distributions.mixing import MixingLaw
+from ...errors import DataError, check_choice
+from ...estimation.covariance import find_clusters, sandwich
+from ...estimation.model import Model, progress
+from ...estimation.optimiser import OTHER_METHODS, Optimum, invert_information
+from ...estimation.record import Fit
+from .blocks import Panel, row_offset
 from .count_results import CountResults
-from .distribution import make_distribution
+from .distribution import CountDistribution, SeverityDistribution
+from .likelihood import Likelihood
+from .moments import match_moments
 from .results import MixedResults
+from .search import Search
 from .severity_results import SeverityResults
 
 
@@ -54,7 +54,10 @@ class MixedModel(Model):
         cls, scale: float, *values: float, grouped: bool = True, **options: Any
     ) -> Any:
         recipe = {"class": cls._saved_name(), "options": options, "grouped": grouped}
-        return make_distribution(recipe, scale, np.array(values, dtype=float))
+        kernel, shapes = cls._make_kernel(options, grouped), np.array(values, dtype=float)
+        state = {"recipe": recipe, "scale": float(scale), "values": shapes}
+        kind = CountDistribution if kernel.kind == "count" else SeverityDistribution
+        return kind(state, kernel, cls._literature(kernel, float(scale), shapes))
 
     @classmethod
     def _from_named(cls, params: Mapping[str, float], **options: Any) -> Any:
@@ -92,11 +95,6 @@ class MixedModel(Model):
         return CountResults if self._kind == "count" else SeverityResults
 
     @property
-    def _recipe(self) -> State:
-        grouped = bool(self._layout.groups)
-        return {"class": self._saved_name(), "options": self._options, "grouped": grouped}
-
-    @property
     def _shape_names(self) -> list[str]:
         return [] if self._kernel.law.tie else [each.name for each in self._kernel.shapes]
 
@@ -116,7 +114,7 @@ class MixedModel(Model):
             raise DataError(
                 f"{len(rows.y)} rows are too few to identify {len(self.param_names)} parameters."
             )
-        if rows.levels and self._kernel.law.shapes and self._shape_names:
+        if rows.groupings and self._kernel.law.shapes and self._shape_names:
             self._check_risks(len(rows.risks.labels))
         if self._kind == "amount" and self._kernel.row_shapes:
             each = rows.y / rows.get("counts", 1)
@@ -216,7 +214,7 @@ class MixedModel(Model):
     def _by_risk(self, params: Values, derivatives: bool) -> Array:
         rows, likelihood = self._portfolio, self._likelihood
         values = likelihood.contributions(self._to_x(params), derivatives)[likelihood.panel.slot]
-        return values if rows.levels else (values.T * rows.get("freq_weights", 1)).T
+        return values if rows.groupings else (values.T * rows.get("freq_weights", 1)).T
 
     def loglikeobs(self, params: Values) -> Array:
         """Each risk's part of `loglike`: one for each row, unless there are groups."""

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special, stats
 
-from .._types import Array
-from ..data.portfolio import Portfolio
-from ..distributions.amount_kernels import AmountKernel
-from ..distributions.kernel import Kernel
-from ..errors import DataError
+from ..._types import Array
+from ...data.portfolio import Portfolio
+from ...distributions.amount_kernels import AmountKernel
+from ...distributions.kernel import Kernel
+from ...errors import DataError
 from .simulation import bootstrap_pvalue
 
 _MOST_CELLS = 10**8
@@ -139,12 +139,12 @@ def kolmogorov(kernel: AmountKernel, shape: Array, rows: Portfolio, scale: Array
         rows.get("deductible", 0),
         rows.get("limit", np.inf),
     )
-    shift = counts * deductible if rows.levels else 0.0
+    shift = counts * deductible if rows.groupings else 0.0
 
     def survival(x: Array) -> Array:
         return kernel.survival((x - shift) / scale, counts, 0.0, 0.0, shape)
 
-    start = survival(deductible) if deductible.any() and not rows.levels else 1.0
+    start = survival(deductible) if deductible.any() and not rows.groupings else 1.0
     finite = np.isfinite(limit)
     end = survival(np.where(finite, limit, rows.y)) * finite if finite.any() else 0.0
     exact = rows.y < limit
@@ -157,7 +157,7 @@ def kolmogorov(kernel: AmountKernel, shape: Array, rows: Portfolio, scale: Array
     index = pd.Index(rows.y[exact][order], name="amount")
     table = pd.DataFrame({"observed": observed, "expected": fitted}, index=index)
     note = "This p-value is too kind, because the parameters were estimated from the same claims"
-    note += "; it also ignores the dependence within a risk. " if rows.levels else ". "
+    note += "; it also ignores the dependence within a risk. " if rows.groupings else ". "
     note += "Use gof(bootstrap=200) for one that holds."
     pvalue = float(stats.kstwo.sf(statistic, max(round(size), 1)))
     return GoodnessOfFit(statistic, np.nan, pvalue, table, "Kolmogorov-Smirnov", note)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
-from ..data.portfolio import Portfolio
-from ..errors import DataError
+from ..._types import Array
+from ...data.portfolio import Portfolio
+from ...errors import DataError
 
 
 def expand(rows: Portfolio) -> Portfolio:
@@ -25,7 +25,7 @@ def simulate(
 ) -> Portfolio:
     """The same rows, with responses drawn from the model."""
     counts, deductible, risks = rows.get("counts", 1), rows.get("deductible", 0), rows.risks
-    if deductible.any() and not rows.levels:
+    if deductible.any() and not rows.groupings:
         above = kernel.survival(deductible / scale, 1.0, 0.0, 0.0, shape)
         y = scale * kernel.inverse_survival(above * (1 - rng.random(len(scale))), shape)
         return replace(rows, y=np.maximum(y, deductible))

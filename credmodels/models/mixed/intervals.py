@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
-from ..distributions.kernel import Kernel
-from ..distributions.special import bisect
-from ..distributions.terms import Rows, Rule
-from ..estimation.inference import critical_value
+from ..._types import Array
+from ...distributions.kernel import Kernel
+from ...distributions.special import bisect
+from ...distributions.terms import Mesh, Rows
+from ...estimation.inference import critical_value
 
 _AT_ONCE = 1024
 
@@ -35,30 +35,33 @@ class MixedIntervals:
         limits = np.zeros((len(self.scale), 2))
         if obs:
             most = np.max(self.mean, initial=0) if self.kernel.kind == "count" else 1
-            for at, level, p in self._grids(Rule(18.0, max_step=0.5 / np.sqrt(1 + most))):
+            for at, level, p in self._grids(Mesh(18.0, max_step=0.5 / np.sqrt(1 + most))):
                 limits[at] = np.transpose([self._next(self.scale[at], level, p, q) for q in tails])
             return limits
         if self.own and self.classes is not None:
             # From the lowest plausible class to the highest, each with its own interval.
-            for at, level, p in self._grids(Rule()):
+            for at, level, p in self._grids(Mesh()):
                 ends = np.transpose([np.argmax(p.cumsum(axis=0) >= q, axis=0) for q in tails])
                 reach = np.minimum(critical * np.sqrt(self.classes[at[:, None], ends]), 300)
                 limits[at] = self.scale[at, None] * level[ends, 0] * np.exp(reach * [-1, 1])
             return limits
         if self.own:
-            for at, level, p in self._grids(Rule(14.0, finer=8.0)):
+            for at, level, p in self._grids(Mesh(14.0, finer=8.0)):
                 ends = np.transpose([self._level(level, p, q) for q in tails])
                 limits[at] = np.log(ends * self.scale[at, None] / self.mean[at, None])
         # The two errors combine in quadrature on the log scale.
         reach = np.maximum(limits * [-1, 1], 0) ** 2 + critical**2 * self.variance[:, None]
         return self.mean[:, None] * np.exp(np.minimum(np.sqrt(reach), 300) * [-1, 1])
 
-    def _grids(self, rule: Rule) -> Iterator[tuple[Array, Array, Array]]:
+    def _grids(self, mesh: Mesh) -> Iterator[tuple[Array, Array, Array]]:
         for at, rows, eta in self.histories:
             exposed = np.flatnonzero(self.mean[at] > 0)
             for start in range(0, len(exposed), _AT_ONCE):
                 part = exposed[start : start + _AT_ONCE]
-                yield at[part], *self.kernel.grid(rows.take(part), eta[:, part], self.shape, rule)
+                yield (
+                    at[part],
+                    *self.kernel.grid(rows.take(part), eta[:, part], self.shape, mesh),
+                )
 
     def _level(self, level: Array, p: Array, q: float) -> Array:
         columns, below = np.arange(p.shape[1]), np.cumsum(p, axis=0)

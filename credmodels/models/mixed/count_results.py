@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from .._types import Array, Column, Values
-from ..estimation.cases import read_cases
-from ..estimation.dispersion import CountScatter
-from ..estimation.prediction import Prediction
+from ..._types import Array, Column, Values
+from ...estimation.cases import read_cases
+from ...estimation.dispersion import CountScatter
+from ...estimation.prediction import Prediction
 from . import goodness
 from .distribution import CountDistribution
 from .results import MixedResults
@@ -119,7 +119,7 @@ class CountResults(MixedResults):
         -------
         GoodnessOfFit
         """
-        grouped = self.model._portfolio.levels
+        grouped = self.model._portfolio.groupings
         scores = self.model._by_risk(self._fit.params, True) if grouped else None
         return self._pearson(min_expected, scores)
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array, Column, Seed, Values
-from ..data.portfolio import Portfolio
-from ..distributions.amount_kernels import AmountKernel
-from ..distributions.kernel import Estimate, Experience
-from ..errors import DataError
-from ..estimation.cases import Cases, read_cases
-from ..estimation.dispersion import AmountScatter
-from ..estimation.prediction import Prediction
+from ..._types import Array, Column, Seed, Values
+from ...data.portfolio import Portfolio
+from ...distributions.amount_kernels import AmountKernel
+from ...distributions.kernel import Estimate, Experience
+from ...errors import DataError
+from ...estimation.cases import Cases, read_cases
+from ...estimation.dispersion import AmountScatter
+from ...estimation.prediction import Prediction
 from . import goodness
 from .distribution import SeverityDistribution
 from .results import MixedResults
@@ -40,7 +40,7 @@ class SeverityResults(MixedResults):
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         cases, deductible = Cases.of(self, portfolio), portfolio.get("deductible", 0)
         experience, scale = self._experience(cases), self._cases_scale(cases)
-        if not portfolio.levels:
+        if not portfolio.groupings:
             experience["s"] = experience["s"] + deductible / scale
         room = (portfolio.get("limit", np.inf) - deductible) / scale
         excess = scale * self._level(experience, rule, room).level

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._types import Array
-from ..distributions.count_kernels import PoissonKernel
-from ..distributions.finite import FiniteLaw, PointLaw
-from ..distributions.terms import Rule
+from ..._types import Array
+from ...distributions.count_kernels import PoissonKernel
+from ...distributions.finite import FiniteLaw, PointLaw
+from ...distributions.terms import Mesh
+from ...estimation.optimiser import Optimum, best, maximise, run_other
 from .blocks import Block
 from .likelihood import Likelihood
-from .optimiser import Optimum, best, maximise, run_other
 
 #: Up to this many risks, every start is tried: small samples can have several optima.
 _FEW_RISKS = 2000
@@ -45,7 +45,7 @@ class Search:
             if isinstance(law, FiniteLaw) and law.count > 1:
                 found = self._ordered(likelihood, law, found)
         if n_quad is not None:
-            return self._climb(replace(likelihood, rule=Rule(nodes=n_quad)), found.x, after=found)
+            return self._climb(replace(likelihood, mesh=Mesh(nodes=n_quad)), found.x, after=found)
         return found
 
     def _climb(
@@ -67,13 +67,13 @@ class Search:
         return best(found)
 
     def _exact(self, likelihood: Likelihood, x: Array) -> Optimum:
-        """Climb with a cheap rule, finish with a fine one, and check it against a finer still."""
+        """Climb with a cheap mesh, finish with a fine one, and check it against a finer still."""
         if not likelihood.kernel.integrates or likelihood.panel.size <= 10 * _FEW_ROWS:
             return self._climb(likelihood, x)
-        found = self._climb(replace(likelihood, rule=Rule(11.0)), x, 1e-2)
+        found = self._climb(replace(likelihood, mesh=Mesh(11.0)), x, 1e-2)
         for depth in (22.0, 30.0, 38.0):
-            found = self._climb(replace(likelihood, rule=Rule(depth)), found.x, 1e-8, found)
-            finer = replace(likelihood, rule=Rule(depth + 8)).problem()(found.x, False).value
+            found = self._climb(replace(likelihood, mesh=Mesh(depth)), found.x, 1e-8, found)
+            finer = replace(likelihood, mesh=Mesh(depth + 8)).problem()(found.x, False).value
             if abs(finer - found.point.value) < _EXACT_TO:
                 return replace(found, point=found.point._replace(value=finer))
         return replace(found, converged=False)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
-from ..distributions.differences import differentiate
-from ..distributions.kernel import Kernel
-from ..distributions.shapes import Shape, bounds
-from ..distributions.terms import EXACT, Rule, Terms
+from ..._types import Array
+from ...distributions.differences import differentiate
+from ...distributions.kernel import Kernel
+from ...distributions.shapes import Shape, bounds
+from ...distributions.terms import EXACT, Mesh, Terms
+from ...estimation.optimiser import Point, Problem
 from .blocks import Block, Panel
-from .optimiser import Point, Problem
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Likelihood:
     centre: Array
     #: Typical claims of the risks that weigh most. The shapes matter on a scale of its root.
     claims: float
-    rule: Rule = EXACT
+    mesh: Mesh = EXACT
 
     @property
     def width(self) -> int:
@@ -50,8 +50,8 @@ class Likelihood:
         return self.kernel.tied(self.centre @ x) if self.kernel.law.tie else x[self.width :]
 
     def __call__(self, x: Array, derivatives: bool) -> Point:
-        if derivatives and self.rule.nodes:
-            return self._fixed_rule(x)
+        if derivatives and self.mesh.nodes:
+            return self._fixed_mesh(x)
         width, shape = self.width, self.shape(x)
         size = width + len(shape)
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
@@ -81,8 +81,8 @@ class Likelihood:
         jacobian = np.vstack([np.eye(len(x)), slope * self.centre])
         return jacobian, bend * np.outer(self.centre, self.centre)
 
-    def _fixed_rule(self, x: Array) -> Point:
-        """A coarse rule is not the integral whose derivatives the kernels give, so difference it.
+    def _fixed_mesh(self, x: Array) -> Point:
+        """A coarse mesh is not the integral whose derivatives the kernels give, so difference it.
 
         The exact Hessian steers the search and gives the standard errors.
         """
@@ -102,7 +102,7 @@ class Likelihood:
 
     def _terms(self, block: Block, eta: Array, shape: Array, derivatives: bool) -> Terms:
         """The kernel's terms, with finite differences in the shapes that it leaves out."""
-        terms = self.kernel.terms(block.rows, eta, shape, self.rule, derivatives)
+        terms = self.kernel.terms(block.rows, eta, shape, self.mesh, derivatives)
         known = len(terms.d_shape)
         if not derivatives or known == len(shape):
             return terms
@@ -112,7 +112,7 @@ class Likelihood:
 
         def at(rest: Array) -> Array:
             return stack(
-                self.kernel.terms(block.rows, eta, np.r_[shape[:known], rest], self.rule, True)
+                self.kernel.terms(block.rows, eta, np.r_[shape[:known], rest], self.mesh, True)
             )
 
         rest = shape[known:]

@@ -9,26 +9,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_whole
-from .._types import Array, Seed, Values
-from ..data.portfolio import Portfolio
-from ..distributions.differences import differentiate
-from ..distributions.kernel import Estimate, Experience, Kernel
-from ..distributions.terms import Rows
-from ..errors import DataError, UndefinedMomentError
-from ..estimation.blocks import Panel, row_offset
-from ..estimation.cases import Cases
-from ..estimation.dispersion import Scatter, overdispersion, sample
-from ..estimation.prediction import Prediction
-from ..estimation.results import Results, Risks, premium_table, structure_table
-from ..estimation.summary import Table, facts_table, number
-from ..structure import Structure
-from .distribution import make_distribution
+from ..._checks import check_whole
+from ..._types import Array, Seed, Values
+from ...data.portfolio import Portfolio
+from ...distributions.differences import differentiate
+from ...distributions.kernel import Estimate, Experience, Kernel
+from ...distributions.terms import Rows
+from ...errors import DataError, UndefinedMomentError
+from ...estimation.cases import Cases
+from ...estimation.dispersion import Scatter, overdispersion, sample
+from ...estimation.prediction import Prediction
+from ...estimation.results import Results, Risks, premium_table, structure_table
+from ...estimation.summary import Table, facts_table, number
+from ...structure import Structure
+from .blocks import Panel, row_offset
 from .intervals import MixedIntervals
 from .simulation import expand, simulate
 
 if TYPE_CHECKING:
-    from .mixed import MixedModel
+    from .model import MixedModel
 
 
 class MixedResults(Results):
@@ -64,7 +63,7 @@ class MixedResults(Results):
             for block, eta in panel.predictors(self._coefficients)
         ]
         found = {name: np.concatenate([e[name] for e in parts])[panel.slot] for name in parts[0]}
-        copies = portfolio.get("freq_weights", 1) if portfolio.levels else np.ones(1)
+        copies = portfolio.get("freq_weights", 1) if portfolio.groupings else np.ones(1)
         counts = copies * portfolio.get("counts", 1)
         found["weight"] = risks.sum(counts * portfolio.get("exposure", 1))
         found["total"] = risks.sum(copies * np.minimum(portfolio.y, portfolio.get("limit", np.inf)))
@@ -228,7 +227,9 @@ class MixedResults(Results):
         return self._distribution_at(eta)
 
     def _distribution_at(self, eta: Values) -> Any:
-        return make_distribution(self.model._recipe, np.exp(eta), self._kernel.natural(self._shape))
+        model, values = self.model, self._kernel.natural(self._shape)
+        grouped = bool(model._layout.groups)
+        return model._distribution(np.exp(eta), *values, grouped=grouped, **model._options)
 
     @property
     def _copies(self) -> Values:

@@ -18,11 +18,11 @@ from ..distributions.finite import FiniteLaw, PointLaw
 from ..distributions.laws import ExponentialLaw, GammaLaw, LindleyLaw, TiedLindleyLaw
 from ..errors import ComparisonWarning, DataError, warn
 from ..estimation.bootstrap import report_failures
+from ..estimation.nesting import obstacle
 from ..estimation.results import Results
-from ..models.results import MixedResults
-from ..models.simulation import bootstrap_pvalue, expand
-from .comparison import named, require_same_data
-from .nesting import obstacle
+from ..models.mixed.results import MixedResults
+from ..models.mixed.simulation import bootstrap_pvalue, expand
+from .ranking import named, require_same_data
 
 #: How a smaller model sits in a larger one, from the most regular to the least.
 _INSIDE, _EDGE, _IRREGULAR = range(3)

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._types import Array
-from ..data.basis import Basis
-from ..data.columns import combine, rarely_repeats
-from ..data.portfolio import Portfolio
-from ..distributions.terms import Rows
+from ..._types import Array
+from ...data.basis import Basis
+from ...data.columns import combine, rarely_repeats
+from ...data.portfolio import Portfolio
+from ...distributions.terms import Rows
 
 #: Rows in a block: small enough for the arrays over nodes to stay in cache.
 _BLOCK_ROWS = 8192
@@ -86,7 +86,7 @@ class Panel:
         self.blocks: list[Block] = []
         self._cached = 0
         arrays = _row_arrays(portfolio)
-        if portfolio.levels:
+        if portfolio.groupings:
             codes, multiplicity = portfolio.risks.codes, None
             ordered = (codes[1:] >= codes[:-1]).all()
             order = np.arange(len(codes)) if ordered else np.argsort(codes, kind="stable")

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import plots
-from ._optional import require
-from ._version import __version__
-from .errors import DataError, UndefinedMomentError
-from .estimation.results import Results
-from .estimation.summary import Table, facts_table, number
-from .reporting.comparison import compare, named
-from .reporting.relativities import relativities
-from .storage.document import write_bytes
+from .. import plots
+from .._optional import require
+from .._version import __version__
+from ..comparison.ranking import compare, named
+from ..errors import DataError, UndefinedMomentError
+from ..estimation.results import Results
+from ..estimation.summary import Table, facts_table, number
+from ..pricing.relativities import relativities
+from ..storage.document import write_bytes
 
 _HEADINGS = {
     "k": "Parameters",
@@ -71,7 +71,7 @@ def write_report(
     fit = fits[name]
     cautions = [str(each.message) for each in caught]
     cautions += [*fit._fit.cautions.values(), *fit._fit.boundary]
-    style = resources.files(__package__).joinpath("reporting/report.css").read_text()
+    style = resources.files(__package__).joinpath("report.css").read_text()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         parts = [
@@ -146,7 +146,7 @@ def _data(fit: Any) -> Iterator[str]:
     facts = {
         "Rows used": f"{fit.nobs:,.0f}",
         "Rows left out": f"{0 if rows.kept is None else int((~rows.kept).sum()):,}",
-        "Risks": f"{len(rows.risks.labels) if rows.levels else fit.nobs:,.0f}",
+        "Risks": f"{len(rows.risks.labels) if rows.groupings else fit.nobs:,.0f}",
         names[0]: f"{volume:,.2f}".removesuffix(".00"),
         names[1]: f"{total:,.2f}".removesuffix(".00"),
         names[2]: number(total / volume, 5),

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize, special
 
-from .._types import Array
-from ..distributions.differences import differentiate
-from ..distributions.finite import FiniteLaw
-from ..errors import UndefinedMomentError
+from ..._types import Array
+from ...distributions.differences import differentiate
+from ...distributions.finite import FiniteLaw
+from ...errors import UndefinedMomentError
+from ...estimation.optimiser import Optimum, Point
 from .likelihood import Likelihood
-from .optimiser import Optimum, Point
 
 
 def match_moments(likelihood: Likelihood, start: Array) -> tuple[Optimum, Array]:

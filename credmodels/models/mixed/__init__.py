@@ -1,0 +1,1 @@
+"""The engine of the mixed distributions: blocks of risks, their likelihood, and its results."""
