@@ -18,6 +18,7 @@ from .factors import Factor
 from .origins import find_labels, origin
 from .periods import PLAIN, read_times
 from .portfolio import Portfolio, assemble, cleaned, variables
+from .response import Response
 from .rules import check_role, describe, if_blank
 from .sources import Source
 
@@ -27,8 +28,7 @@ class Layout:
     """Where a fitted model finds its columns."""
 
     formula: str | None
-    #: ``"count"``, ``"amount"`` or ``"ratio"``.
-    kind: str
+    kind: Response
     response: Factor
     coding: Coding
     #: For each role, a column name, one number for all rows, or None for an unnamed array.
@@ -159,7 +159,7 @@ def split_levels(groups: Column) -> list[Column]:
 
 
 def build(
-    source: Source, kind: str, roles: Mapping[str, Column], groups: list[Column]
+    source: Source, kind: Response, roles: Mapping[str, Column], groups: list[Column]
 ) -> tuple[Layout, Portfolio]:
     """Validate a model's data, and learn its design."""
     roles = {role: value for role, value in roles.items() if value is not None}

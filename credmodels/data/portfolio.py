@@ -15,7 +15,8 @@ from .design import Coding, Design, learn_design
 from .factors import Factor
 from .grouping import Grouping, group, nest
 from .periods import PLAIN, read_times
-from .rules import check_response, check_role, describe, if_blank, unobserved
+from .response import Response
+from .rules import check_role, describe, if_blank, unobserved
 from .sources import Source
 
 
@@ -58,6 +59,12 @@ class Portfolio:
         """The exposure, or the claims, that each row's response is a total over."""
         return self.get("exposure", 1) * self.get("counts", 1)
 
+    @property
+    def offset(self) -> Array:
+        """The known part of each row's log mean."""
+        exposure, offset = self.columns.get("exposure"), self.get("offset", 0)
+        return offset if exposure is None else np.log(exposure) + offset
+
     def get(self, role: str, default: float) -> Array:
         """A numeric column, or ``default`` in every row."""
         return self.columns.get(role, np.broadcast_to(float(default), len(self.index)))
@@ -88,7 +95,7 @@ def cleaned(data: Mapping[str, pd.Series], rows: Array | None) -> dict[str, pd.S
 
 def assemble(
     source: Source,
-    kind: str,
+    kind: Response,
     roles: Mapping[str, Column],
     groups: list[tuple[str | None, Column]],
     coding: Coding | None,
@@ -128,7 +135,7 @@ def assemble(
         kept[kept] = ~empty
         y, index = y[~empty], index[~empty]
         columns = {role: each[~empty] for role, each in columns.items()}
-    check_response(kind, y, columns, response.code, index)
+    kind.check(y, columns, response.code, index)
     hints = [if_blank(role) for role in roles if names[role] in gaps]
     _report_dropped(len(frame), missing, len(frame) - missing - len(y), gaps, "".join(hints))
 

@@ -10,7 +10,7 @@ from .columns import refuse
 
 #: Roles in which a zero means that the row was not observed.
 VOLUMES = ("exposure", "weights", "freq_weights", "counts")
-_CORRECT = "Correct or drop those rows."
+CORRECT = "Correct or drop those rows."
 
 
 def describe(role: str, value: Column) -> str:
@@ -30,11 +30,11 @@ def check_role(role: str, values: Array, name: str, index: pd.Index) -> None:
     if role == "limit":
         refuse(values <= 0, index, f"{name} is not positive", "Use inf for no limit.")
     elif np.isinf(low) or np.isinf(high):
-        refuse(np.isinf(values), index, f"{name} is infinite", _CORRECT)
+        refuse(np.isinf(values), index, f"{name} is infinite", CORRECT)
     if low < 0 and role in (*VOLUMES, "deductible"):
-        refuse(values < 0, index, f"{name} is negative", _CORRECT)
+        refuse(values < 0, index, f"{name} is negative", CORRECT)
     if role == "counts":
-        refuse(values != np.rint(values), index, f"{name} is not a whole number", _CORRECT)
+        refuse(values != np.rint(values), index, f"{name} is not a whole number", CORRECT)
 
 
 def unobserved(
@@ -51,42 +51,3 @@ def unobserved(
                 refuse(zero & (np.abs(y) > 0), index, problem, remedy)
             empty = zero if empty is None else empty | zero
     return empty
-
-
-def check_response(
-    kind: str, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index
-) -> None:
-    """Refuse a response that is not a valid ``"count"``, ``"amount"`` or ``"ratio"``."""
-    low, high = y.min(initial=1.0), y.max(initial=1.0)
-    if not (np.isfinite(low) and np.isfinite(high)):
-        refuse(~np.isfinite(y), index, f"{name} is infinite or undefined", _CORRECT)
-    if kind == "amount":
-        subset = f"A severity model takes claims only: fit the subset data[data[{name!r}] > 0]."
-        refuse(y <= 0, index, f"{name} is zero or negative", subset)
-        _check_cover(y, columns, name, index)
-    elif low < 0 and (kind == "count" or "exposure" in columns):
-        refuse(y < 0, index, f"{name} is negative", _CORRECT)
-    if kind == "count":
-        remedy = "Give the number of claims, and pass its volume as exposure=."
-        refuse(y != np.rint(y), index, f"{name} is not a whole number", remedy)
-
-
-def _check_cover(y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
-    counts = columns.get("counts", np.ones(1))
-    floor = counts * columns.get("deductible", 0.0)
-    refuse(
-        (y < floor) | ((y == floor) & (counts > 1)),
-        index,
-        f"{name} is below its deductible",
-        "Give the whole loss, deductible included, and only for claims above it.",
-    )
-    if "limit" in columns:
-        limit = columns["limit"]
-        low = limit <= columns.get("deductible", 0.0)
-        refuse(low, index, "The limit is not above the deductible", _CORRECT)
-        refuse(
-            (counts > 1) & (y >= limit),
-            index,
-            f"{name} is a total of several claims that reaches the limit",
-            "It does not show which claims were capped: give one row a claim.",
-        )

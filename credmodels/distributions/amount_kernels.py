@@ -1,5 +1,6 @@
 """Kernels for claim amounts. Θ scales the rate, so a risk's level is ``1/Θ``."""
 
+from abc import abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from .kernel import Estimate, Experience, Kernel, chain
 from .laws import GammaLaw
 from .mixing import MixingLaw
 from .quadrature import Tilt
-from .shapes import positive, precision
+from .shapes import Position, positive, precision
 from .special import bisect
 from .terms import Mesh, Rows, Terms
 
@@ -19,22 +20,22 @@ from .terms import Mesh, Rows, Terms
 class AmountKernel(Kernel):
     """What all claim amounts share. Amounts and limits are in units of the scale ``m``."""
 
-    kind = "amount"
+    counts = False
     rules = ("bayes", "buhlmann", "plugin")
     remedy = "Pass limit= to price claims up to a policy limit, or use rule='plugin'."
     wider = "Cap the large claims, leave out groups=, or fit Lognormal or BuhlmannStraub."
 
+    @abstractmethod
     def survival(self, x: Values, counts: Values, n: Values, s: Values, shape: Array) -> Array:
         """The probability that the total of ``counts`` further claims exceeds ``x``."""
-        raise NotImplementedError
 
+    @abstractmethod
     def capped(self, level: Array, limit: Array, shape: Array) -> Array:
         """The mean of a claim capped at ``limit``, given the level."""
-        raise NotImplementedError
 
+    @abstractmethod
     def capped_posterior(self, limit: Array, n: Array, s: Array, shape: Array) -> Estimate:
         """The posterior mean of `capped`, and its variance, summed about that mean."""
-        raise NotImplementedError
 
     def noise(self, shape: Array) -> float:
         excess = self.row_moment(2, np.ones(()), 1.0, shape) - 1
@@ -191,6 +192,7 @@ class GammaKernel(ExponentialKernel):
     """Gamma claims of shape ``c`` and mean ``m/Θ``."""
 
     row_shapes = (positive("c", 1e-4, 1e9),)
+    special_cases = {ExponentialKernel: Position.INSIDE}
 
     def __init__(self, law: MixingLaw, *, grouped: bool = True) -> None:
         super().__init__(law, grouped=grouped)

@@ -6,8 +6,9 @@ from scipy import special
 from .._types import Array, Values
 from .finite import PointLaw
 from .kernel import Estimate, Experience, Kernel, chain
+from .laws import ExponentialLaw, GammaLaw
 from .quadrature import Conditional, NegativeBinomialRows, Tilt
-from .shapes import Shape, invert, variance
+from .shapes import Position, Shape, invert, variance
 from .special import harmonic, log_rise, negative_binomial_logpmf, normalise
 from .terms import EXACT, Mesh, Rows, Terms
 
@@ -15,7 +16,7 @@ from .terms import EXACT, Mesh, Rows, Terms
 class PoissonKernel(Kernel):
     """Poisson rows. The other count kernels add dispersion to them."""
 
-    kind = "count"
+    counts = True
 
     def dispersion(self, mean: Values, shape: Array) -> Values:
         """``k`` in a row's conditional variance ``μ + kμ²``, given its a-priori mean."""
@@ -90,11 +91,15 @@ class NegativeBinomialKernel(PoissonKernel):
     """Negative binomial rows with a common dispersion ``k``."""
 
     row_shapes = (variance("k", at_lower="the rows are Poisson given the risk's level"),)
-    sufficient = False
+    sufficient, special_cases = False, {PoissonKernel: Position.EDGE}
     wider = "Look for outlying rows, or fit BuhlmannStraub, which measures that variation."
 
     def dispersion(self, mean: Values, shape: Array) -> Values:
         return shape[-1] ** 2
+
+    def as_rows(self, small: Kernel) -> Kernel:
+        same = type(small) is PoissonKernel and isinstance(small.law, GammaLaw)
+        return NegativeBinomialKernel(PointLaw()) if same else small
 
     def starts(self, between: float, within: float) -> list[Array]:
         k = np.sqrt(np.clip((within - between) / (1 + between), 0.05, 3))
@@ -150,6 +155,10 @@ class LindleyOddsKernel(PoissonKernel):
     def __init__(self) -> None:
         super().__init__(PointLaw())
 
+    def contains(self, small: Kernel) -> Position | None:
+        geometric = type(small) is PoissonKernel and isinstance(small.law, ExponentialLaw)
+        return Position.EDGE if geometric else super().contains(small)
+
     @staticmethod
     def size(shape: Array) -> float:
         """ρ over ``exp(eta)``, which makes that the mean if there is one."""
@@ -177,11 +186,13 @@ class LindleyOddsKernel(PoissonKernel):
         value += self._log_mixed(n, base, phi)
         if not derivatives:
             return Terms(value)
+        # With Hₚ = Σ(1 + v·i)^-p over 0 ≤ i ≤ n, the risk's part is, but for a constant,
+        # -Σ log(base + φi) + log(1 + v·H₁). These are its two derivatives in base.
         v = phi / base
-        s1, s2, s3 = (harmonic(n + 1, v, power) for power in (1, 2, 3))
-        extra = v / (1 + v * s1)
-        slope = -(s1 + extra * s2) / base
-        bend = (s2 + 2 * extra * s3 - (extra * s2) ** 2) / base**2
+        h1, h2, h3 = (harmonic(n + 1, v, power) for power in (1, 2, 3))
+        extra = v / (1 + v * h1)
+        slope = -(h1 + extra * h2) / base
+        bend = (h2 + 2 * extra * h3 - (extra * h2) ** 2) / base**2
         terms = chain(Terms(value, slope[None], bend[None]), rows.weigh(rho), 1)
         first = rows.weigh(harmonic(rows.y, k, 1))
         terms.d_eta += first

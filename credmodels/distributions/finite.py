@@ -7,7 +7,7 @@ from .._types import Array
 from .differences import differentiate
 from .mixing import MixingLaw
 from .quadrature import Conditional, Nodes
-from .shapes import Shape
+from .shapes import Position, Shape
 from .terms import Mesh
 
 _FAR = 30.0
@@ -24,7 +24,7 @@ class FiniteLaw(MixingLaw):
     discrete = True
 
     def __init__(self, count: int, share_name: str = "p{}") -> None:
-        self.count = count
+        self.count, self.constant = count, count == 1
         empty, free = "a class is empty", "one class has no claims at all (zero inflation)"
         numbers = range(1, count)
         self.shapes = (
@@ -82,6 +82,11 @@ class FiniteLaw(MixingLaw):
         points = special.ndtri((np.arange(self.count) + 0.5) / self.count)
         levels = np.exp(np.sqrt(np.log1p(variance)) * points)
         return [self.from_classes(np.ones(self.count), levels)]
+
+    def contains(self, law: MixingLaw) -> Position | None:
+        if not isinstance(law, FiniteLaw) or law.count > self.count:
+            return None
+        return Position.INSIDE if law.count == self.count else Position.IRREGULAR
 
     def splits(self, shape: Array, outlier: float) -> list[Array]:
         """Starts for a law with one more class: split each class, or add one at either end."""

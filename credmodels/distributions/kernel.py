@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._types import Array, Values
 from ..errors import UndefinedMomentError, check_choice
 from ..structure import Structure
 from .mixing import MixingLaw
-from .shapes import Shape, to_internal, to_natural
+from .shapes import Position, Shape, to_internal, to_natural
 from .terms import EXACT, Mesh, Rows, Terms
 
 #: Each risk's statistics by name. ``n`` and ``s`` give the posterior; ``volume`` and ``signal``
@@ -25,14 +26,16 @@ class Estimate(NamedTuple):
     mse: Array
 
 
-class Kernel:
+class Kernel(ABC):
     """Rows are independent given the risk's *level*, and have mean ``exp(eta) · level``.
 
     ``shape`` holds the law's shapes and then the rows' own, on their internal scale.
     """
 
-    #: ``"count"`` or ``"amount"``.
-    kind: ClassVar[str]
+    #: Whether rows are counts, whose mean Θ multiplies. It multiplies the rate of an amount.
+    counts: ClassVar[bool]
+    #: The kernels whose rows are special cases of this one's.
+    special_cases: ClassVar[dict[type, Position]] = {}
     rules: ClassVar[tuple[str, ...]] = ("bayes", "buhlmann")
     row_shapes: tuple[Shape, ...] = ()
     #: Whether ``n`` and ``s`` hold all that a risk's rows say about its level.
@@ -66,42 +69,52 @@ class Kernel:
         own = values[len(self.law.shapes) :]
         return np.r_[self.law.internal(self.of_law(values)), to_internal(self.row_shapes, own)]
 
+    def contains(self, small: Kernel) -> Position | None:
+        """Where another kernel lies in this one, if it is a special case."""
+        rows = (self.special_cases | {type(self): Position.INSIDE}).get(type(small))
+        law = self.law.contains(small.law)
+        return None if rows is None or law is None else max(rows, law)
+
+    def as_rows(self, small: Kernel) -> Kernel:
+        """A kernel whose risks have one row each, with its mixing in our rows if it can be."""
+        return small
+
     def tied(self, centre: Values) -> Array:
         """The shape of a tied law, at the portfolio's average linear predictor."""
         assert self.law.tie is not None
-        return np.array([self.law.tie(np.exp(centre if self.kind == "count" else -centre))])
+        return np.array([self.law.tie(np.exp(centre if self.counts else -centre))])
 
     def starts(self, between: float, within: float) -> list[Array]:
         """Starting shapes, from rough variances of the risks' levels and of the rows."""
         return self.law.starts(between)
 
+    @abstractmethod
     def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         """Each risk's log-likelihood."""
-        raise NotImplementedError
 
+    @abstractmethod
     def experience(self, rows: Rows, eta: Array, shape: Array) -> Experience:
         """Each risk's statistics."""
-        raise NotImplementedError
 
+    @abstractmethod
     def moment(self, power: int, n: Values, s: Values, shape: Array) -> Array:
         """The posterior mean of a power of the level; the prior mean at n = s = 0."""
-        raise NotImplementedError
 
+    @abstractmethod
     def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
         """A row's moment (factorial, for counts) over that power of its conditional mean."""
-        raise NotImplementedError
 
+    @abstractmethod
     def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
         """Levels (Q, R) in rising order, and their posterior probabilities."""
-        raise NotImplementedError
 
+    @abstractmethod
     def condense(self, n: Array, s: Array) -> tuple[Rows, Array]:
         """One row, and its predictor, that says as much about each risk as ``n`` and ``s``."""
-        raise NotImplementedError
 
+    @abstractmethod
     def conditional_cdf(self, y: Array, scale: Array, level: Array, shape: Array) -> Array:
         """The distribution function of one row, given its risk's level."""
-        raise NotImplementedError
 
     def marginal(self, y: Values, eta: Values, shape: Array) -> Array:
         """The log probability or density of single rows, with the level integrated out."""
@@ -112,19 +125,19 @@ class Kernel:
             out[start : start + 4096] = self.terms(Rows(rows), at, shape, EXACT, False).value
         return out.reshape(y.shape)
 
+    @abstractmethod
     def draw_levels(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
         """Draw risks' levels."""
-        raise NotImplementedError
 
+    @abstractmethod
     def draw(
         self, scale: Array, level: Array, counts: Values, shape: Array, rng: np.random.Generator
     ) -> Array:
         """Draw rows, given their risks' levels."""
-        raise NotImplementedError
 
+    @abstractmethod
     def noise(self, shape: Array) -> float:
         """The expected variance of the observed level, for one unit of ``volume``."""
-        raise NotImplementedError
 
     def prior(self, shape: Array) -> tuple[float, float]:
         """The mean and variance of the level; either may be infinite."""
@@ -158,7 +171,7 @@ class Kernel:
         mean, variance = self.finite_prior(shape)
         square = scale**2 * (mean**2 + variance)
         epv = square * (self.row_moment(2, np.array(scale), 1.0, shape) - 1)
-        epv += scale * mean if self.kind == "count" else 0
+        epv += scale * mean if self.counts else 0
         return Structure(scale * mean, float(epv), scale**2 * variance)
 
     def z(self, experience: Experience, shape: Array) -> Array:

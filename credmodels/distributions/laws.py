@@ -1,12 +1,14 @@
 """The continuous mixing laws. Each has mean one."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from .._types import Array, Values
 from .mixing import MixingLaw
 from .quadrature import MAX_LOG, Nodes
-from .shapes import Shape, precision, variance
+from .shapes import Position, Shape, precision, variance
 from .special import HALF_LOG_2PI, TINY, exp_remainder, log_rise, stirling
 
 
@@ -36,6 +38,9 @@ class GammaLaw(MixingLaw):
         v = max(shape[0] ** 2, TINY)
         return rng.gamma(1 / v, v, size)
 
+    def contains(self, law: MixingLaw) -> Position | None:
+        return Position.INSIDE if isinstance(law, ExponentialLaw) else super().contains(law)
+
 
 class InverseGaussianLaw(MixingLaw):
     """Inverse Gaussian with variance ``v``."""
@@ -55,7 +60,7 @@ class LognormalLaw(MixingLaw):
     """``log Θ`` is normal with variance ``sigma2``."""
 
     name = "lognormal"
-    shapes = (variance("sigma2", upper=10.0),)
+    shapes = (replace(variance("sigma2", upper=10.0), of_log=True),)
 
     def log_density(self, z: Array, shape: Array) -> Array:
         return -0.5 * (z + shape[0] / 2) ** 2 - HALF_LOG_2PI
@@ -131,6 +136,14 @@ class LindleyLaw(MixingLaw):
 
     def starts(self, variance: float) -> list[Array]:
         return [np.array([w]) for w in (0.5, 0.05, 0.9)]
+
+    def contains(self, law: MixingLaw) -> Position | None:
+        cases: dict[type, Position] = {
+            TiedLindleyLaw: Position.INSIDE,
+            ExponentialLaw: Position.EDGE,
+        }
+        free = {} if self.tie or not self.shapes else cases
+        return (free | {type(self): Position.INSIDE}).get(type(law))
 
 
 class TiedLindleyLaw(LindleyLaw):

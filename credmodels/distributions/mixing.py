@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array, Values
 from .differences import differentiate
 from .quadrature import Conditional, Nodes, Tilt, integrate, place
-from .shapes import Shape, bounds, to_internal, to_natural
+from .shapes import Position, Shape, bounds, to_internal, to_natural
 from .special import normalise
 from .terms import EXACT, Mesh, Terms
 
@@ -34,6 +34,8 @@ class MixingLaw:
     #: For a law whose one shape follows from its mean: that function.
     tie: Callable[[float], float] | None = None
     discrete = False
+    #: Whether every risk is at level one.
+    constant = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -54,6 +56,12 @@ class MixingLaw:
     def starts(self, variance: float) -> list[Array]:
         """Starting shapes, the likeliest first, given a rough variance of Θ."""
         return [np.array([np.sqrt(each)]) for each in (variance, 10 * variance + 1)]
+
+    def contains(self, law: MixingLaw) -> Position | None:
+        """Where another law lies in this one, if it is a special case."""
+        if type(law) is type(self):
+            return Position.INSIDE
+        return Position.EDGE if law.constant else None
 
     def natural(self, shape: Array) -> Array:
         """The shapes as users read them."""

@@ -66,7 +66,11 @@ class Tilt:
 
 
 class NegativeBinomialRows:
-    """Rows with mean ``exp(eta + u)`` and dispersion ``k``."""
+    """Rows with mean ``exp(eta + u)`` and dispersion ``k``.
+
+    With ``o = k·exp(eta + u)``, a row adds ``y·u - (y + 1/k)·log(1 + o)`` to `constant`. Its slope
+    in u or eta is ``y - (y + 1/k)·o/(1 + o)``, and its curvature ``-(y + 1/k)·o/(1 + o)²``.
+    """
 
     def __init__(self, rows: Rows, eta: Array, k: float) -> None:
         k, mean = max(k, TINY), np.exp(eta)
@@ -84,13 +88,12 @@ class NegativeBinomialRows:
 
     def local(self, u: Array) -> Local:
         odds = self._odds * np.exp(u)
-        value, scale = self._value(u, odds), -1 - odds
-        odds *= self._size
-        odds /= scale
-        second = np.divide(odds, scale, out=scale)
-        np.negative(second, out=second)
-        odds += self._claims
-        return Local(value, odds.sum(axis=0), second.sum(axis=0), odds, second, second)
+        value, rest = self._value(u, odds), -1 - odds
+        # In place: these (T, Q, R) arrays are most of the fit's time.
+        pull = np.divide(np.multiply(odds, self._size, out=odds), rest, out=odds)
+        bend = np.negative(np.divide(pull, rest, out=rest), out=rest)
+        slope = np.add(pull, self._claims, out=pull)
+        return Local(value, slope.sum(axis=0), bend.sum(axis=0), slope, bend, bend)
 
 
 def place(integrand: Integrand, start: Array, spread: float, mesh: Mesh) -> tuple[Array, Array]:
@@ -103,7 +106,10 @@ def place(integrand: Integrand, start: Array, spread: float, mesh: Mesh) -> tupl
         return z + width * points, np.log(weights) + points**2 / 2 + np.log(width)
     sides = np.array([[-1.0], [1.0]])
     reach = _reach(integrand, z, top, sides * np.sqrt(2 * mesh.depth) * width, spread, mesh.depth)
-    # The error is exp(-2π·strip/step) times the integrand's growth that far off the real line.
+    # With step h the error is exp(G(d) - 2πd/h), where G(d) is the log integrand's growth at any
+    # distance d off the real line (Trefethen and Weideman 2014). For n·u - s·exp(u) that is
+    # G = -log(cos d)/sd². So h = 2πd/(depth + G). The best d is sd·√(2·depth) for a narrow peak,
+    # and must stay under π/2 for a wide one: the tanh takes 0.8 of the first, and at most 1.4.
     sd = width * spread
     strip = 1.4 * np.tanh(sd * np.sqrt(2 * mesh.depth) / 1.75)
     growth = np.log1p(np.tan(strip) ** 2) / (2 * sd**2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -21,6 +22,12 @@ AT_LIMIT = (
 )
 
 
+class Position(IntEnum):
+    """Where a special case lies in a larger model, from the most regular place to the least."""
+
+    INSIDE, EDGE, IRREGULAR = range(3)
+
+
 @dataclass(frozen=True)
 class Shape:
     """One shape parameter. The bounds are on the internal scale, and can be reached."""
@@ -35,6 +42,8 @@ class Shape:
     at_upper: str = AT_LIMIT
     #: The natural range, which confidence intervals stay inside.
     span: tuple[float, float] = (0.0, np.inf)
+    #: Whether ``from_params`` takes ``v = exp(x) - 1``, the variance of Θ, in place of this.
+    of_log: bool = False
 
 
 def invert(x: float) -> float:

@@ -1,6 +1,6 @@
 """The three Lindley laws of the literature, as a mean and the exponential part's share ``w``.
 
-Each function takes the law's rate first, under the caller's names, which its errors use.
+``name`` and ``other`` are the caller's own words for the parameters, which its errors use.
 """
 
 import numpy as np
@@ -9,9 +9,8 @@ from .._checks import check_positive
 from ..distributions.shapes import HUGE, invert
 
 
-def one_parameter(**given: float) -> tuple[float, float]:
-    check_positive(**given)
-    rate = next(iter(given.values()))
+def one_parameter(rate: float, relativity: float, name: str) -> tuple[float, float]:
+    check_positive(**{name: rate}, relativity=relativity)
     w = rate / (rate + 1)
     return (2 - w) / rate, w
 
@@ -29,10 +28,9 @@ def with_relativity(params: dict[str, float], relativity: float) -> dict[str, fl
     return params if abs(relativity - 1) < 1e-12 else params | {"relativity": relativity}
 
 
-def two_parameter(**given: float) -> tuple[float, float]:
-    (name, rate), (other, alpha) = given.items()
+def two_parameter(rate: float, alpha: float, name: str) -> tuple[float, float]:
     check_positive(**{name: rate})
-    check_positive(**{other: min(alpha, HUGE)}, zero=True)
+    check_positive(alpha=min(alpha, HUGE), zero=True)
     w = 1.0 if alpha * rate >= HUGE / 2 else alpha * rate / (alpha * rate + 1)
     return (2 - w) / rate, w
 
@@ -41,8 +39,7 @@ def alpha_of(w: float, rate: float) -> float:
     return w * invert(1 - w) / rate
 
 
-def gamma_lindley(**given: float) -> tuple[float, float]:
-    (name, rate), (other, beta) = given.items()
+def gamma_lindley(rate: float, beta: float, name: str, other: str) -> tuple[float, float]:
     check_positive(**{name: rate, other: min(beta, HUGE)})
     w = invert(beta * (1 + rate) / rate)
     if w > 1 + 1e-12:

@@ -14,6 +14,7 @@ from ..data.factors import Factor
 from ..data.grouping import Grouping
 from ..data.layout import Layout
 from ..data.portfolio import Portfolio
+from ..data.response import RESPONSES
 from ..data.schema import ColumnType
 from .codec import Reference
 from .safety import listed_name
@@ -63,7 +64,7 @@ def layout_state(layout: Layout) -> State:
     coding = layout.coding
     return {
         "formula": layout.formula,
-        "kind": layout.kind,
+        "kind": layout.kind.name,
         "roles": layout.roles,
         "groups": layout.groups,
         "presumed": layout.presumed,
@@ -83,10 +84,9 @@ def restore_layout(state: State) -> Layout:
         [[(place, contrast) for place, contrast in product] for product in state["products"]],
         {name: (start, stop) for name, (start, stop) in state["terms"].items()},
     )
-    plain = {
-        name: state[name] for name in ("formula", "kind", "roles", "groups", "presumed", "clock")
-    }
-    return Layout(response=_restore_factor(state["response"]), coding=coding, **plain)
+    plain = {name: state[name] for name in ("formula", "roles", "groups", "presumed", "clock")}
+    response = _restore_factor(state["response"])
+    return Layout(kind=RESPONSES[state["kind"]], response=response, coding=coding, **plain)
 
 
 def rows_state(rows: Portfolio) -> State:

@@ -1,0 +1,105 @@
+"""What a response is, and how a linear predictor gives its mean."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._types import Array
+from .columns import refuse
+from .rules import CORRECT
+
+
+@dataclass(frozen=True)
+class Link:
+    """How the terms of a formula combine."""
+
+    #: What a term's influence is called, and what it does to a rate.
+    effect: str
+    action: str
+    inverse: Callable[[Array], Array]
+    multiplies: bool
+
+    def interval(self, mean: Array, se: Array, critical: float) -> Array:
+        """Limits (2, R) with this mean and error: lognormal if the terms multiply, else normal."""
+        sides = critical * np.array([[-1], [1]])
+        if not self.multiplies:
+            return mean + sides * se
+        variance = np.log1p((np.where(np.isfinite(se), se, np.nan) / mean) ** 2)
+        return mean * np.exp(sides * np.sqrt(variance) - variance / 2)
+
+
+# exp(700) is about the largest float.
+LOG = Link("relativity", "multiplier on", lambda eta: np.exp(np.minimum(eta, 700)), True)
+IDENTITY = Link("effect", "addition to", np.asarray, False)
+
+
+class Response:
+    """A ratio, or a total with its exposure. The subclasses narrow that."""
+
+    #: How a saved model names it.
+    name = "ratio"
+    #: The words for its volume, its total and its mean.
+    labels = ("Weight", "Weighted total", "Weighted mean")
+    #: Its deviance is that of the variance function ``mean**power``.
+    power = 1.0
+    #: Whether it is a number of claims, or else the size of one.
+    is_count = is_amount = False
+
+    def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
+        """Refuse values that it cannot take."""
+        low, high = y.min(initial=1.0), y.max(initial=1.0)
+        if not (np.isfinite(low) and np.isfinite(high)):
+            refuse(~np.isfinite(y), index, f"{name} is infinite or undefined", CORRECT)
+        if low < 0 and (self.is_count or "exposure" in columns):
+            refuse(y < 0, index, f"{name} is negative", CORRECT)
+
+    def deviance(self, actual: Array, expected: Array) -> Array:
+        """Poisson's, ``2(y·log(y/μ) - y + μ)``, which a negative value leaves undefined."""
+        return 2 * special.kl_div(actual, expected) if actual.min() >= 0 else actual * np.nan
+
+
+class _Count(Response):
+    name, labels, is_count = "count", ("Exposure", "Claims", "Claim frequency"), True
+
+    def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
+        super().check(y, columns, name, index)
+        remedy = "Give the number of claims, and pass its volume as exposure=."
+        refuse(y != np.rint(y), index, f"{name} is not a whole number", remedy)
+
+
+class _Amount(Response):
+    name, labels, power, is_amount = "amount", ("Claims", "Total amount", "Average claim"), 2, True
+
+    def deviance(self, actual: Array, expected: Array) -> Array:
+        """The gamma's, ``2(y/μ - 1 - log(y/μ))``."""
+        return 2 * (actual / expected - 1 - np.log(actual / expected))
+
+    def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
+        super().check(y, columns, name, index)
+        subset = f"A severity model takes claims only: fit the subset data[data[{name!r}] > 0]."
+        refuse(y <= 0, index, f"{name} is zero or negative", subset)
+        counts = columns.get("counts", np.ones(1))
+        floor = counts * columns.get("deductible", 0.0)
+        refuse(
+            (y < floor) | ((y == floor) & (counts > 1)),
+            index,
+            f"{name} is below its deductible",
+            "Give the whole loss, deductible included, and only for claims above it.",
+        )
+        if "limit" in columns:
+            limit = columns["limit"]
+            low = limit <= columns.get("deductible", 0.0)
+            refuse(low, index, "The limit is not above the deductible", CORRECT)
+            refuse(
+                (counts > 1) & (y >= limit),
+                index,
+                f"{name} is a total of several claims that reaches the limit",
+                "It does not show which claims were capped: give one row a claim.",
+            )
+
+
+COUNT, AMOUNT, RATIO = _Count(), _Amount(), Response()
+RESPONSES = {each.name: each for each in (COUNT, AMOUNT, RATIO)}
