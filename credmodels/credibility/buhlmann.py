@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from .._types import Array, Column, Values
 from ..data.layout import split_levels
 from ..data.portfolio import Portfolio
+from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice, suggestion
 from ..estimation.cases import Cases
 from ..estimation.dispersion import CountScatter, overdispersion, sample
@@ -114,13 +114,33 @@ class NestedResults(LinearResults):
 class BuhlmannStraub(LinearModel):
     """Bühlmann-Straub credibility: each risk has a level, seen through weighted observations.
 
-    Takes the arguments of `LinearModel`. The formula's terms are fixed covariates. Without
-    ``groups`` each row is a risk, which only ``fit(within="poisson")`` can estimate.
+    Notes
+    -----
+    The response is a ratio with ``weights``, or a total with ``exposure``. A risk of weight ``w``
+    and mean ``ȳ`` has
+
+        premium = z·ȳ + (1 - z)·collective,    z = w / (w + epv/vhm).
+
+    The formula's terms are fixed covariates, which add. Without ``groups`` each row is a risk,
+    which only ``fit(within="poisson")`` can estimate.
+
+    References
+    ----------
+    Bühlmann and Straub (1970); Bühlmann and Gisler (2005), *A Course in Credibility Theory*,
+    chapter 4.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.load_hachemeister()
+    >>> model = cm.BuhlmannStraub.from_formula("ratio ~ 1", data, groups="state", weights="weight")
+    >>> print(model.fit().premiums().premium.round().tolist())
+    [2055.0, 1524.0, 1793.0, 1443.0, 1603.0]
     """
 
     _dependence_class = Nested
     _results_class = NestedResults
-    _shape_names = ["vhm", "epv"]
+    _shapes = (Shape("vhm"), Shape("epv"))
 
     def __init__(
         self,
@@ -228,7 +248,25 @@ class BuhlmannStraub(LinearModel):
 
 
 class Buhlmann(BuhlmannStraub):
-    """Bühlmann credibility: `BuhlmannStraub` with every observation of weight one."""
+    """Bühlmann credibility: `BuhlmannStraub` with every observation of weight one.
+
+    Notes
+    -----
+    After ``n`` periods with the mean ``ȳ``, the premium is ``z·ȳ + (1 - z)·collective``, where ``z
+    = n / (n + epv/vhm)``.
+
+    References
+    ----------
+    Bühlmann (1967), *ASTIN Bulletin* 4.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.load_hachemeister()
+    >>> model = cm.Buhlmann.from_formula("ratio ~ 1", data, groups="state")
+    >>> print(model.fit().premiums().premium.round().tolist())
+    [2044.0, 1519.0, 1814.0, 1376.0, 1602.0]
+    """
 
     def __init__(
         self,
@@ -244,8 +282,25 @@ class Buhlmann(BuhlmannStraub):
 class HierarchicalCredibility(LinearModel):
     """Jewell's hierarchical credibility: risks within sectors within regions, to any depth.
 
-    Takes the arguments of `LinearModel`, with ``groups`` a list from the outermost level to the
-    innermost. An inner label may repeat under different parents.
+    Notes
+    -----
+    ``groups`` is a list from the outermost level to the innermost, and an inner label may repeat
+    under different parents. At each level the premium is ``z·ȳ + (1 - z)·parent's premium``, where
+    ``ȳ`` weighs the level below by its own ``z``.
+
+    References
+    ----------
+    Jewell (1975); Bühlmann and Gisler (2005), *A Course in Credibility Theory*, chapter 6.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.load_hachemeister().eval("cohort = state in (1, 3)")
+    >>> model = cm.HierarchicalCredibility.from_formula(
+    ...     "ratio ~ 1", data, groups=["cohort", "state"], weights="weight"
+    ... )
+    >>> print(model.fit().premiums().premium.round().tolist())
+    [1522.0, 1489.0, 1587.0, 2050.0, 1864.0]
     """
 
     _dependence_class = Nested
@@ -259,9 +314,9 @@ class HierarchicalCredibility(LinearModel):
         )
 
     @property
-    def _shape_names(self) -> list[str]:
+    def _shapes(self) -> tuple[Shape, ...]:
         names = [name or depth for depth, name in enumerate(self._layout.groups)]
-        return [*(f"vhm[{name}]" for name in names), "epv"]
+        return (*(Shape(f"vhm[{name}]") for name in names), Shape("epv"))
 
     def fit(
         self,
@@ -271,7 +326,7 @@ class HierarchicalCredibility(LinearModel):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Column] | None = None,
         disp: bool = False,
-    ) -> Any:
+    ) -> NestedResults:
         """Estimate the variance at each level.
 
         Parameters

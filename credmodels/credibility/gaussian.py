@@ -6,6 +6,7 @@ vary. ``theta`` holds its parameters and then ``epv``.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,8 @@ from ..data.portfolio import Portfolio
 from ..distributions.differences import differentiate
 from ..errors import DataError
 from ..estimation.optimiser import Optimum, Point, Problem, best, invert_information, maximise
+
+_STEPS = 1000
 
 
 @dataclass
@@ -115,11 +118,13 @@ def check_epv(epv: float, sample: Sample) -> float:
     return float(epv)
 
 
-class Dependence:
+class Dependence(ABC):
     """How risks' levels vary, and what that does to one sample."""
 
     #: Whether the covariance is linear in ``theta``, which gives the expected information.
     linear = True
+    #: Whether a risk keeps one level, which every other dependence has as a special case.
+    constant = False
     #: The bounds of the coordinates in which the likelihood is maximised.
     lower: Array
     upper: Array
@@ -127,22 +132,22 @@ class Dependence:
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
 
+    @abstractmethod
     def reduce(self, theta: Array) -> tuple[float, Array]:
         """With ``V`` the rows' covariance over epv: ``log|V·W|``, and the columns' ``D' V⁻¹ D``."""
-        raise NotImplementedError
 
+    @abstractmethod
     def expand(self, x: Array, epv: float) -> Array:
         """``theta`` from the optimiser's coordinates."""
-        raise NotImplementedError
 
     def starts(self) -> list[Array]:
         return [
             np.clip(np.full(len(self.lower), size), self.lower, self.upper) for size in (1, 0.2)
         ]
 
+    @abstractmethod
     def steps(self, theta: Array) -> Array:
         """Finite-difference steps in ``theta``."""
-        raise NotImplementedError
 
     def loglike(self, theta: Array, coordinates: Array | None, reml: bool) -> float:
         """The log-likelihood; without ``coordinates``, at their best values."""
@@ -213,6 +218,7 @@ class Dependence:
         information = np.zeros((len(theta), len(theta)))
         with np.errstate(all="ignore"):
             second = differentiate(function, np.zeros((~fixed).sum()), 1.0)[1]
-        information[np.ix_(~fixed, ~fixed)] = np.nan_to_num(second) * 1e6
+        # A step is a thousandth of a parameter's size. Flatness is judged in units of that size.
+        information[np.ix_(~fixed, ~fixed)] = np.nan_to_num(second) * _STEPS**2
         covariance, open_ = invert_information(information, fixed)
-        return covariance * np.outer(steps, steps) * 1e6, fixed | open_
+        return covariance * np.outer(steps, steps) * _STEPS**2, fixed | open_

@@ -13,6 +13,7 @@ from .._types import Array, Column
 from ..data.base_class import average
 from ..data.labels import spell
 from ..data.portfolio import Portfolio, variables
+from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
 from ..estimation.results import Risks
@@ -142,27 +143,48 @@ class HachemeisterResults(LinearResults):
 
 
 class Hachemeister(LinearModel):
-    """Regression credibility: every coefficient of the formula varies by risk.
+    """Regression credibility: the coefficients of the formula vary by risk.
 
-    Takes the arguments of `LinearModel`. A risk with too few periods for a regression of its own
-    is still priced.
+    Notes
+    -----
+    A risk's coefficients are ``Z·b + (I - Z)·β``, where ``b`` is its own least squares with the
+    covariance ``V``, ``Z = A(A + V)⁻¹``, and ``A`` is the covariance between risks. A risk with too
+    few periods for a regression of its own is still priced.
+
+    References
+    ----------
+    Hachemeister (1975), in *Credibility: Theory and Applications*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.load_hachemeister()
+    >>> model = cm.Hachemeister.from_formula(
+    ...     "ratio ~ period", data, groups="state", weights="weight"
+    ... )
+    >>> print(model.fit(center=True).premiums(exog={"period": 13}).premium.round().tolist())
+    [2457.0, 1651.0, 2071.0, 1597.0, 1698.0]
     """
 
     _dependence_class = Regression
     _results_class = HachemeisterResults
 
     @property
-    def _shape_names(self) -> list[str]:
+    def _shapes(self) -> tuple[Shape, ...]:
         names = self.exog_names
         pairs = [(names[i], names[j]) for i, j in zip(*np.tril_indices(len(names)), strict=True)]
-        return [*(f"var[{a}]" if a == b else f"cov[{b}, {a}]" for a, b in pairs), "epv"]
+        free = (-np.inf, np.inf)
+        own = (
+            Shape(f"var[{a}]") if a == b else Shape(f"cov[{b}, {a}]", span=free) for a, b in pairs
+        )
+        return (*own, Shape("epv"))
 
     def _trends(self, data: Mapping[str, pd.Series]) -> dict[str, float]:
         numeric = {name: each for name, each in data.items() if each.dtype.kind in "iuf"}
         return {name: average(self._portfolio, x) for name, x in numeric.items() if np.ptp(x)}
 
     def _shapes_map(self) -> Array:
-        regression, matrix = self._dependence, np.eye(len(self._shape_names))
+        regression, matrix = self._dependence, np.eye(len(self._shapes))
         basis = regression.sample.basis
         for unit in matrix.T[:-1]:
             unit[:-1] = (basis @ regression.matrix(unit) @ basis.T)[regression.triangle]

@@ -13,6 +13,7 @@ from scipy import linalg
 from .._checks import check_whole
 from .._types import Array, Column, Values
 from ..data.basis import find_basis
+from ..data.response import IDENTITY, RATIO
 from ..data.wide import to_long
 from ..distributions.differences import differentiate
 from ..errors import DataError
@@ -40,24 +41,9 @@ class Variances:
 
 
 class LinearModel(Model):
-    """What every distribution-free model takes.
+    """A linear predictor and random effects, added: the Gaussian mixed model's premium."""
 
-    Parameters
-    ----------
-    endog : array_like
-        A ratio, such as losses over payroll, with ``weights``; or a total, with ``exposure``.
-    exog : array_like, optional
-        The design matrix, with its own column of ones. By default, an intercept alone.
-    groups : str or array_like
-        Each row's risk.
-    weights, exposure : str or array_like, optional
-        The volume behind each ratio or total. A row of zero volume is not observed.
-    freq_weights : str or array_like, optional
-        How many times each row occurs within its risk.
-    """
-
-    _kind = "ratio"
-    _options: dict[str, Any] = {}
+    _response, _link = RATIO, IDENTITY
     _dependence_class: ClassVar[type[Dependence]]
 
     def __init__(
@@ -152,7 +138,7 @@ class LinearModel(Model):
 
     def _shapes_map(self) -> Array:
         """The matrix that takes ``theta`` to the shape parameters that users read."""
-        return np.eye(len(self._shape_names))
+        return np.eye(len(self._shapes))
 
     def _split(self, params: Values) -> tuple[Array, Array]:
         """The coefficients' coordinates, and ``theta``."""
@@ -199,17 +185,15 @@ class LinearModel(Model):
     def _by_likelihood(
         self, method: str, maxiter: int, disp: bool, coordinates: Array | None = None
     ) -> Variances:
-        check_whole("maxiter", maxiter)
-        theta, found = self._dependence.maximise(
-            coordinates, method == "reml", maxiter, progress(disp)
-        )
+        maxiter, reml = check_whole("maxiter", maxiter), method == "reml"
+        theta, found = self._dependence.maximise(coordinates, reml, maxiter, progress(disp))
         estimate = self._judge(theta)
         estimate.converged, estimate.iterations = found.converged, found.iterations
         return estimate
 
     def _judge(self, theta: Array) -> Variances:
         """Note the variances that are zero."""
-        names = [name for name, x in zip(self._shape_names, theta, strict=True) if x == 0]
+        names = [each.name for each, x in zip(self._shapes, theta, strict=True) if x == 0]
         notes = [
             f"{name} is zero, its estimate being truncated there: these risks differ no more than "
             "by chance, so their own experience earns no credibility."
@@ -233,17 +217,17 @@ class LinearModel(Model):
         shapes_map = self._shapes_map()
         to_params = linalg.block_diag(sample.basis, shapes_map)
         fit = Fit(
-            np.r_[sample.coefficients + sample.basis @ coordinates, shapes_map @ theta],
-            to_params @ linalg.block_diag(spread, of_theta) @ to_params.T,
-            np.r_[np.diag(spread) == 0, np.abs(shapes_map) @ undefined > 0],
-            float(dependence.evaluate(logdet, products, theta[-1], coordinates, reml)[0]),
-            method,
-            estimate.converged,
-            estimate.iterations,
-            cov_type,
-            estimate.boundary,
-            estimate.given,
-            {
+            params=np.r_[sample.coefficients + sample.basis @ coordinates, shapes_map @ theta],
+            covariance=to_params @ linalg.block_diag(spread, of_theta) @ to_params.T,
+            undefined=np.r_[np.diag(spread) == 0, np.abs(shapes_map) @ undefined > 0],
+            llf=float(dependence.evaluate(logdet, products, theta[-1], coordinates, reml)[0]),
+            method=method,
+            converged=estimate.converged,
+            iterations=estimate.iterations,
+            cov_type=cov_type,
+            boundary=estimate.boundary,
+            given=estimate.given,
+            settings={
                 "theta": theta,
                 "basis": sample.basis,
                 "spread": spread,
@@ -268,6 +252,6 @@ class LinearModel(Model):
         return sandwich(bread, scores / results._theta[-1], np.arange(len(scores)), rows, clusters)
 
     def _results_at(self, params: Array) -> Any:
-        basis, fit = self._dependence.sample.basis, Fit.at(params, np.nan)
-        fit.settings = {"theta": self._split(params)[1], "basis": basis, "spread": 0 * basis}
-        return self._results_class(self, fit)
+        basis = self._dependence.sample.basis
+        settings = {"theta": self._split(params)[1], "basis": basis, "spread": 0 * basis}
+        return self._results_class(self, Fit.at(params, settings))

@@ -24,6 +24,8 @@ class Tier(NamedTuple):
 class Nested(Dependence):
     """``theta`` is the variance at each level, outermost first, and then epv."""
 
+    constant = True
+
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
         self.groupings = sample.rows.groupings or [sample.rows.risks]

@@ -14,6 +14,7 @@ from .._checks import check_whole
 from .._types import Array, Column, Values
 from ..data.periods import PLAIN, label_of
 from ..data.portfolio import Portfolio
+from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
 from ..estimation.results import Risks
@@ -179,22 +180,32 @@ class RecursiveResults(LinearResults):
 
 
 class RecursiveCredibility(LinearModel):
-    """Credibility for risk levels with covariance ``vhm·ρ^|s - t|``.
+    """Credibility for risk levels that drift, so that older years count for less.
 
-    At ρ = 1 it is Bühlmann-Straub.
+    Notes
+    -----
+    A risk's levels at the times ``s`` and ``t`` have the covariance ``vhm·rho^|s - t|``. At ``rho =
+    1`` this is Bühlmann-Straub. There may be gaps in ``time``; ``rho`` is for one of its periods,
+    or for a year of uneven dates.
 
-    Parameters
+    References
     ----------
-    endog, exog, groups, weights, exposure, freq_weights
-        As in `LinearModel`.
-    time : str or array_like
-        Each row's period: a number, a date, or a label such as ``2020Q1``, ``2020/21`` or
-        ``202001``. There may be gaps. ρ is for one such period, or for a year of uneven dates.
+    Sundt (1981), *Scandinavian Actuarial Journal*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.load_hachemeister()
+    >>> model = cm.RecursiveCredibility.from_formula(
+    ...     "ratio ~ period", data, groups="state", weights="weight", time="period"
+    ... )
+    >>> print(model.fit().premiums().premium.round().tolist())
+    [2466.0, 1650.0, 2108.0, 1610.0, 1732.0]
     """
 
     _dependence_class = Drift
     _results_class = RecursiveResults
-    _shape_names = ["vhm", "rho", "epv"]
+    _shapes = (Shape("vhm"), Shape("rho", span=(0.0, 1.0)), Shape("epv"))
     _wide_options = {"time": "period"}
 
     def __init__(

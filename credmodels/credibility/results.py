@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from abc import abstractmethod
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array, Column
 from ..data.portfolio import Portfolio
+from ..distributions.shapes import Position
 from ..errors import NegativePremiumWarning, check_choice, warn
 from ..estimation.cases import Cases, read_cases
 from ..estimation.inference import critical_value
 from ..estimation.prediction import Prediction
-from ..estimation.results import Results, premium_table, structure_table
-from ..estimation.summary import Table
+from ..estimation.results import Results, premium_table
+from ..estimation.summary import Table, structure_table
 from ..structure import Structure
 from .gaussian import Sample
-
-if TYPE_CHECKING:
-    from .model import LinearModel
+from .model import LinearModel
 
 
 class Effects(NamedTuple):
@@ -55,10 +55,6 @@ class LinearResults(Results):
             else "density of ratios"
         )
 
-    def _spans(self) -> list[tuple[float, float]]:
-        spans = {"rho": (0.0, 1.0), "cov": (-np.inf, np.inf)}
-        return [spans.get(name[:3], (0.0, np.inf)) for name in self.model._shape_names]
-
     def _dependence(self, rows: Portfolio) -> tuple[Any, Array]:
         """The rows' sample, and the combination of its columns that is the fit's residual."""
         if rows is not self.model._rows:
@@ -68,8 +64,9 @@ class LinearResults(Results):
         shift = dependence.sample.coefficients - self._coefficients
         return dependence, np.r_[np.linalg.solve(self._basis, shift), 1]
 
+    @abstractmethod
     def _effects(self, cases: Cases) -> Effects:
-        raise NotImplementedError
+        """What each case's experience adds."""
 
     def _se(self, mse: Array, rest: Array) -> Array:
         """Add the coefficients' error, which acts through ``rest`` of the design row."""
@@ -102,8 +99,16 @@ class LinearResults(Results):
         values = self._risks[0][1]
         return values["collective"] if "collective" in values else self._prior_mean(values["x"])
 
-    def _noticeable(self, eta: float) -> float:
-        return abs(eta)
+    @property
+    def _by_likelihood(self) -> bool:
+        return self.method in ("ml", "reml")
+
+    def _contains(self, small: Results) -> tuple[Position | None, bool]:
+        ours, theirs = self.model._dependence_class, getattr(small.model, "_dependence_class", None)
+        if theirs is None or not (theirs.constant or theirs is ours):
+            return None, True
+        same = [each.name for each in small.model._shapes] == [e.name for e in self.model._shapes]
+        return Position.INSIDE if same else Position.EDGE, True
 
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         cases = Cases.of(self, portfolio)

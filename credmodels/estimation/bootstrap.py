@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from .._types import Array, Seed
 from ..data.grouping import Grouping, nest
 from ..data.portfolio import Portfolio
 from ..distributions.shapes import HUGE
@@ -69,3 +71,36 @@ def _resample(portfolio: Portfolio, rng: np.random.Generator) -> Portfolio:
     inner = [Grouping(each.codes, pd.RangeIndex(len(each.labels))) for each in sample.groupings[1:]]
     sample.groupings = nest([Grouping(codes, pd.RangeIndex(len(chosen))), *inner])
     return sample
+
+
+def expand(rows: Portfolio) -> Portfolio:
+    """One row for each unit of frequency weight."""
+    weights = rows.get("freq_weights", 1)
+    if (weights != np.rint(weights)).any():
+        raise DataError("A bootstrap needs whole frequency weights.")
+    rows = rows.take(np.repeat(np.arange(len(weights)), weights.astype(int)))
+    rows.columns.pop("freq_weights", None)
+    return rows
+
+
+def bootstrap_pvalue(statistic: float, simulated: list[float]) -> float:
+    """The share of simulated statistics that reach the actual one, which counts among them."""
+    return float((1 + np.sum(np.array(simulated) >= statistic - 1e-9)) / (1 + len(simulated)))
+
+
+def simulated_statistics(small: Any, large: Any, count: int, seed: Seed) -> list[float]:
+    """The likelihood ratio on portfolios that are simulated from the smaller model."""
+    samples = small._simulate(count, seed)
+    rows = expand(large.model._portfolio)
+    if not np.array_equal(small.model._portfolio.y, large.model._portfolio.y):
+        raise DataError("A bootstrap needs both models to have their rows in the same order.")
+    statistics = []
+    for sample in samples:
+        with suppress(DataError):
+            models = (
+                small.model._with_rows(sample),
+                large.model._with_rows(replace(rows, y=sample.y)),
+            )
+            models[1]._check()
+            statistics.append(2 * (large._refit(models[1]).llf - small._refit(models[0]).llf))
+    return statistics

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,7 @@ from ..data.grouping import locate
 from ..data.origins import warn_of_stray_labels
 from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice
-
-if TYPE_CHECKING:
-    from .results import Results, Risks
+from .results import Results, Risks
 
 _NEUTRAL = {"exposure": 1, "weights": 1, "offset": 0}
 

@@ -43,10 +43,6 @@ class Inference(GenericLikelihoodModelResults):
     def _series(self, values: Values) -> pd.Series:
         return pd.Series(values, index=self.model.param_names, dtype=float, copy=True)
 
-    def _spans(self) -> Sequence[tuple[float, float]]:
-        """The range of each shape parameter."""
-        raise NotImplementedError
-
     @property
     def params(self) -> pd.Series:
         """The coefficients, then the shape parameters on their natural scale."""
@@ -142,7 +138,8 @@ class Inference(GenericLikelihoodModelResults):
         """
         half = critical_value(alpha) * self.bse.to_numpy()[:, None] * [-1, 1]
         limits = self._fit.params[:, None] + half
-        for place, (low, high) in enumerate(self._spans(), len(self.model.exog_names)):
+        for place, shape in enumerate(self.model._shapes, len(self.model.exog_names)):
+            low, high = shape.span
             above = self._fit.params[place] - low
             with np.errstate(all="ignore"):
                 if np.isfinite(high):

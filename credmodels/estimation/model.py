@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,27 +20,30 @@ from ..data.base_class import find_base, find_trends
 from ..data.expressions import caller_namespace
 from ..data.layout import Layout, build
 from ..data.portfolio import Portfolio, cleaned, variables
+from ..data.response import LOG, Response
 from ..data.signature import features, signature
+from ..distributions.shapes import Shape
 from ..errors import DataError, FormatError
 from ..storage import layout as stored
 from ..storage.document import unwrap, wrap
+from .arguments import spell_out
 
 MODELS: dict[str, type[Model]] = {}
 _FACTS = ("nobs", "risks", "baseline", "base", "constant", "trends")
 
 
-class Model(GenericLikelihoodModel):
+class Model(GenericLikelihoodModel, ABC):
     """A credibility model. Use one of its subclasses.
 
     statsmodels' constructor is not run: it needs a dense design, which is built only on request.
     """
 
-    #: ``"count"``, ``"amount"`` or ``"ratio"``.
-    _kind: str
-    _results_class: ClassVar[Any]
+    _response: Response
+    _link = LOG
+    _results_class: Any
     _layout: Layout
     #: The constructor's options that are not data.
-    _options: dict[str, Any]
+    _options: dict[str, Any] = {}
     _rows: Portfolio | None
     #: ``nobs``; the number of ``risks`` at each level; the base class's row (``baseline``) and
     #: description (``base``); whether there is a ``constant``; and the ``trends``' averages.
@@ -48,7 +52,10 @@ class Model(GenericLikelihoodModel):
     _frame: pd.DataFrame | None
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         MODELS[cls._saved_name()] = cls
+        if "." not in cls._saved_name():
+            spell_out(cls)
 
     @classmethod
     def _saved_name(cls) -> str:
@@ -61,6 +68,7 @@ class Model(GenericLikelihoodModel):
         formula: str,
         data: Any,
         *,
+        groups: Column = None,
         subset: Values = None,
         eval_env: int | Mapping[str, Any] = 0,
         **options: Any,
@@ -73,13 +81,15 @@ class Model(GenericLikelihoodModel):
             A patsy formula, such as ``"claims ~ C(age) + area"``.
         data : DataFrame or dict
             The table. It is never changed.
+        groups : str or array_like, optional
+            Each row's risk.
         subset : array_like, optional
             A boolean mask or the index labels of the rows to use.
         eval_env : int or mapping
             Where the formula finds names that are not columns: a number of frames above the
             caller, or a namespace.
         **options
-            The keyword arguments of the class, such as ``groups`` and ``exposure``. Each takes a
+            The other arguments of the class, such as ``exposure``. Each takes a
             column name, an array, or a Series, which is matched by index.
 
         Returns
@@ -88,14 +98,15 @@ class Model(GenericLikelihoodModel):
         """
         namespace = caller_namespace(eval_env + 1) if isinstance(eval_env, int) else eval_env
         source = sources.from_formula(formula, data, namespace, subset)
-        return cls(source, **options)
+        return cls(source, **options, **({} if groups is None else {"groups": groups}))
 
     def _read(
         self, endog: Values, exog: Values, groups: list[Column], roles: Mapping[str, Column]
     ) -> None:
         """Validate the data. Every constructor ends here."""
+        self._configure(bool(groups))
         source = endog if isinstance(endog, sources.Source) else sources.from_arrays(endog, exog)
-        self._layout, self._rows = build(source, self._kind, roles, groups)
+        self._layout, self._rows = build(source, self._response, roles, groups)
         self._frame = source.frame
         self._facts = _sizes(self._rows)
         self._check()
@@ -143,8 +154,9 @@ class Model(GenericLikelihoodModel):
         return np.zeros(len(self.param_names), dtype=bool)
 
     @property
-    def _shape_names(self) -> list[str]:
-        raise NotImplementedError
+    @abstractmethod
+    def _shapes(self) -> tuple[Shape, ...]:
+        """The parameters that follow the coefficients."""
 
     @cached_property
     def _fingerprints(self) -> list[list[float]]:
@@ -160,7 +172,7 @@ class Model(GenericLikelihoodModel):
 
     def _conditions(self) -> dict[str, Array]:
         """The known columns that the likelihood is conditional on."""
-        raise NotImplementedError
+        return {"offset": self._portfolio.offset}
 
     @cached_property
     def _signature(self) -> State | None:
@@ -196,7 +208,7 @@ class Model(GenericLikelihoodModel):
     def param_names(self) -> list[str]:
         """The names of the coefficients, then of the shape parameters."""
         taken = self.exog_names
-        return taken + [f"{name}_" if name in taken else name for name in self._shape_names]
+        return taken + [each.name + "_" * (each.name in taken) for each in self._shapes]
 
     @property
     def data(self) -> SimpleNamespace:
@@ -245,8 +257,9 @@ class Model(GenericLikelihoodModel):
         """Predict at given parameters. The options are those of the results' ``predict``."""
         return self._results_at(self._vector(params)).predict(exog, **options)
 
+    @abstractmethod
     def _results_at(self, params: Array) -> Any:
-        raise NotImplementedError
+        """Results with these parameters, as if they had been estimated."""
 
     def _vector(self, params: Values) -> Array:
         names = self.param_names
@@ -268,11 +281,11 @@ class Model(GenericLikelihoodModel):
             other._fingerprints, other._signature = self._fingerprints, self._signature
         else:
             other._facts = self._facts | _sizes(rows)
-        other._configure()
+        other._configure(bool(self._layout.groups))
         return other
 
-    def _configure(self) -> None:
-        """Derive what the model needs from ``_options`` and ``_layout``."""
+    def _configure(self, grouped: bool) -> None:
+        """Derive what the model needs from ``_options``."""
 
     def _state(self, rows: bool) -> State:
         return {
@@ -321,7 +334,7 @@ def restore_model(state: State) -> Model:
     model._rows = state["rows"] and stored.restore_rows(state["rows"], model._layout.coding)
     if state["signature"] is not None or model._rows is None:
         model._signature = state["signature"]
-    model._configure()
+    model._configure(bool(model._layout.groups))
     return model
 
 

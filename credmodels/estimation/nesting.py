@@ -1,4 +1,4 @@
-"""Whether one fit's data are a special case of another's. Names are no evidence of that."""
+"""Whether one fit is a special case of another. Names are no evidence of that."""
 
 from __future__ import annotations
 
@@ -11,13 +11,37 @@ from ..data.basis import find_basis, regress
 from ..data.columns import combine
 from ..data.portfolio import Portfolio
 from ..data.signature import among, same
-from ..errors import ComparisonWarning, warn
+from ..distributions.shapes import Position
+from ..errors import ComparisonWarning, DataError, warn
+from .results import Results
 
 _COLUMNS = "the second's terms cannot give all that the first's can"
 _GROUPS = "they group the rows differently"
 
 
-def obstacle(small: Any, large: Any, *, grouped: bool) -> str | None:
+def position_in(small: Results, large: Results) -> Position:
+    """Where the first fit lies in the second. Refuse fits that a likelihood ratio cannot test."""
+    if not all(each._by_likelihood and each.converged for each in (small, large)):
+        raise DataError("A likelihood-ratio test needs converged maximum-likelihood fits.")
+    if small._measure != large._measure:
+        raise DataError(f"The likelihoods differ in kind: {small._measure}, and {large._measure}.")
+    if large.k_params <= small.k_params:
+        raise DataError("The second model must be the larger one, with more parameters.")
+    # Where risks do not differ, neither their grouping nor the mesh that integrates them matters.
+    found, varies = large._contains(small)
+    why: str | None = "the first is not a special case of the second"
+    if found is None or (why := _obstacle(small.model, large.model, varies)):
+        raise DataError(f"The models are not nested: {why}. Use compare() to rank them.")
+    nodes = [each._fit.settings.get("options", {}).get("n_quad") for each in (small, large)]
+    if varies and nodes[0] != nodes[1]:
+        raise DataError(
+            f"The likelihoods are approximated differently, with n_quad={nodes[0]} and {nodes[1]}, "
+            "so their difference is partly the approximation's error. Fit both without n_quad."
+        )
+    return found
+
+
+def _obstacle(small: Any, large: Any, grouped: bool) -> str | None:
     """Why the first model's data are not nested in the second's, if they are not.
 
     ``grouped`` says whether the first model's groups matter to its likelihood.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.base.optimizer import Optimizer
@@ -19,7 +19,7 @@ OTHER_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "
 class Point(NamedTuple):
     """An objective's value and, if they were asked for, its derivatives."""
 
-    value: float
+    value: Any
     gradient: Array = np.zeros(0)
     hessian: Array = np.zeros((0, 0))
 
@@ -45,7 +45,7 @@ class Problem:
         return (x <= self.lower) | (x >= self.upper)
 
     def reach(self, x: Array) -> Array:
-        """The longest sensible step in each coordinate."""
+        """The longest sensible step: a factor e⁵ in a mean, or about a shape's own size."""
         return np.where(np.isfinite(self.lower), np.clip(np.abs(x), 1, 3 + x * (x > 30)), 5.0)
 
 
@@ -64,7 +64,10 @@ class Optimum:
 def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = 1e-11) -> Optimum:
     """Climb until no Newton step, direction of upward curvature, or bound does better.
 
-    ``tolerance`` is on the squared distance to the optimum, in standard errors.
+    The *gain* is Newton's decrement ``g'H⁻¹g``: the squared distance to the optimum, in standard
+    errors. The climb is done when the gain is under ``tolerance``, or is far below the objective's
+    rounding (``noise``) and no longer halves in a step. If no step rises, it is done only if the
+    gain is under 100 times the noise, so within about 0.003 standard errors.
     """
     x = np.clip(x, problem.lower, problem.upper)
     point = problem(x, True)
@@ -74,6 +77,7 @@ def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = 1e-11)
         if problem.report:
             problem.report(iteration, point.value)
         model = _Quadratic(problem, x, point)
+        # Quadrature leaves about 1e-7, and a long sum loses four of its sixteen digits.
         noise = 1e-7 + 1e-12 * abs(point.value)
         done = model.gain < tolerance or previous / 2 < model.gain < noise / 100
         moved, previous = None, model.gain

@@ -12,7 +12,7 @@ from .._types import Array
 from ..errors import BoundaryWarning, FitWarning, warn
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Fit:
     """Estimates and their standing. These fields are saved under their own names."""
 
@@ -36,10 +36,10 @@ class Fit:
     cautions: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def at(cls, params: Array, llf: float) -> Fit:
+    def at(cls, params: Array, settings: dict[str, Any]) -> Fit:
         """Parameters that were given, not estimated."""
-        size = len(params)
-        return cls(params, np.zeros((size, size)), np.ones(size, dtype=bool), llf, "given")
+        known = {"covariance": np.diag(0 * params), "undefined": np.ones(len(params), dtype=bool)}
+        return cls(params=params, llf=np.nan, method="given", settings=settings, **known)  # type: ignore[arg-type]
 
     def announce(self) -> None:
         """Warn of whatever the user must know."""

@@ -6,26 +6,30 @@ import copy
 import os
 import pickle
 import warnings
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._checks import check_whole
 from .._types import Array, Seed, State, Values
 from ..data.base_class import ALL_ZERO
 from ..data.expressions import caller_namespace
 from ..data.portfolio import Portfolio
+from ..data.response import Response
+from ..distributions.shapes import Position
 from ..storage import document
 from ..storage.layout import labels_state, restore_labels
-from ..structure import Structure
 from .bootstrap import bootstrap
 from .inference import Inference
 from .model import Model, restore_model
+from .pricer import Pricer
 from .record import Fit
-from .summary import Table, Tables, facts_table, number
+from .summary import Table, Tables, estimate_tables, facts_table, fit_facts
 
 PREMIUM_COLUMNS = ("weight", "observed", "collective", "z", "premium", "se")
 #: For each grouping level, the risks' labels and their statistics by name.
@@ -37,7 +41,7 @@ _FRACTIONS = (
 )
 
 
-class Results(Inference):
+class Results(Inference, Pricer):
     """A fitted model. Every model's ``fit`` returns a subclass of this."""
 
     def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
@@ -53,21 +57,75 @@ class Results(Inference):
             for labels, values in self._summarise(self.model._portfolio)
         ]
 
-    def _summarise(self, portfolio: Portfolio) -> Risks:
-        """All that premiums need to know of each risk."""
-        raise NotImplementedError
+    @abstractmethod
+    def premiums(self, rule: str = "bayes") -> pd.DataFrame:
+        """Each risk's ``weight``, ``observed``, ``collective``, ``z``, ``premium`` and ``se``."""
 
+    @abstractmethod
+    def predict(self, exog: Any = None, *, which: str = "mean", rule: str = "bayes") -> pd.Series:
+        """The premium of each row."""
+
+    @abstractmethod
+    def _summarise(self, portfolio: Portfolio) -> Risks:
+        """All that premiums need to know of each risk, with its ``weight``."""
+
+    @abstractmethod
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         """The expected response in these rows, given the fitted experience."""
-        raise NotImplementedError
-
-    def _structure_tables(self) -> tuple[list[Table], list[str]]:
-        raise NotImplementedError
 
     @property
+    @abstractmethod
     def _measure(self) -> str:
         """What the likelihood is of. Only equal measures can be ranked."""
-        raise NotImplementedError
+
+    def _contains(self, small: Results) -> tuple[Position | None, bool]:
+        """Where another fit's law lies in this one, if it does; and whether its groups matter."""
+        return Position.INSIDE if type(small.model) is type(self.model) else None, True
+
+    @property
+    def _by_likelihood(self) -> bool:
+        return self.method != "moments"
+
+    @property
+    def _varies(self) -> bool:
+        """Whether risks differ in anything but their rating factors."""
+        return True
+
+    def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
+        """Portfolios like the fitted one, with responses drawn from the fit."""
+        raise ValueError("bootstrap= is for the mixed distributions.")
+
+    #: For counts: the ``observed`` and ``expected`` rows by their claims, in cells of a least size.
+    _frequencies: Callable[[float], pd.DataFrame] | None = None
+
+    def _cumulative(self) -> pd.DataFrame:
+        """Observed and expected cumulative shares: by default, of the residuals as normal."""
+        rows = self.model._portfolio
+        errors = np.sort(self.resid * np.sqrt(rows.get("weights", 1) / rows.get("exposure", 1)))
+        errors, ranks = (errors - errors.mean()) / errors.std(), np.arange(1, len(errors) + 1)
+        return pd.DataFrame(
+            {"observed": ranks / len(ranks), "expected": special.ndtr(errors)}, errors
+        )
+
+    def _quantiles(self, shares: Array) -> Array | None:
+        """The fitted quantiles, if all rows have one continuous distribution."""
+        return None
+
+    def _average_class(self) -> Any:
+        """The distribution of a year's claims at the average a-priori frequency, or None."""
+
+    def _structure_tables(self) -> tuple[list[Table], list[str]]:
+        """The summary's last tables, and its notes."""
+        return [], []
+
+    @property
+    def _identity(self) -> tuple[str, Response, str]:
+        return type(self.model).__name__, self.model._response, self._base[1]
+
+    @property
+    def _copies(self) -> Values:
+        """How many times each risk occurs."""
+        return 1.0 if self.model._layout.groups else self.model._portfolio.get("freq_weights", 1)
 
     def _overdispersion(self) -> str | None:
         """The warning, if the rows of a risk vary more than the model allows."""
@@ -87,12 +145,8 @@ class Results(Inference):
 
     @property
     def _base_note(self) -> list[str]:
-        words = self._base[1]
-        return (
-            [f"The last tables are for {words}."]
-            if len(self._coefficients) > 1 or words != ALL_ZERO
-            else []
-        )
+        shown = len(self._coefficients) > 1 or self._base[1] != ALL_ZERO
+        return [f"The last tables are for {self._base[1]}."] * shown
 
     @cached_property
     def _base(self) -> tuple[float, str]:
@@ -107,17 +161,15 @@ class Results(Inference):
         ):
             # Saved without its base class: the risks show whether the all-zero one is near them.
             low, middle, high = np.quantile(self._risk_predictors(), [0, 0.5, 1])
-            if abs(eta - middle) > max(3 * (high - low), self._noticeable(middle)):
+            if abs(eta - middle) > max(
+                3 * (high - low), np.log(2) if self.model._link.multiplies else abs(middle)
+            ):
                 return float(middle), "the median risk, as none has covariates near zero"
         return eta, words or ALL_ZERO
 
     def _risk_predictors(self) -> Array:
         """Each risk's average a-priori linear predictor."""
-        raise NotImplementedError
-
-    def _noticeable(self, eta: float) -> float:
-        """The change in a linear predictor that doubles the mean."""
-        raise NotImplementedError
+        return np.log(np.maximum(self._risks[0][1]["scale"], 1e-300))
 
     def _captioned(self, table: pd.DataFrame, period: str | None = None) -> pd.DataFrame:
         """Have a table of premiums say which period it is for, if there is a trend."""
@@ -235,53 +287,13 @@ class Results(Inference):
         -------
         statsmodels.iolib.summary.Summary
         """
-        model, risks = self.model, self.model._facts["risks"]
-        facts = {
-            "Dep. Variable": model.endog_names,
-            "Model": type(model).__name__,
-            "Method": self.method,
-            "Covariance Type": self.cov_type,
-            "Converged": str(self.converged),
-            "On Boundary": str(self.on_boundary),
-            "No. Observations": f"{self.nobs:.12g}",
-            "No. Risks": " / ".join(map(str, risks)) if risks else f"{self.nobs:.12g}",
-            "No. Parameters": str(self.k_params),
-            "Log-Likelihood": f"{self.llf:.4f}",
-            "AIC": f"{self.aic:.4f}",
-            "BIC": f"{self.bic:.4f}",
-        }
-        ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        rows = [
-            [
-                name,
-                number(value),
-                number(se, 5),
-                _fixed(z),
-                _fixed(p),
-                number(low, 5),
-                number(high, 5),
-            ]
-            for name, (value, se, z, p, low, high) in zip(
-                model.param_names,
-                np.column_stack(
-                    [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-                ),
-                strict=True,
-            )
-        ]
-        width = len(model.exog_names)
-        tables = [
-            facts_table(facts, title or f"{type(model).__name__} Results"),
-            Table(rows[:width], ["", "coef", "std err", "z", "P>|z|", *ends]),
-        ]
-        if rows[width:]:
-            shapes = [row[:3] + row[5:] for row in rows[width:]]
-            tables.append(Table(shapes, ["Shape", "estimate", "std err", *ends]))
-        more, notes = self._structure_tables()
+        model, (tables, notes) = self.model, self._structure_tables()
         failed = [] if self.converged else ["The fit did not converge: do not rely on it."]
-        return Tables(
-            tables + more, [*failed, *self._fit.cautions.values(), *self._fit.boundary, *notes]
+        first = facts_table(
+            fit_facts(self, model._facts["risks"]), title or f"{type(model).__name__} Results"
         )
+        notes = [*failed, *self._fit.cautions.values(), *self._fit.boundary, *notes]
+        return Tables([first, *estimate_tables(self, alpha), *tables], notes)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -303,16 +315,10 @@ class Results(Inference):
         return self._risks if self.model._layout.groups else None
 
     def _state(self, rows: bool) -> State:
-        risks: Any = self._saved_risks()
+        kept: Any = self._saved_risks()
+        risks = kept and [{"labels": labels_state(labels), "values": each} for labels, each in kept]
         return document.wrap(
-            {
-                "model": self.model._state(rows),
-                "fit": dict(vars(self._fit)),
-                "risks": risks
-                and [
-                    {"labels": labels_state(labels), "values": values} for labels, values in risks
-                ],
-            }
+            {"model": self.model._state(rows), "fit": dict(vars(self._fit)), "risks": risks}
         )
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -354,20 +360,6 @@ class Results(Inference):
 def premium_table(labels: pd.Index, *columns: Values) -> pd.DataFrame:
     """What every ``premiums()`` returns."""
     return pd.DataFrame(dict(zip(PREMIUM_COLUMNS, columns, strict=True)), index=labels)
-
-
-def structure_table(structure: Structure) -> Table:
-    facts = {
-        "Collective mean": structure.mean,
-        "K = EPV / VHM": structure.k,
-        "Within risks (EPV)": structure.epv,
-        "Between risks (VHM)": structure.vhm,
-    }
-    return facts_table({name: number(x, 7) for name, x in facts.items()}, "Credibility structure")
-
-
-def _fixed(value: float) -> str:
-    return "-" if np.isnan(value) else f"{value:.3f}"
 
 
 def unpickle_results(saved: State) -> Results:

@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from .._text import for_csv, for_latex
+from ..structure import Structure
 
 _WIDTH = 78
 
@@ -132,3 +134,44 @@ def facts_table(facts: dict[str, str], title: str = "") -> Table:
     half = len(items) // 2
     rows = [[*left, *right] for left, right in zip(items[:half], items[half:], strict=True)]
     return Table(rows, title=title, left=(0, 2))
+
+
+def structure_table(structure: Structure) -> Table:
+    facts = {
+        "Collective mean": structure.mean,
+        "K = EPV / VHM": structure.k,
+        "Within risks (EPV)": structure.epv,
+        "Between risks (VHM)": structure.vhm,
+    }
+    return facts_table({name: number(x, 7) for name, x in facts.items()}, "Credibility structure")
+
+
+def fit_facts(results: Any, risks: list[int]) -> dict[str, str]:
+    """What heads a summary."""
+    return {
+        "Dep. Variable": results.model.endog_names,
+        "Model": type(results.model).__name__,
+        "Method": results.method,
+        "Covariance Type": results.cov_type,
+        "Converged": str(results.converged),
+        "On Boundary": str(results.on_boundary),
+        "No. Observations": f"{results.nobs:.12g}",
+        "No. Risks": " / ".join(map(str, risks)) if risks else f"{results.nobs:.12g}",
+        "No. Parameters": str(results.k_params),
+        "Log-Likelihood": f"{results.llf:.4f}",
+        "AIC": f"{results.aic:.4f}",
+        "BIC": f"{results.bic:.4f}",
+    }
+
+
+def estimate_tables(results: Any, alpha: float) -> list[Table]:
+    """The coefficients with their tests, and the shapes."""
+    ends, width = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], len(results.model.exog_names)
+    columns = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
+    rows = []
+    for name, (value, se, z, p, *limits) in pd.concat(columns, axis=1).iterrows():
+        test = ["-" if np.isnan(each) else f"{each:.3f}" for each in (z, p)]
+        rows.append([name, number(value), number(se, 5), *test, *(number(x, 5) for x in limits)])
+    shapes = [row[:3] + row[5:] for row in rows[width:]]
+    more = [Table(shapes, ["Shape", "estimate", "std err", *ends])] if shapes else []
+    return [Table(rows[:width], ["", "coef", "std err", "z", "P>|z|", *ends]), *more]

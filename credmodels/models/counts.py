@@ -11,6 +11,7 @@ import pandas as pd
 from .._checks import check_positive
 from .._types import Array, Column, Values
 from ..data.columns import numbers
+from ..data.response import COUNT
 from ..distributions.count_kernels import LindleyOddsKernel, NegativeBinomialKernel, PoissonKernel
 from ..distributions.finite import PointLaw
 from ..distributions.kernel import Kernel
@@ -24,30 +25,15 @@ from ..distributions.laws import (
 )
 from ..errors import DataError
 from . import lindley
+from .mixed.count_results import CountResults
 from .mixed.distribution import CountDistribution
 from .mixed.model import MixedModel
 
 
-class CountModel(MixedModel):
-    """What every claim count model takes. ``exp(x'β)`` is the expected claims per unit of exposure.
+class CountModel(MixedModel[CountResults]):
+    """Claim counts. ``exp(x'β)`` is the expected claims for one unit of exposure."""
 
-    Parameters
-    ----------
-    endog : array_like
-        The number of claims in each row.
-    exog : array_like, optional
-        The design matrix, with its own column of ones. By default, an intercept alone.
-    groups : str or array_like, optional
-        Each row's risk. A risk's rows share one level. Without it, each row is its own risk.
-    exposure : str or array_like, optional
-        Each row's volume, such as years in force.
-    offset : str or array_like, optional
-        A known term of the linear predictor, such as the log of a tariff's relativity.
-    freq_weights : str or array_like, optional
-        How many times each row occurs.
-    """
-
-    _kernel_class = PoissonKernel
+    _response, _kernel_class, _results_class = COUNT, PoissonKernel, CountResults
 
     def __init__(
         self,
@@ -92,7 +78,24 @@ class CountModel(MixedModel):
 
 
 class Poisson(CountModel):
-    """Poisson counts: no variation between risks. Takes the arguments of `CountModel`."""
+    """Poisson counts: no variation between risks.
+
+    Notes
+    -----
+    A row is Poisson with mean ``exposure·exp(x'β)``, so experience earns no credibility.
+
+    References
+    ----------
+    McCullagh and Nelder (1989), *Generalized Linear Models*, chapter 6.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500)
+    >>> fit = cm.Poisson.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.195
+    """
 
     _law = PointLaw()
 
@@ -110,8 +113,25 @@ class Poisson(CountModel):
 class PoissonGamma(CountModel):
     """Poisson counts with gamma levels: the negative binomial.
 
-    Takes the arguments of `CountModel`. The shape ``alpha`` is ``1 / Var Θ``, which is ``theta``
-    in R's ``glm.nb`` and the reciprocal of statsmodels' ``alpha``.
+    Notes
+    -----
+    Given its risk's level Θ, a row is Poisson with mean ``exposure·exp(x'β)·Θ``. Θ is gamma with
+    shape and rate ``alpha``, which is ``theta`` in R's ``glm.nb`` and the reciprocal of
+    statsmodels' ``alpha``. After ``n`` claims where ``s`` were expected,
+
+        E[Θ] = (alpha + n) / (alpha + s).
+
+    References
+    ----------
+    Dionne and Vanasse (1989), *ASTIN Bulletin* 19.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500)
+    >>> fit = cm.PoissonGamma.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.265
     """
 
     _law = GammaLaw()
@@ -130,7 +150,22 @@ class PoissonGamma(CountModel):
 class PoissonExponential(CountModel):
     """Poisson counts with exponential levels: the geometric.
 
-    Takes the arguments of `CountModel`.
+    Notes
+    -----
+    Given its risk's level Θ, a row is Poisson with mean ``exposure·exp(x'β)·Θ``. Θ has the density
+    ``exp(-x)``, so after ``n`` claims where ``s`` were expected, ``E[Θ] = (1 + n) / (1 + s)``.
+
+    References
+    ----------
+    Klugman, Panjer and Willmot (2012), *Loss Models*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500)
+    >>> fit = cm.PoissonExponential.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.296
     """
 
     _law = ExponentialLaw()
@@ -147,9 +182,25 @@ class PoissonExponential(CountModel):
 
 
 class PoissonLindley(CountModel):
-    """Poisson counts with Lindley levels. Takes the arguments of `CountModel`.
+    """Poisson counts with Lindley levels.
 
-    The law's shape follows from the portfolio's average linear predictor, so none is estimated.
+    Notes
+    -----
+    Given its risk's level Θ, a row is Poisson with mean ``exposure·exp(x'β)·Θ``. The frequency has
+    the density ``θ²(1 + x)·exp(-θx) / (1 + θ)``. θ follows from the portfolio's average linear
+    predictor, so no shape is estimated.
+
+    References
+    ----------
+    Sankaran (1970), *Biometrics* 26.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500)
+    >>> fit = cm.PoissonLindley.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.296
     """
 
     _law = TiedLindleyLaw()
@@ -157,7 +208,7 @@ class PoissonLindley(CountModel):
     @classmethod
     def from_params(cls, theta: float, relativity: float = 1.0) -> CountDistribution:
         """The distribution whose frequency is ``relativity`` times a Lindley variable."""
-        mean, w = lindley.one_parameter(theta=theta, relativity=relativity)
+        mean, w = lindley.one_parameter(theta, relativity, "theta")
         return cls._distribution(mean * relativity, w)
 
     @classmethod
@@ -167,9 +218,25 @@ class PoissonLindley(CountModel):
 
 
 class PoissonLindley2(CountModel):
-    """Poisson counts with two-parameter Lindley levels. Takes the arguments of `CountModel`.
+    """Poisson counts with two-parameter Lindley levels.
 
-    The shape ``w`` is the share of the exponential part.
+    Notes
+    -----
+    Given its risk's level Θ, a row is Poisson with mean ``exposure·exp(x'β)·Θ``. Θ has the density
+    ``r·(w + (1 - w)·rx)·exp(-rx)``, where ``r = 2 - w``. The shape ``w`` is the share of the
+    exponential part.
+
+    References
+    ----------
+    Shanker and Mishra (2014), *International Journal of Statistics and Systems* 9.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500, variance=0.8)
+    >>> fit = cm.PoissonLindley2.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.307
     """
 
     _law = LindleyLaw()
@@ -177,7 +244,7 @@ class PoissonLindley2(CountModel):
     @classmethod
     def from_params(cls, theta: float, alpha: float) -> CountDistribution:
         """The distribution whose frequency has a density proportional to ``(α + x)·exp(-θx)``."""
-        return cls._distribution(*lindley.two_parameter(theta=theta, alpha=alpha))
+        return cls._distribution(*lindley.two_parameter(theta, alpha, "theta"))
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
@@ -188,7 +255,22 @@ class PoissonLindley2(CountModel):
 class PoissonGammaLindley(CountModel):
     """Poisson counts with Gamma-Lindley levels: `PoissonLindley2` in other parameters.
 
-    Takes the arguments of `CountModel`.
+    Notes
+    -----
+    Given its risk's level Θ, a row is Poisson with mean ``exposure·exp(x'β)·Θ``. The frequency has
+    a density proportional to ``((β + βθ - θ)x + 1)·exp(-θx)``, so ``w = θ/(β(1 + θ))``.
+
+    References
+    ----------
+    Ieosanurak, Khomkham and Moumeesri (2023).
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500, variance=0.8)
+    >>> fit = cm.PoissonGammaLindley.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.307
     """
 
     _law = LindleyLaw()
@@ -196,7 +278,7 @@ class PoissonGammaLindley(CountModel):
     @classmethod
     def from_params(cls, theta: float, beta: float) -> CountDistribution:
         """The distribution with rate ``theta`` and ``w = θ/(β(1 + θ))``, which cannot exceed 1."""
-        return cls._distribution(*lindley.gamma_lindley(theta=theta, beta=beta))
+        return cls._distribution(*lindley.gamma_lindley(theta, beta, "theta", "beta"))
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
@@ -205,7 +287,25 @@ class PoissonGammaLindley(CountModel):
 
 
 class PoissonInverseGaussian(CountModel):
-    """Poisson counts with inverse Gaussian levels. Takes the arguments of `CountModel`."""
+    """Poisson counts with inverse Gaussian levels.
+
+    Notes
+    -----
+    Given its risk's level Θ, a row is Poisson with mean ``exposure·exp(x'β)·Θ``. Θ has the variance
+    ``v``, and a density proportional to ``x^(-3/2)·exp(-(x - 1)²/(2vx))``.
+
+    References
+    ----------
+    Willmot (1987), *Scandinavian Actuarial Journal*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500)
+    >>> fit = cm.PoissonInverseGaussian.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.257
+    """
 
     _law = InverseGaussianLaw()
 
@@ -218,7 +318,22 @@ class PoissonInverseGaussian(CountModel):
 class PoissonLognormal(CountModel):
     """Poisson counts with lognormal levels: the Poisson GLMM.
 
-    Takes the arguments of `CountModel`. The shape ``sigma2`` is the variance of the log level.
+    Notes
+    -----
+    Given its risk's level Θ, a row is Poisson with mean ``exposure·exp(x'β)·Θ``. ``log Θ`` is
+    normal with the variance ``sigma2`` and the mean ``-sigma2/2``.
+
+    References
+    ----------
+    Xie, Li and Parsa (2018).
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500)
+    >>> fit = cm.PoissonLognormal.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.255
     """
 
     _law = LognormalLaw()
@@ -232,7 +347,23 @@ class PoissonLognormal(CountModel):
 class NegativeBinomialLognormal(CountModel):
     """Negative binomial counts with lognormal levels: the negative binomial GLMM.
 
-    Takes the arguments of `CountModel`. Given its risk's level, a row has variance ``μ + kμ²``.
+    Notes
+    -----
+    Given its risk's level Θ, a row has the mean ``μ = exposure·exp(x'β)·Θ`` and the variance ``μ +
+    kμ²``. ``log Θ`` is normal with the variance ``sigma2`` and the mean ``-sigma2/2``.
+
+    References
+    ----------
+    Xie, Li and Parsa (2018).
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500)
+    >>> model = cm.NegativeBinomialLognormal.from_formula("claims ~ area", data, groups="policy")
+    >>> fit = model.fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.253
     """
 
     _law = LognormalLaw()
@@ -245,10 +376,28 @@ class NegativeBinomialLognormal(CountModel):
 
 
 class NegativeBinomialLindley(CountModel):
-    """Negative binomial counts of size ``r`` and probability ``exp(-Θ)``, for a Lindley Θ.
+    """Negative binomial counts with Lindley odds.
 
-    Takes the arguments of `CountModel`. Exposure and covariates scale ``r``. The mean needs
-    ``theta > 1``, which the fit keeps to, and the variance needs ``theta > 2``.
+    Notes
+    -----
+    Given Θ, which is Lindley with the parameter ``theta``,
+
+        P(y) = C(r + y - 1, y)·exp(-rΘ)·(1 - exp(-Θ))^y.
+
+    Exposure and covariates scale ``r``. The mean needs ``theta > 1``, which the fit keeps to, and
+    the variance needs ``theta > 2``.
+
+    References
+    ----------
+    Zamani and Ismail (2010); Maulidi and Apriliani (2021).
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500, variance=2)
+    >>> fit = cm.NegativeBinomialLindley.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.260
     """
 
     @classmethod

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._types import Array, Column, Values
+from ..data.response import AMOUNT, COUNT
 from ..distributions.amount_kernels import GammaKernel
 from ..distributions.count_kernels import NegativeBinomialKernel, PoissonKernel
 from ..distributions.kernel import Kernel
@@ -13,7 +14,9 @@ from ..distributions.laws import GammaLaw
 from ..distributions.mixing import LAWS
 from ..errors import check_choice
 from .counts import PoissonGamma
+from .mixed.count_results import CountResults
 from .mixed.model import MixedModel
+from .mixed.severity_results import SeverityResults
 
 _FAMILIES = {
     "poisson": PoissonKernel,
@@ -22,25 +25,27 @@ _FAMILIES = {
 }
 
 
-class GLMMCredibility(MixedModel):
+class GLMMCredibility(MixedModel[CountResults | SeverityResults]):
     """A generalised linear model with a log link and a random level for each risk.
 
-    The likelihood is the exact integral, not Laplace's approximation.
+    Notes
+    -----
+    A risk's likelihood is ``∫ Π f(y | exp(x'β)·Θ) dG(Θ)``: the exact integral, not Laplace's
+    approximation. The count families take ``exposure``. The gamma family takes ``counts``, and
+    there Θ scales the rate.
 
-    Parameters
+    References
     ----------
-    endog, exog, offset, freq_weights
-        As in `CountModel`.
-    groups : str or array_like
-        Each row's risk.
-    family : {"poisson", "negative_binomial", "gamma"}
-        The distribution of a row, given its risk's level.
-    mixing : {"lognormal", "gamma", "inverse_gaussian"}
-        The law of the level, which has mean one. For the gamma family it scales the rate.
-    exposure : str or array_like, optional
-        Each row's volume, for the two count families.
-    counts : str or array_like, optional
-        The number of claims in each row's total, for the gamma family.
+    Xie, Li and Parsa (2018); Antonio and Beirlant (2007), *Insurance: Mathematics and Economics*
+    40.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500, variance=0.6)
+    >>> fit = cm.GLMMCredibility.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.255
     """
 
     def __init__(
@@ -71,6 +76,11 @@ class GLMMCredibility(MixedModel):
             offset=offset,
             freq_weights=freq_weights,
         )
+
+    def _configure(self, grouped: bool) -> None:
+        super()._configure(grouped)
+        kinds = {True: (COUNT, CountResults), False: (AMOUNT, SeverityResults)}
+        self._response, self._results_class = kinds[self._kernel.counts]
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:

@@ -29,15 +29,23 @@ def _classes(shares: Array, means: Array) -> tuple[float, ...]:
 class PoissonMixture(CountModel):
     """Poisson counts from risks in a few hidden classes, ordered from the lowest frequency up.
 
-    The shapes ``p1, p2, ...`` and ``level1, level2, ...`` are the shares and relative
-    frequencies of all the classes but the highest.
+    Notes
+    -----
+    Given its risk's level Θ, a row is Poisson with mean ``exposure·exp(x'β)·Θ``. Θ is ``level1``
+    with the probability ``p1``, and so on. The highest class takes what is left of the risks and of
+    the mean.
 
-    Parameters
+    References
     ----------
-    endog, exog, groups, exposure, offset, freq_weights
-        As in `CountModel`.
-    n_components : int
-        The number of classes, at most 10.
+    Simar (1976), *Annals of Statistics* 4.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500, variance=0.6)
+    >>> fit = cm.PoissonMixture.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.253
     """
 
     def __init__(
@@ -88,15 +96,48 @@ class PoissonMixture(CountModel):
 
 
 class NegativeBinomialMixture(PoissonMixture):
-    """`PoissonMixture` with negative binomial rows, whose dispersion ``k`` all classes share."""
+    """Negative binomial counts from risks in a few hidden classes.
+
+    Notes
+    -----
+    Θ is as in `PoissonMixture`. Given Θ, a row has the mean ``μ = exposure·exp(x'β)·Θ`` and the
+    variance ``μ + kμ²``.
+
+    References
+    ----------
+    Tzougas, Vrontos and Frangos (2014), *ASTIN Bulletin* 44.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500, variance=2)
+    >>> fit = cm.NegativeBinomialMixture.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.343
+    """
 
     _kernel_class = NegativeBinomialKernel
 
 
 class TwoPoisson(CountModel):
-    """Poisson counts from good and bad risks. Takes the arguments of `CountModel`.
+    """Poisson counts from good and bad risks.
 
-    The shapes are the good risks' share ``p`` and their relative frequency ``level1``.
+    Notes
+    -----
+    Given its risk's level Θ, a row is Poisson with mean ``exposure·exp(x'β)·Θ``. Θ is ``level1``
+    for the share ``p`` of good risks, and ``(1 - p·level1)/(1 - p)`` for the others.
+
+    References
+    ----------
+    Maulidi et al. (2023).
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_portfolio(500, variance=0.6)
+    >>> fit = cm.TwoPoisson.from_formula("claims ~ area", data, groups="policy").fit()
+    >>> print(f"{fit.premium(years=5, claims=2):.3f}")
+    0.253
     """
 
     _law = FiniteLaw(2, "p")

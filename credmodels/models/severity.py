@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import check_positive
 from .._types import Array, Column, Values
 from ..data.columns import refuse
+from ..data.response import AMOUNT
 from ..distributions.amount_kernels import ExponentialKernel, GammaKernel
 from ..distributions.finite import PointLaw
 from ..distributions.kernel import Kernel
@@ -25,27 +26,15 @@ from ..errors import DataError
 from . import lindley
 from .mixed.distribution import SeverityDistribution
 from .mixed.model import MixedModel
+from .mixed.severity_results import SeverityResults
 
 
-class SeverityModel(MixedModel):
-    """What every claim amount model takes. ``exp(x'β)`` is the scale ``m``.
+class SeverityModel(MixedModel[SeverityResults]):
+    """Claim amounts. ``exp(x'β)`` is their scale ``m``."""
 
-    Parameters
-    ----------
-    endog : array_like
-        Each row's amount: the whole loss, deductible included.
-    exog, groups, offset, freq_weights
-        As in `CountModel`.
-    counts : str or array_like, optional
-        The number of claims whose total the amount is. Not for `Lognormal`.
-    deductible : float, str or array_like, optional
-        Only claims above it are seen. For the exponential models only.
-    limit : float, str or array_like, optional
-        An amount at or above it is known only to have reached it. For the exponential models only.
-    """
-
-    _kernel_class = ExponentialKernel
-    _takes: tuple[str, ...] = ("counts", "deductible", "limit")
+    _response, _kernel_class, _results_class = AMOUNT, ExponentialKernel, SeverityResults
+    #: Arguments of the released constructor that a class cannot use.
+    _refuses: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -61,7 +50,7 @@ class SeverityModel(MixedModel):
     ) -> None:
         cover = {"counts": counts, "deductible": deductible, "limit": limit}
         for name, value in cover.items():
-            if value is not None and name not in self._takes:
+            if value is not None and name in self._refuses:
                 raise TypeError(
                     f"{type(self).__name__} cannot take {name}=. Use an exponential model, such "
                     "as ExponentialGamma or ExponentialLognormal."
@@ -90,7 +79,24 @@ class SeverityModel(MixedModel):
 
 
 class Exponential(SeverityModel):
-    """Exponential claims: no variation between risks. Takes the arguments of `SeverityModel`."""
+    """Exponential claims: no variation between risks.
+
+    Notes
+    -----
+    A claim exceeds ``y`` with the probability ``exp(-y/m)``, where ``m = exp(x'β)``.
+
+    References
+    ----------
+    Klugman, Panjer and Willmot (2012), *Loss Models*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.Exponential.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    1812
+    """
 
     _law = PointLaw()
 
@@ -106,7 +112,26 @@ class Exponential(SeverityModel):
 
 
 class ExponentialGamma(SeverityModel):
-    """Exponential claims with gamma rates: the Pareto. Takes the arguments of `SeverityModel`."""
+    """Exponential claims with gamma rates: the Pareto.
+
+    Notes
+    -----
+    Given its risk's level Θ, a claim is exponential with the rate ``Θ/exp(x'β)``. Θ is gamma with
+    the shape and rate ``shape``, so a claim exceeds ``y`` with the probability ``(1 +
+    y/(shape·m))^-shape``, where ``m = exp(x'β)``.
+
+    References
+    ----------
+    Frangos and Vrontos (2001), *ASTIN Bulletin* 31.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.ExponentialGamma.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    2590
+    """
 
     _law = GammaLaw("shape")
 
@@ -122,9 +147,24 @@ class ExponentialGamma(SeverityModel):
 
 
 class ExponentialLindley(SeverityModel):
-    """Exponential claims with Lindley rates. Takes the arguments of `SeverityModel`.
+    """Exponential claims with Lindley rates.
 
-    The law has no scale, so the fit depends on the currency unit. Its mean is infinite.
+    Notes
+    -----
+    A claim's rate has the density ``δ²(1 + x)·exp(-δx) / (1 + δ)``. The law has no scale, so the
+    fit depends on the currency unit. The mean claim is infinite.
+
+    References
+    ----------
+    Ieosanurak, Khomkham and Moumeesri (2023).
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.ExponentialLindley.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    4882
     """
 
     _law = TiedLindleyLaw()
@@ -132,7 +172,7 @@ class ExponentialLindley(SeverityModel):
     @classmethod
     def from_params(cls, delta: float, relativity: float = 1.0) -> SeverityDistribution:
         """The distribution of ``relativity`` times a claim whose rate is Lindley(``delta``)."""
-        mean, w = lindley.one_parameter(delta=delta, relativity=relativity)
+        mean, w = lindley.one_parameter(delta, relativity, "delta")
         return cls._distribution(relativity / mean, w)
 
     @classmethod
@@ -142,9 +182,24 @@ class ExponentialLindley(SeverityModel):
 
 
 class ExponentialLindley2(SeverityModel):
-    """Exponential claims with two-parameter Lindley rates. Takes the arguments of `SeverityModel`.
+    """Exponential claims with two-parameter Lindley rates.
 
-    The shape ``w`` is the share of the exponential part. The mean is infinite unless it is zero.
+    Notes
+    -----
+    Given its risk's level Θ, a claim is exponential with the rate ``Θ/exp(x'β)``. Θ is as in
+    `PoissonLindley2`. The mean claim is infinite unless ``w`` is zero.
+
+    References
+    ----------
+    Ieosanurak, Khomkham and Moumeesri (2023).
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.ExponentialLindley2.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    3796
     """
 
     _law = LindleyLaw()
@@ -152,7 +207,7 @@ class ExponentialLindley2(SeverityModel):
     @classmethod
     def from_params(cls, alpha: float, delta: float) -> SeverityDistribution:
         """The distribution whose rate has a density proportional to ``(α + x)·exp(-δx)``."""
-        mean, w = lindley.two_parameter(delta=delta, alpha=alpha)
+        mean, w = lindley.two_parameter(delta, alpha, "delta")
         return cls._distribution(1 / mean, w)
 
     @classmethod
@@ -164,7 +219,22 @@ class ExponentialLindley2(SeverityModel):
 class ExponentialGammaLindley(SeverityModel):
     """Exponential claims with Gamma-Lindley rates: `ExponentialLindley2` in other parameters.
 
-    Takes the arguments of `SeverityModel`.
+    Notes
+    -----
+    Given its risk's level Θ, a claim is exponential with the rate ``Θ/exp(x'β)``. The rate has a
+    density proportional to ``((δ + δα - α)x + 1)·exp(-αx)``.
+
+    References
+    ----------
+    Ieosanurak, Khomkham and Moumeesri (2023).
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.ExponentialGammaLindley.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    3796
     """
 
     _law = LindleyLaw()
@@ -172,7 +242,7 @@ class ExponentialGammaLindley(SeverityModel):
     @classmethod
     def from_params(cls, alpha: float, delta: float) -> SeverityDistribution:
         """The distribution whose mixing law has rate ``alpha`` and ``w = α/(δ(1 + α))``."""
-        mean, w = lindley.gamma_lindley(alpha=alpha, delta=delta)
+        mean, w = lindley.gamma_lindley(alpha, delta, "alpha", "delta")
         return cls._distribution(1 / mean, w)
 
     @classmethod
@@ -182,7 +252,26 @@ class ExponentialGammaLindley(SeverityModel):
 
 
 class ExponentialInverseGaussian(SeverityModel):
-    """Exponential claims with inverse Gaussian rates. Takes the arguments of `SeverityModel`."""
+    """Exponential claims with inverse Gaussian rates.
+
+    Notes
+    -----
+    Given its risk's level Θ, a claim is exponential with the rate ``Θ/exp(x'β)``. Θ has the
+    variance ``v``, so a claim exceeds ``y`` with the probability ``exp((1 - √(1 + 2vy/m))/v)``,
+    where ``m = exp(x'β)``.
+
+    References
+    ----------
+    Frangos and Karlis (2004), *Insurance: Mathematics and Economics* 35.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.ExponentialInverseGaussian.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    2592
+    """
 
     _law = InverseGaussianLaw()
 
@@ -193,7 +282,25 @@ class ExponentialInverseGaussian(SeverityModel):
 
 
 class ExponentialLognormal(SeverityModel):
-    """Exponential claims with lognormal rates. Takes the arguments of `SeverityModel`."""
+    """Exponential claims with lognormal rates.
+
+    Notes
+    -----
+    Given its risk's level Θ, a claim is exponential with the rate ``Θ/exp(x'β)``. ``log Θ`` is
+    normal with the variance ``sigma2`` and the mean ``-sigma2/2``.
+
+    References
+    ----------
+    Tzougas, Yik and Mustaqeem (2020), *Annals of Actuarial Science* 14.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.ExponentialLognormal.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    2587
+    """
 
     _law = LognormalLaw()
 
@@ -204,11 +311,28 @@ class ExponentialLognormal(SeverityModel):
 
 
 class Gamma(SeverityModel):
-    """Gamma claims of shape ``c`` and mean ``m``. Takes the arguments of `SeverityModel`."""
+    """Gamma claims: no variation between risks.
+
+    Notes
+    -----
+    A claim has the mean ``m = exp(x'β)``, and a density proportional to ``y^(c-1)·exp(-cy/m)``.
+
+    References
+    ----------
+    McCullagh and Nelder (1989), *Generalized Linear Models*, chapter 8.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.Gamma.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    1812
+    """
 
     _law = PointLaw()
     _kernel_class = GammaKernel
-    _takes = ("counts",)
+    _refuses = ("deductible", "limit")
 
     @classmethod
     def from_params(cls, shape: float, scale: float) -> SeverityDistribution:
@@ -224,12 +348,27 @@ class Gamma(SeverityModel):
 class GammaGamma(SeverityModel):
     """Gamma claims with gamma rates: the generalised Pareto.
 
-    Takes the arguments of `SeverityModel`.
+    Notes
+    -----
+    Given its risk's level Θ, a claim is gamma with the shape ``c`` and the mean ``exp(x'β)/Θ``. Θ
+    is gamma with the shape and rate ``alpha``.
+
+    References
+    ----------
+    Klugman, Panjer and Willmot (2012), *Loss Models*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.GammaGamma.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    2728
     """
 
     _law = GammaLaw()
     _kernel_class = GammaKernel
-    _takes = ("counts",)
+    _refuses = ("deductible", "limit")
 
     @classmethod
     def from_params(cls, scale: float, alpha: float, c: float) -> SeverityDistribution:
@@ -238,13 +377,27 @@ class GammaGamma(SeverityModel):
 
 
 class Lognormal(SeverityModel):
-    """Lognormal claims of median ``m``. Takes the arguments of `SeverityModel`.
+    """Lognormal claims, whose median is ``exp(x'β)``.
 
-    Log amounts have variance ``sigma2`` about a risk's effect which, with ``groups``, is normal
-    with variance ``tau2``.
+    Notes
+    -----
+    ``log y = x'β + U + ε``, where ε has the variance ``sigma2``. With ``groups``, a risk's own
+    effect U is normal with the variance ``tau2``.
+
+    References
+    ----------
+    Klugman, Panjer and Willmot (2012), *Loss Models*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.Lognormal.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    3293
     """
 
-    _takes = ()
+    _refuses = ("counts", "deductible", "limit")
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:

@@ -5,15 +5,17 @@ The likelihood, score and Hessian are plain sums over blocks, so memory is bound
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._types import Array
+from ..._types import Array, Values
 from ...data.basis import Basis
 from ...data.columns import combine, rarely_repeats
 from ...data.portfolio import Portfolio
@@ -23,6 +25,7 @@ from ...distributions.terms import Rows
 _BLOCK_ROWS = 8192
 #: Bytes of design matrix kept between iterations. Further blocks rebuild theirs.
 _CACHE = 2**27
+_T = TypeVar("_T")
 
 
 @dataclass
@@ -39,9 +42,9 @@ class Block:
     count: Array  # (R,)
     matrix: Array | None = None
 
-    def eta(self, by_cell: Array) -> Array:
-        """The rows' linear predictors, from those of the cells."""
-        return by_cell[self.local] + self.offset
+    def eta(self, matrix: Array, x: Array) -> Array:
+        """The rows' linear predictors, at the coordinates with which ``x`` begins."""
+        return (matrix @ x[: matrix.shape[1]])[self.local] + self.offset
 
     def _fold(self, values: Array) -> Array:
         return values.sum(axis=-2, keepdims=True) if len(self.local) < values.shape[-2] else values
@@ -82,7 +85,7 @@ class Panel:
     """The blocks of a portfolio. ``slot`` gives each risk's place among the distinct ones."""
 
     def __init__(self, portfolio: Portfolio, basis: Basis | None = None) -> None:
-        self.design, self.basis = portfolio.design, basis
+        self.design, self.basis = portfolio.design, basis or Basis(np.eye(portfolio.design.width))
         self.blocks: list[Block] = []
         self._cached = 0
         arrays = _row_arrays(portfolio)
@@ -100,19 +103,21 @@ class Panel:
 
         cell = self.design.cell[order]
         changes = np.minimum.reduceat(cell, starts) != np.maximum.reduceat(cell, starts)
-        kind = (2 * sizes + changes)[example]
+        sizes, changes = sizes[example], changes[example]
+        # A block's risks have one size, and either all or none of them change their cell.
         # Neighbours share a cell, so that a block's design is small.
+        kind = combine([sizes, changes], len(sizes))[0]
         key = kind * self.design.n_cells + cell[starts[example]]
         by_kind = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
         place = np.empty_like(by_kind)
         place[by_kind] = np.arange(len(by_kind))
         self.slot = place[which]
         for risks in np.split(by_kind, np.flatnonzero(np.diff(kind[by_kind])) + 1):
-            size, changing = divmod(int(kind[risks[0]]), 2)
+            size, changing = sizes[risks[0]], changes[risks[0]]
             pieces = min(-(-len(risks) * size // _BLOCK_ROWS), len(risks))
             for part in np.array_split(risks, pieces):
                 rows = order[starts[example[part]] + np.arange(size)[:, None]]
-                self.blocks.append(self._block(arrays, rows, bool(changing), count[part]))
+                self.blocks.append(self._block(arrays, rows, changing, count[part]))
         self.risks = count.sum()
         self.size = sum(block.offset.size for block in self.blocks)
 
@@ -138,46 +143,37 @@ class Panel:
         local, cells = pd.factorize(cell.ravel())
         return Block(Rows(**values), offset, cells, local.reshape(cell.shape), count)
 
-    def __iter__(self) -> Iterator[tuple[Block, Array]]:
-        """Each block, with the design of its cells in the basis's coordinates."""
+    def map(self, function: Callable[[Block, Array], _T]) -> Iterator[_T]:
+        """``function`` of each block, and of its cells' design in the basis's coordinates."""
         for block in self.blocks:
             matrix = block.matrix
             if matrix is None:
-                matrix = self.design.matrix(block.cells)
-                matrix = matrix if self.basis is None else matrix @ self.basis.matrix
+                matrix = self.design.matrix(block.cells) @ self.basis.matrix
                 if self._cached + matrix.nbytes <= _CACHE:
                     block.matrix, self._cached = matrix, self._cached + matrix.nbytes
-            yield block, matrix
+            yield function(block, matrix)
 
-    def predictors(self, coefficients: Array) -> Iterator[tuple[Block, Array]]:
-        """Each block, with its rows' linear predictors at these coefficients."""
-        basis = self.basis
-        x = coefficients if basis is None else np.linalg.solve(basis.matrix, coefficients)
-        return ((block, block.eta(matrix @ x)) for block, matrix in self)
+    def total(self, function: Callable[[Block, Array], Values], add: Any = np.add) -> Any:
+        """Each entry of `map`'s results, summed over the blocks."""
+        return functools.reduce(lambda a, b: list(map(add, a, b)), self.map(function))
 
-    def least_squares(self, target: Callable[[Block], Array]) -> Array:
+    def least_squares(self, target: Callable[[Block], Values]) -> Array:
         """The coordinates whose predictors, without offsets, come closest to ``target``."""
-        assert self.basis is not None
         free = self.basis.free
-        gram, moment = np.zeros((free, free)), np.zeros(free)
-        for block, matrix in self:
-            weight = block.rows.weigh(np.ones_like(block.offset))
-            gram += block.gram(weight, None, matrix[:, :free])
-            moment += block.to_cells(weight * target(block)) @ matrix[:, :free]
+
+        def products(block: Block, matrix: Array) -> tuple[Array, Array]:
+            weight, matrix = block.rows.weigh(np.ones_like(block.offset)), matrix[:, :free]
+            return block.gram(weight, None, matrix), block.to_cells(weight * target(block)) @ matrix
+
+        gram, moment = self.total(products)
         return np.r_[np.linalg.lstsq(gram, moment, rcond=None)[0], self.basis.held]
-
-
-def row_offset(portfolio: Portfolio) -> Array:
-    """The known part of each row's linear predictor."""
-    exposure, offset = portfolio.columns.get("exposure"), portfolio.get("offset", 0)
-    return offset if exposure is None else np.log(exposure) + offset
 
 
 def _row_arrays(portfolio: Portfolio) -> dict[str, Array]:
     """The fields of `Rows`, and the offset, for every row."""
     columns, arrays = portfolio.columns, {"y": portfolio.y}
     if "exposure" in columns or "offset" in columns:
-        arrays["offset"] = row_offset(portfolio)
+        arrays["offset"] = portfolio.offset
     for role, name in (("freq_weights", "weight"), ("counts",) * 2, ("deductible",) * 2):
         if role in columns:
             arrays[name] = columns[role]

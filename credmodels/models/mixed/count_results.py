@@ -4,15 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import interpolate
 
 from ..._types import Array, Column, Values
 from ...estimation.cases import read_cases
 from ...estimation.dispersion import CountScatter
 from ...estimation.prediction import Prediction
+from ...estimation.pricer import RatingClass
 from . import goodness
 from .distribution import CountDistribution
 from .results import MixedResults
+
+#: More a-priori classes than this are interpolated from this many.
+_CLASSES = 48
 
 
 class CountResults(MixedResults):
@@ -127,8 +133,36 @@ class CountResults(MixedResults):
         """The table of `gof`, without the risks' scores that only its p-value needs."""
         return self._pearson(min_expected, None).table
 
+    def _cumulative(self) -> pd.DataFrame:
+        table = self._frequencies(0).reset_index(drop=True)
+        return table.cumsum() / table.sum()
+
+    def _average_class(self) -> CountDistribution:
+        risks = self._risks[0][1]
+        return self._distribution_at(
+            np.log(np.average(risks["scale"], weights=risks["weight"] * self._copies))
+        )
+
+    def _rating_classes(self) -> list[RatingClass]:
+        layout = self.model._layout
+        if not layout.coding.factors and "offset" not in layout.roles:
+            return self.get_distribution()._rating_classes()
+        risks = self._risks[0][1]
+        logs, which = np.unique(
+            np.log(np.maximum(risks["scale"], 1e-7)).round(12), return_inverse=True
+        )
+        shares = np.bincount(which, risks["weight"] * self._copies)
+        if len(logs) > _CLASSES:
+            # Every result is smooth in the log frequency, so Chebyshev points stand for all.
+            nodes = logs[0] + np.ptp(logs) * (1 - np.cos(np.linspace(0, np.pi, _CLASSES))) / 2
+            basis = interpolate.BarycentricInterpolator(nodes, np.eye(_CLASSES))
+            pieces = np.array_split(np.arange(len(logs)), 1 + len(logs) // 2**15)
+            logs, shares = nodes, np.sum([shares[at] @ basis(logs[at]) for at in pieces], axis=0)
+        classes = (self._distribution_at(each)._rating_classes()[0] for each in logs)
+        return [e._replace(share=x) for e, x in zip(classes, shares / shares.sum(), strict=True)]
+
     def _pearson(self, min_expected: float, scores: Array | None) -> goodness.GoodnessOfFit:
-        rows, spent = self.model._portfolio, 1 + len(self.model._shape_names)
+        rows, spent = self.model._portfolio, 1 + len(self.model._shapes)
         return goodness.pearson(
             self._kernel, self._shape, rows, self._scale(rows), min_expected, spent, scores
         )

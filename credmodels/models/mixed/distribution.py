@@ -10,11 +10,14 @@ import pandas as pd
 
 from ..._tables import check_history, claims_table, scalar_or_array
 from ..._types import Array, Seed, State, Values
+from ...data.base_class import ALL_ZERO
+from ...data.response import AMOUNT, COUNT, Response
 from ...distributions.amount_kernels import AmountKernel
 from ...distributions.count_kernels import PoissonKernel
 from ...distributions.kernel import Kernel
-from ...distributions.terms import Rows
+from ...distributions.terms import Mesh, Rows
 from ...errors import DataError
+from ...estimation.pricer import Pricer, RatingClass
 from ...storage.document import wrap
 from ...structure import Structure
 from ..distribution import unpickle_distribution
@@ -22,7 +25,7 @@ from ..distribution import unpickle_distribution
 _MOST_COUNTS = 2**23
 
 
-class Distribution:
+class Distribution(Pricer):
     """A mixed distribution, from ``Model.from_params`` or ``results.get_distribution``."""
 
     def __init__(self, state: State, kernel: Kernel, params: dict[str, float]) -> None:
@@ -36,8 +39,8 @@ class Distribution:
         return pd.Series(self._params, dtype=float)
 
     @property
-    def _name(self) -> str:
-        return self._state["recipe"]["class"]
+    def _identity(self) -> tuple[str, Response, str]:
+        return self._state["recipe"]["class"], COUNT if self._kernel.counts else AMOUNT, ALL_ZERO
 
     def mean(self) -> float:
         """The mean, which may be infinite."""
@@ -91,7 +94,7 @@ class Distribution:
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name}={value:.7g}" for name, value in self.params.items())
-        return f"<{self._name} distribution: {params}>"
+        return f"<{self._identity[0]} distribution: {params}>"
 
 
 class CountDistribution(Distribution):
@@ -99,6 +102,19 @@ class CountDistribution(Distribution):
 
     _kernel: PoissonKernel
     _table = np.zeros(0)
+
+    def _rating_classes(self) -> list[RatingClass]:
+        kernel, shape = self._kernel, self._shape
+
+        def levels(step: float) -> tuple[Array, Array]:
+            nothing = kernel.condense(np.zeros(1), np.zeros(1))
+            level, p = kernel.grid(*nothing, shape, Mesh(45.0, max_step=step))
+            return level[:, 0], p[:, 0]
+
+        def logpmf(claims: Array, level: Array) -> Array:
+            return kernel.conditional_logpmf(claims, self._scale, level, shape)
+
+        return [RatingClass(1.0, self.mean(), levels, logpmf)]
 
     def logpmf(self, k: Values) -> Values:
         """The log probability of ``k`` claims."""

@@ -13,7 +13,7 @@ from ...data.portfolio import Portfolio
 from ...distributions.amount_kernels import AmountKernel
 from ...distributions.kernel import Kernel
 from ...errors import DataError
-from .simulation import bootstrap_pvalue
+from ...estimation.bootstrap import bootstrap_pvalue
 
 _MOST_CELLS = 10**8
 

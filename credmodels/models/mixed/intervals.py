@@ -34,7 +34,7 @@ class MixedIntervals:
         critical, tails = critical_value(alpha), (alpha / 2, 1 - alpha / 2)
         limits = np.zeros((len(self.scale), 2))
         if obs:
-            most = np.max(self.mean, initial=0) if self.kernel.kind == "count" else 1
+            most = np.max(self.mean, initial=0) if self.kernel.counts else 1
             for at, level, p in self._grids(Mesh(18.0, max_step=0.5 / np.sqrt(1 + most))):
                 limits[at] = np.transpose([self._next(self.scale[at], level, p, q) for q in tails])
             return limits
@@ -58,10 +58,7 @@ class MixedIntervals:
             exposed = np.flatnonzero(self.mean[at] > 0)
             for start in range(0, len(exposed), _AT_ONCE):
                 part = exposed[start : start + _AT_ONCE]
-                yield (
-                    at[part],
-                    *self.kernel.grid(rows.take(part), eta[:, part], self.shape, mesh),
-                )
+                yield (at[part], *self.kernel.grid(rows.take(part), eta[:, part], self.shape, mesh))
 
     def _level(self, level: Array, p: Array, q: float) -> Array:
         columns, below = np.arange(p.shape[1]), np.cumsum(p, axis=0)
@@ -78,7 +75,7 @@ class MixedIntervals:
             cdf = self.kernel.conditional_cdf(y, scale[at], level[:, at], self.shape)
             return (cdf * p[:, at]).sum(axis=0) >= q
 
-        if self.kernel.kind == "amount":
+        if not self.kernel.counts:
             return scale * np.exp(bisect(lambda x: beyond(scale * np.exp(x)), scale.shape, 34))
         # Double each count until it is too large, then halve the gap.
         low, high = np.full(len(scale), -1.0), np.full(len(scale), np.inf)

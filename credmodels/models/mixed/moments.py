@@ -10,6 +10,7 @@ from ...distributions.differences import differentiate
 from ...distributions.finite import FiniteLaw
 from ...errors import UndefinedMomentError
 from ...estimation.optimiser import Optimum, Point
+from .blocks import Block
 from .likelihood import Likelihood
 
 
@@ -21,36 +22,29 @@ def match_moments(likelihood: Likelihood, start: Array) -> tuple[Optimum, Array]
     """
     kernel, problem = likelihood.kernel, likelihood.problem()
     powers = range(1, len(start) + 1)
-    count = np.concatenate([block.count for block in likelihood.panel.blocks])
+    panel = likelihood.panel
+    count = np.concatenate(list(panel.map(lambda block, _: block.count)))
 
-    def seen(power: int, y: Array) -> Array:
-        return (
-            special.poch(y - power + 1, power) * (y >= power)
-            if kernel.kind == "count"
-            else y**power
-        )
-
-    observed = np.concatenate(
-        [
-            [each.rows.total(seen(j, each.rows.y)) for j in powers]
-            for each in likelihood.panel.blocks
-        ],
-        axis=1,
-    )
+    def seen(block: Block, _: Array) -> list[Array]:
+        y = block.rows.y
+        moments = (special.poch(y - j + 1, j) * (y >= j) if kernel.counts else y**j for j in powers)
+        return [block.rows.total(each) for each in moments]
 
     def expected(x: Array) -> Array:
-        shape, found = likelihood.shape(x), []
+        shape = likelihood.shape(x)
         level = [kernel.moment(j, 0.0, 0.0, shape) for j in powers]
-        for block, matrix in likelihood.panel:
-            rows, scale = block.rows, np.exp(block.eta(matrix @ x[:1]))
+
+        def part(block: Block, matrix: Array) -> list[Array]:
+            rows, scale = block.rows, np.exp(block.eta(matrix, x))
             factors = [kernel.row_moment(j, scale, rows.counts, shape) for j in powers]
             mean = scale * rows.counts
-            found.append([rows.total(mean**j * factors[j - 1] * level[j - 1]) for j in powers])
-        return np.concatenate(found, axis=1)
+            return [rows.total(mean**j * factors[j - 1] * level[j - 1]) for j in powers]
 
+        return np.concatenate(list(panel.map(part)), axis=1)
+
+    observed = np.concatenate(list(panel.map(seen)), axis=1)
     target = observed @ count
-    assert likelihood.panel.basis is not None
-    unit = likelihood.panel.basis.matrix[0, 0]
+    unit = panel.basis.matrix[0, 0]
 
     def with_mean(shape: Array) -> Array:
         x = np.r_[start[0], shape]

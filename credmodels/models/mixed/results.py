@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,20 @@ from ..._types import Array, Seed, Values
 from ...data.portfolio import Portfolio
 from ...distributions.differences import differentiate
 from ...distributions.kernel import Estimate, Experience, Kernel
+from ...distributions.shapes import Position
 from ...distributions.terms import Rows
 from ...errors import DataError, UndefinedMomentError
+from ...estimation.bootstrap import expand
 from ...estimation.cases import Cases
 from ...estimation.dispersion import Scatter, overdispersion, sample
 from ...estimation.prediction import Prediction
-from ...estimation.results import Results, Risks, premium_table, structure_table
-from ...estimation.summary import Table, facts_table, number
+from ...estimation.results import Results, Risks, premium_table
+from ...estimation.summary import Table, facts_table, number, structure_table
 from ...structure import Structure
-from .blocks import Panel, row_offset
+from .blocks import Panel
 from .intervals import MixedIntervals
-from .simulation import expand, simulate
-
-if TYPE_CHECKING:
-    from .model import MixedModel
+from .model import MixedModel
+from .simulation import simulate
 
 
 class MixedResults(Results):
@@ -47,21 +47,18 @@ class MixedResults(Results):
             return kernel.tied(self._fit.settings["centre"])
         return kernel.internal(self._fit.params[len(self._coefficients) :])
 
-    def _spans(self) -> list[tuple[float, float]]:
-        return [each.span for each in self._kernel.shapes][: len(self.model._shape_names)]
-
     def _panel(self, portfolio: Portfolio) -> Panel:
-        return self.model._likelihood.panel if portfolio is self.model._rows else Panel(portfolio)
+        return self.model._objective.panel if portfolio is self.model._rows else Panel(portfolio)
 
     def _scale(self, portfolio: Portfolio) -> Array:
-        return np.exp(portfolio.design.dot(self._coefficients) + row_offset(portfolio))
+        return np.exp(portfolio.design.dot(self._coefficients) + portfolio.offset)
 
     def _summarise(self, portfolio: Portfolio) -> Risks:
         panel, risks = self._panel(portfolio), portfolio.risks
-        parts = [
-            self._kernel.experience(block.rows, eta, self._shape)
-            for block, eta in panel.predictors(self._coefficients)
-        ]
+        x = np.linalg.solve(panel.basis.matrix, self._coefficients)
+        parts = list(
+            panel.map(lambda b, m: self._kernel.experience(b.rows, b.eta(m, x), self._shape))
+        )
         found = {name: np.concatenate([e[name] for e in parts])[panel.slot] for name in parts[0]}
         copies = portfolio.get("freq_weights", 1) if portfolio.groupings else np.ones(1)
         counts = copies * portfolio.get("counts", 1)
@@ -84,11 +81,17 @@ class MixedResults(Results):
         columns = risks["weight"], observed, scale * prior, z, scale * level, scale * np.sqrt(mse)
         return self._captioned(premium_table(labels, *columns))
 
-    def _risk_predictors(self) -> Array:
-        return np.log(np.maximum(self._risks[0][1]["scale"], 1e-300))
+    @property
+    def _varies(self) -> bool:
+        return bool(self._kernel.law.shapes)
 
-    def _noticeable(self, eta: float) -> float:
-        return np.log(2)
+    def _contains(self, small: Results) -> tuple[Position | None, bool]:
+        if not isinstance(small, MixedResults):
+            return None, True
+        kernel = (
+            small._kernel if small.model._layout.groups else self._kernel.as_rows(small._kernel)
+        )
+        return self._kernel.contains(kernel), not kernel.law.constant
 
     def _overdispersion(self) -> str | None:
         kernel, shape, rows = self._kernel, self._shape, self.model._portfolio
@@ -137,7 +140,8 @@ class MixedResults(Results):
         if cases.where and not self._kernel.sufficient:
             panel = self._panel(cases.history or self.model._portfolio)
             slots, start = np.append(panel.slot, -1)[cases.where[0]], 0
-            for block, eta in panel.predictors(self._coefficients):
+            x = np.linalg.solve(panel.basis.matrix, self._coefficients)
+            for block, eta in panel.map(lambda block, matrix: (block, block.eta(matrix, x))):
                 at = np.flatnonzero((slots >= start) & (slots < start + len(block.count)))
                 yield at, block.rows.take(slots[at] - start), eta[:, slots[at] - start]
                 start += len(block.count)
@@ -186,7 +190,6 @@ class MixedResults(Results):
         return np.maximum(of_scale[:, None] + 2 * both + of_levels, 0)
 
     def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
-        """Portfolios like the fitted one, with responses drawn from the fit."""
         rows, rng = expand(self.model._portfolio), np.random.default_rng(seed)
         scale = self._scale(rows)
         for _ in range(check_whole("bootstrap", count)):
@@ -230,11 +233,6 @@ class MixedResults(Results):
         model, values = self.model, self._kernel.natural(self._shape)
         grouped = bool(model._layout.groups)
         return model._distribution(np.exp(eta), *values, grouped=grouped, **model._options)
-
-    @property
-    def _copies(self) -> Values:
-        """How many times each risk occurs."""
-        return 1.0 if self.model._layout.groups else self.model._portfolio.get("freq_weights", 1)
 
     def structure(self, exog: Any = None) -> Structure:
         """Bühlmann's parameters for one class, chosen as in `get_distribution`."""

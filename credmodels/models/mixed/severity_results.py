@@ -46,6 +46,14 @@ class SeverityResults(MixedResults):
         excess = scale * self._level(experience, rule, room).level
         return portfolio.get("counts", 1) * (deductible + excess)
 
+    def _cumulative(self) -> pd.DataFrame:
+        return self.gof().table
+
+    def _quantiles(self, shares: Array) -> Array | None:
+        rows = self.model._portfolio
+        alike = rows.design.n_cells == 1 and rows.columns.keys() <= {"freq_weights"}
+        return self.get_distribution().ppf(shares) if alike else None
+
     def premiums(self, rule: str = "bayes", *, limit: float | None = None) -> pd.DataFrame:
         """The expected amount of each risk's next claim.
 

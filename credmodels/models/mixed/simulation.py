@@ -10,16 +10,6 @@ from ...data.portfolio import Portfolio
 from ...errors import DataError
 
 
-def expand(rows: Portfolio) -> Portfolio:
-    """One row for each unit of frequency weight."""
-    weights = rows.get("freq_weights", 1)
-    if (weights != np.rint(weights)).any():
-        raise DataError("A bootstrap needs whole frequency weights.")
-    rows = rows.take(np.repeat(np.arange(len(weights)), weights.astype(int)))
-    rows.columns.pop("freq_weights", None)
-    return rows
-
-
 def simulate(
     kernel: Any, shape: Array, rows: Portfolio, scale: Array, rng: np.random.Generator
 ) -> Portfolio:
@@ -34,8 +24,3 @@ def simulate(
     if "limit" in rows.columns and (counts > 1).any():
         raise DataError("A bootstrap cannot simulate totals of several claims under a limit.")
     return replace(rows, y=y)
-
-
-def bootstrap_pvalue(statistic: float, simulated: list[float]) -> float:
-    """The share of simulated statistics that reach the actual one, which counts among them."""
-    return float((1 + np.sum(np.array(simulated) >= statistic - 1e-9)) / (1 + len(simulated)))

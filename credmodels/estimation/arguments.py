@@ -1,0 +1,67 @@
+"""Each model's arguments, spelt out where ``help`` and an editor look for them."""
+
+import functools
+import inspect
+import re
+from types import FunctionType
+from typing import Any
+
+
+@functools.cache
+def _meanings() -> dict[str, str]:
+    """Each argument's entry below, by its name.
+
+    endog : array_like
+        The response in each row.
+    exog : array_like, optional
+        The design matrix, with its own column of ones. By default, an intercept alone.
+    groups : str or array_like
+        Each row's risk. A risk's rows share one hidden level.
+    time : str or array_like
+        Each row's period: a number, a date, or a label such as ``2020Q1``, ``2020/21`` or ``202001``.
+    exposure : str or array_like, optional
+        The volume behind each count or total, such as years in force.
+    weights : str or array_like, optional
+        The volume behind each ratio.
+    counts : str or array_like, optional
+        The number of claims whose total each amount is.
+    deductible : float, str or array_like, optional
+        Only claims above it are seen. An amount is the whole loss, deductible included.
+    limit : float, str or array_like, optional
+        An amount at or above it is known only to have reached it.
+    offset : str or array_like, optional
+        A known term of the linear predictor, such as the log of a tariff's relativity.
+    freq_weights : str or array_like, optional
+        How many times each row occurs.
+    n_components : int
+        The number of classes, at most 10.
+    family : {"poisson", "negative_binomial", "gamma"}
+        The distribution of a row, given its risk's level.
+    mixing : {"lognormal", "gamma", "inverse_gaussian"}
+        The law of the level, which has mean one.
+    """
+    entries = re.findall(r"((\w+) : .*(?:\n +.*)+)", inspect.getdoc(_meanings) or "")
+    return {name: entry for entry, name in entries}
+
+
+def spell_out(model: Any) -> None:
+    """List the constructor's arguments in the class's docstring and in ``from_formula``."""
+    refused = ("self", *getattr(model, "_refuses", ()))
+    own = [
+        e for e in inspect.signature(model.__init__).parameters.values() if e.name not in refused
+    ]
+    if "\nExamples\n" in (text := inspect.cleandoc(model.__doc__ or "")):
+        section = "\n".join(["Parameters", "-" * 10, *(_meanings()[each.name] for each in own)])
+        model.__doc__ = text.replace("\nNotes\n", f"\n{section}\n\nNotes\n", 1)
+    # A copy, not a wrapper, as the formula finds its variables a fixed number of frames up.
+    shared = model.from_formula.__func__
+    copy: Any = FunctionType(shared.__code__, shared.__globals__)
+    copy.__kwdefaults__, signature = (
+        shared.__kwdefaults__,
+        inspect.signature(inspect.unwrap(shared)),
+    )
+    cls, formula, data, _, *others = signature.parameters.values()
+    named = [each for each in own if each.kind == each.KEYWORD_ONLY]
+    functools.update_wrapper(copy, inspect.unwrap(shared))
+    copy.__signature__ = signature.replace(parameters=[cls, formula, data, *named, *others])
+    model.from_formula = classmethod(copy)
