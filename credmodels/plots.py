@@ -17,6 +17,7 @@ from ._types import Array
 from .comparison.ranking import named, read_holdout
 from .errors import DataError
 from .estimation.inference import critical_value
+from .estimation.view import View
 from .pricing.relativities import relativities
 
 __all__ = [
@@ -65,9 +66,9 @@ def rootogram(results: Any, *, ax: Any = None) -> Any:
 
     A bar that ends away from zero is a number of claims that the count model misses.
     """
-    if results.model._kind != "count":
+    if (frequencies := View(results).frequencies) is None:
         raise TypeError("A rootogram needs a claim count model. Use qq_plot.")
-    table = results._frequencies(min_expected=1)
+    table = frequencies(1)
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
     ax, x = _axes(ax, "Rootogram", "Claims", "Square root of rows"), np.arange(len(table))
     ax.bar(x, observed, bottom=expected - observed, color=_BLUE, alpha=0.55, label="Observed")
@@ -80,29 +81,12 @@ def rootogram(results: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _cumulative(results: Any) -> pd.DataFrame:
-    """Observed and fitted cumulative probabilities, indexed by the value they belong to."""
-    if results.model._kind == "amount":
-        return results.gof().table
-    if results.model._kind == "count":
-        table = results._frequencies(min_expected=0).reset_index(drop=True)
-        return table.cumsum() / table.sum()
-    rows = results.model._portfolio
-    errors = np.sort(results.resid * np.sqrt(rows.get("weights", 1) / rows.get("exposure", 1)))
-    errors = (errors - errors.mean()) / errors.std()
-    shares = {
-        "observed": np.arange(1, len(errors) + 1) / len(errors),
-        "expected": special.ndtr(errors),
-    }
-    return pd.DataFrame(shares, index=errors)
-
-
 def pp_plot(results: Any, *, ax: Any = None) -> Any:
     """Plot observed against fitted cumulative probabilities, which shows the fit in the body.
 
     For a distribution-free model, these are of the standardised residuals against the normal.
     """
-    table = _cumulative(results)
+    table = View(results).cumulative()
     table = table.iloc[_evenly(len(table))]
     ax = _axes(ax, "P-P plot", "Fitted probability", "Observed probability")
     return _diagonal(ax, table["expected"].to_numpy(), table["observed"].to_numpy())
@@ -114,8 +98,9 @@ def qq_plot(results: Any, *, ax: Any = None) -> Any:
     Where rows differ in their distribution, amounts are first made normal scores. Fitted counts
     are interpolated, and end at one more than the largest observed.
     """
-    table, rows = _cumulative(results), results.model._portfolio
-    if results.model._kind == "count":
+    view = View(results)
+    table = view.cumulative()
+    if view.frequencies:
         # Mid-quantiles: whole ones would fall a step off the diagonal however good the fit.
         shares = table.diff().fillna(table)
         rarity = -np.log(np.maximum(1 - table + shares / 2, 1e-15))
@@ -124,14 +109,10 @@ def qq_plot(results: Any, *, ax: Any = None) -> Any:
         return _diagonal(_axes(ax, "Q-Q plot", "Fitted claims", "Observed claims"), x, y)
     at = np.unique(np.r_[_evenly(len(table), 500), np.arange(len(table))[-50:]])
     q = (table["observed"] - np.diff(table["observed"], prepend=0) / 2).to_numpy()[at]
-    if (
-        results.model._kind == "amount"
-        and rows.design.n_cells == 1
-        and rows.columns.keys() <= {"freq_weights"}
-    ):
+    if (fitted := view.quantiles(q)) is not None:
         ax = _axes(ax, "Q-Q plot", "Fitted amount", "Observed amount")
         ax.set(xscale="log", yscale="log")
-        return _diagonal(ax, results.get_distribution().ppf(q), table.index.to_numpy()[at])
+        return _diagonal(ax, fitted, table.index.to_numpy()[at])
     scores = special.ndtri(np.clip(table["expected"].to_numpy()[at], 1e-15, 1 - 1e-15))
     return _diagonal(_axes(ax, "Q-Q plot", "Normal quantile", "Residual"), special.ndtri(q), scores)
 
@@ -147,15 +128,9 @@ def premium_plot(
     """
     table = results.premiums(**options).sort_values("premium", kind="stable")
     ax = _axes(ax, "Observed and credibility premium", "Risks, by premium", "Per unit of weight")
-    table, critical = (
-        table.iloc[_evenly(len(table), risks)],
-        critical_value(alpha) * np.array([[-1], [1]]),
-    )
+    table = table.iloc[_evenly(len(table), risks)]
     x, premium, se = np.arange(len(table)), table["premium"].to_numpy(), table["se"].to_numpy()
-    limits = premium + critical * se
-    if results.model._kind != "ratio":
-        variance = np.log1p((np.where(np.isfinite(se), se, np.nan) / premium) ** 2)
-        limits = premium * np.exp(critical * np.sqrt(variance) - variance / 2)
+    limits = View(results).link.interval(premium, se, critical_value(alpha))
     ax.vlines(x, *limits, color=_BLUE, alpha=0.4, linewidth=2.5, label=f"{1 - alpha:.0%} interval")
     ax.plot(x, table["collective"], "_", color=_GREY, markersize=8, label="Collective")
     ax.plot(x, table["observed"], "x", color=_RED, markersize=5, label="Observed")
@@ -174,7 +149,7 @@ def credibility_plot(results: Any, *, ax: Any = None, **options: Any) -> Any:
     """
     table = results.premiums(**options).sort_values(["weight", "z"])
     table = table.iloc[_evenly(len(table))]
-    volume = "Claims" if results.model._kind == "amount" else "Exposure"
+    volume = "Claims" if View(results).response.is_amount else "Exposure"
     ax = _axes(ax, "Credibility", volume, "Z")
     ax.plot(
         table["weight"],
@@ -248,7 +223,7 @@ def lift_plot(
     for (name, fit), rows in zip(
         fits.items(), read_holdout(list(fits.values()), holdout), strict=True
     ):
-        weights, volume, expected = rows.weights, rows.volume, fit._expected(rows)
+        weights, volume, expected = rows.weights, rows.volume, View(fit).expected(rows)
         order = np.argsort(expected / volume, kind="stable")
         mass, band = (weights * volume)[order], np.empty(len(order), dtype=int)
         band[order] = bins * (np.cumsum(mass) - mass / 2) / mass.sum()
@@ -268,16 +243,13 @@ def relativity_plot(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any
     table = relativities(results, alpha)
     if table.empty:
         raise DataError("The model has no rating factors.")
-    additive = results.model._kind == "ratio"
-    ax, y = (
-        _axes(ax, "Rating factors", "Effect" if additive else "Relativity", ""),
-        np.arange(len(table)),
-    )
+    link, y = View(results).link, np.arange(len(table))
+    ax = _axes(ax, "Rating factors", link.effect.capitalize(), "")
     table = table.where(table["lower"].notna())
     ax.hlines(y, table["lower"], table["upper"], color=_BLUE, alpha=0.5, linewidth=2.5)
     ax.plot(table.iloc[:, 0], y, "o", color=_BLUE, markersize=4)
-    ax.axvline(0 if additive else 1, color=_GREY, linewidth=0.8)
-    if not additive and table["upper"].max() > 8 * table["lower"].min():
+    ax.axvline(link.inverse(np.zeros(())), color=_GREY, linewidth=0.8)
+    if link.multiplies and table["upper"].max() > 8 * table["lower"].min():
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
     ax.set_yticks(

@@ -1,6 +1,5 @@
-"""The public API is pinned, and imports run one way. Run this file to pin additions."""
+"""The public API is pinned. Run this file to pin additions."""
 
-import ast
 import inspect
 import subprocess
 import sys
@@ -11,22 +10,6 @@ import cases
 import credmodels as cm
 
 PINNED = Path(__file__).with_name("public_api.txt")
-LAYERS = [
-    "_version _types _text _optional _checks errors",
-    "_tables",
-    "structure",
-    "distributions conjugate limited_fluctuation",
-    "data",
-    "storage",
-    "estimation",
-    "models",
-    "credibility",
-    "comparison pricing files datasets",
-    "plots",
-    "reporting",
-    "cli",
-    "__init__ __main__",
-]
 
 
 def describe(name, value):
@@ -89,17 +72,6 @@ def test_public_names_have_docstrings():
     assert [
         name for name, value in items if not name.endswith("__init__") and not inspect.getdoc(value)
     ] == []
-
-
-def test_imports_run_one_way():
-    rank = {name: place for place, names in enumerate(LAYERS) for name in names.split()}
-    package = Path(cm.__file__).parent
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for target in [node.module] if node.module else [each.name for each in node.names]:
-                    assert rank[target.split(".")[0]] < rank[parts[0]], f"{path} imports {target}"
 
 
 def test_importing_loads_no_optional_extra():

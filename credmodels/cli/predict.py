@@ -10,6 +10,7 @@ from ..data.grouping import locate
 from ..data.layout import Layout
 from ..data.schema import ColumnType
 from ..estimation.results import load
+from ..estimation.view import View
 from ..files.writer import check_suffix
 from .console import check_outputs, emit, is_workbook, number_or_name, open_table, progress, say
 
@@ -19,7 +20,7 @@ def predict(options: argparse.Namespace) -> None:
     check_outputs([options.model, options.file], [options.out])
     check_suffix(options.out)
     results: Any = load(options.model, trust=options.trust)
-    layout, given = results.model._layout, {}
+    layout, given = View(results).layout, {}
     roles = {role: layout.roles.get(role) for role in ("exposure", "offset", "time")}
     if options.exposure is not None:
         roles["exposure"] = given["exposure"] = number_or_name(options.exposure)
@@ -66,10 +67,10 @@ def _text_columns(layout: Layout) -> list[str]:
 def _matches(results: Any, data: pd.DataFrame) -> list[str]:
     """How many rows were priced from their own experience."""
     with warnings.catch_warnings(action="ignore"):
-        path = results.model._layout.path(data, None)
-        places = locate([labels for labels, _ in results._risks], path) if path else []
+        path = View(results).layout.path(data, None)
+        places = locate([labels for labels, _ in View(results).risks], path) if path else []
     return [
         f"Matched {int((where >= 0).sum()):,} of {len(data):,} rows to a known {name}; "
         f"{int((where < 0).sum()):,} are priced as new."
-        for name, where in zip(results.model._layout.groups, places, strict=False)
+        for name, where in zip(View(results).layout.groups, places, strict=False)
     ]

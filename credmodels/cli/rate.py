@@ -15,6 +15,7 @@ from ..data.columns import numbers
 from ..data.sources import formula_columns, from_formula
 from ..errors import BoundaryWarning, DataError, FitWarning, listing, suggestion
 from ..estimation.model import MODELS
+from ..estimation.view import View
 from ..files.claims import attach_claims
 from ..files.writer import check_suffix
 from ..reporting.report import write_report
@@ -38,7 +39,7 @@ CLAIMS = {
     "cap": "the most that one claim counts for",
 }
 _ALIASES = {"NegativeBinomial": "PoissonGamma", "Pareto": "ExponentialGamma"}
-_BASES = ("MixedModel", "CountModel", "SeverityModel", "LinearModel")
+_BASES = ("LikelihoodModel", "MixedModel", "CountModel", "SeverityModel", "LinearModel")
 
 
 def rate(options: argparse.Namespace) -> None:
@@ -69,7 +70,7 @@ def rate(options: argparse.Namespace) -> None:
         ranking = compare(fits, holdout, rule=options.rule)
     name = _choose(ranking, fits)
     best = fits[name]
-    best._fit.announce()
+    View(best).record.announce()
     premiums = best.premiums(options.rule)
     if period := premiums.attrs.get("period"):
         say(f"The premiums are at {period}. For another period, use --save and predict.")
@@ -101,11 +102,11 @@ def _choose(ranking: pd.DataFrame, fits: dict[str, Any]) -> str:
     converged = [name for name in ranking.index if fits[name].converged]
     if not converged:
         raise DataError("No model converged, so there are no premiums. Try a simpler formula.")
-    chosen = min(converged, key=lambda name: "dispersion" in fits[name]._fit.cautions)
+    chosen = min(converged, key=lambda name: "dispersion" in View(fits[name]).record.cautions)
     if passed := converged[: converged.index(chosen)]:
         say(
             f"warning: Passed over {listing(passed)} for {chosen}, despite a better AIC. "
-            + fits[passed[0]]._fit.cautions["dispersion"]
+            + View(fits[passed[0]]).record.cautions["dispersion"]
         )
     return chosen
 

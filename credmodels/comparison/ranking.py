@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._types import Array
 from ..data.portfolio import Portfolio
-from ..data.signature import same
-from ..errors import ComparisonWarning, DataError, DroppedRowsWarning, FitWarning, listing, warn
+from ..errors import ComparisonWarning, DroppedRowsWarning, FitWarning, listing, warn
+from ..estimation.comparability import likelihood_kinds, require_same_data
 from ..estimation.results import Results
+from ..estimation.view import View
 
 
 def named(results: Results | Iterable[Results] | Mapping[Any, Results]) -> dict[Any, Results]:
@@ -31,53 +31,8 @@ def named(results: Results | Iterable[Results] | Mapping[Any, Results]) -> dict[
     if not fits:
         raise ValueError("There are no results to compare.")
     for name, each in fits.items():
-        if not isinstance(each, Results):
-            raise TypeError(f"{name} is not the result of a credmodels fit. Did you call .fit()?")
+        View(each, name)
     return fits
-
-
-def require_same_data(fits: Mapping[Any, Results]) -> None:
-    """Refuse fits whose responses differ."""
-    (first_name, first), *others = fits.items()
-    for name, other in others:
-        if not np.isclose(first.nobs, other.nobs, rtol=1e-12, atol=0):
-            why = f"they have {first.nobs:.12g} and {other.nobs:.12g} rows"
-        elif not any(
-            np.allclose(a, b, rtol=1e-10, atol=1e-12 * a[1] ** 2 / first.nobs)
-            for a in first.model._fingerprints
-            for b in other.model._fingerprints
-        ):
-            why = "their responses differ"
-        else:
-            continue
-        raise DataError(
-            f"{first_name} and {name} were fitted to different data: {why}. Fit both to the same "
-            "rows, dropping first those that either has missing values in."
-        )
-
-
-def _kinds(fits: Mapping[Any, Results]) -> Array:
-    """What each likelihood is of. Under other weights or another cover, it is of something else."""
-    kinds, seen = [], dict[str, list[tuple[Any, Results]]]()
-    for name, fit in fits.items():
-        earlier = seen.setdefault(fit._measure, [])
-        first = next((other for other, each in earlier if not _other_terms(fit, each)), name)
-        if first == name:
-            earlier.append((name, fit))
-        roles = _other_terms(fit, earlier[0][1])
-        kinds.append(f"{fit._measure}, with the {roles} of {first}" if roles else fit._measure)
-    return np.array(kinds)
-
-
-def _other_terms(first: Results, second: Results) -> str:
-    """The roles that change what a likelihood measures, and differ between two fits."""
-    if first is second or first.model._kind == "count":
-        return ""
-    ours, theirs = first.model._signature, second.model._signature
-    if ours is None or theirs is None:
-        return ""
-    shared = ours["roles"].keys() & theirs["roles"].keys() & {"weights", "deductible", "limit"}
-    return " and ".join(r for r in sorted(shared) if not same(ours["roles"][r], theirs["roles"][r]))
 
 
 def compare(
@@ -112,7 +67,7 @@ def compare(
     rows = [[each.k_params, each.llf, each.aic, each.bic] for each in fits.values()]
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, index=index, columns=["k", "llf", "aic", "bic"])
-    kinds = _kinds(fits)
+    kinds = likelihood_kinds(fits)
     table["delta_aic"] = table["aic"] - table["aic"].groupby(kinds).transform("min")
     odds = np.exp(-table["delta_aic"] / 2)
     table["weight"] = odds / odds.groupby(kinds).transform("sum")
@@ -128,7 +83,7 @@ def compare(
     doubtful = [name for name, each in fits.items() if not each.converged]
     if doubtful:
         warn(f"{listing(doubtful)} did not converge, so may rank too low.", ComparisonWarning)
-    flattered = [name for name, each in fits.items() if "dispersion" in each._fit.cautions]
+    flattered = [name for name, each in fits.items() if "dispersion" in View(each).record.cautions]
     if flattered and len(fits) > 1:
         warn(
             f"{listing(flattered)} took noise within risks for differences between them, which "
@@ -140,10 +95,10 @@ def compare(
 
 def read_holdout(fits: list[Results], holdout: Any) -> list[Portfolio]:
     """Each fit's reading of a holdout, in the rows that all of them can use."""
-    samples = [fits[0].model._layout.read(holdout)]
+    samples = [View(fits[0]).layout.read(holdout)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DroppedRowsWarning)
-        samples += [each.model._layout.read(holdout) for each in fits[1:]]
+        samples += [View(each).layout.read(holdout) for each in fits[1:]]
     masks = [each.kept for each in samples if each.kept is not None]
     if not masks:
         return samples
@@ -155,11 +110,14 @@ def read_holdout(fits: list[Results], holdout: Any) -> list[Portfolio]:
 
 def _score(fits: list[Results], holdout: Any, rule: str) -> Array:
     samples, scores = read_holdout(fits, holdout), []
-    amounts = any(each.model._kind == "amount" for each in fits)
+    response = max((View(each).response for each in fits), key=lambda each: each.power)
     # Ratios are scored as weighted ratios, unless they must be compared with totals.
     as_ratios = all("weights" in each.columns for each in samples)
     for fit, rows in zip(fits, samples, strict=True):
-        actual, expected = np.minimum(rows.y, rows.get("limit", np.inf)), fit._expected(rows, rule)
+        actual, expected = (
+            np.minimum(rows.y, rows.get("limit", np.inf)),
+            View(fit).expected(rows, rule),
+        )
         weights, volume = rows.get("freq_weights", 1), rows.get("weights", 1)
         if as_ratios:
             # One measure for all: a model must not choose the weights that it is scored by.
@@ -167,15 +125,7 @@ def _score(fits: list[Results], holdout: Any, rule: str) -> Array:
         else:
             actual, expected = actual * volume, expected * volume
         with np.errstate(all="ignore"):
-            if amounts:
-                ratio = actual / expected
-                deviance = rows.get("counts", 1) * (ratio - 1 - np.log(ratio))
-            else:
-                deviance = (
-                    special.kl_div(actual, expected) if actual.min() >= 0 else actual * np.nan
-                )
-            means = np.average(
-                [(actual - expected) ** 2, 2 * deviance, expected, actual], 1, weights
-            )
+            deviance = rows.get("counts", 1) * response.deviance(actual, expected)
+            means = np.average([(actual - expected) ** 2, deviance, expected, actual], 1, weights)
             scores.append([means[0], means[1], means[2] / means[3]])
     return np.array(scores)

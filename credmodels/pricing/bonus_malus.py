@@ -9,14 +9,13 @@ import pandas as pd
 
 from .._tables import claims_table
 from .._types import Array, Values
-from ..data.base_class import ALL_ZERO
 from ..data.columns import as_frame, column
 from ..data.grouping import locate
 from ..errors import DataError, UndefinedMomentError, check_choice, listing
+from ..estimation.pricer import Pricer
+from ..estimation.results import Results
 from ..estimation.summary import Table, Tables, facts_table, number
-from ..models.mixed.count_results import CountResults
-from ..models.mixed.distribution import CountDistribution, SeverityDistribution
-from ..models.mixed.severity_results import SeverityResults
+from ..estimation.view import PricerView, View
 
 _RULES = ("bayes", "buhlmann", "plugin")
 
@@ -43,16 +42,19 @@ class BonusMalus:
         base class; pass ``results.get_distribution(exog)`` for another.
     """
 
-    def __init__(
-        self,
-        frequency: CountResults | CountDistribution,
-        severity: SeverityResults | SeverityDistribution,
-    ) -> None:
-        if not isinstance(frequency, CountResults | CountDistribution):
+    def __init__(self, frequency: Any, severity: Any) -> None:
+        if not (isinstance(frequency, Pricer) and PricerView(frequency).response.is_count):
             raise TypeError("frequency must be a fitted claim count model, or its distribution.")
-        if not isinstance(severity, SeverityResults | SeverityDistribution):
+        if not (isinstance(severity, Pricer) and PricerView(severity).response.is_amount):
             raise TypeError("severity must be a fitted claim amount model, or its distribution.")
-        self.frequency, self.severity = frequency, severity
+        self.frequency: Any = frequency
+        self.severity: Any = severity
+
+    @property
+    def _fits(self) -> list[View]:
+        """Both parts, if both are fitted."""
+        parts = self.frequency, self.severity
+        return list(map(View, parts)) if all(isinstance(each, Results) for each in parts) else []
 
     def premium(
         self,
@@ -121,13 +123,11 @@ class BonusMalus:
             severity fit, then the expected ``frequency``, ``severity`` and ``premium`` for one
             unit of exposure.
         """
-        if not isinstance(self.frequency, CountResults) or not isinstance(
-            self.severity, SeverityResults
-        ):
+        if not self._fits:
             raise TypeError("premiums() needs two fitted models. For distributions, use premium().")
         counts = self.frequency.premiums(_count_rule(rule))
-        claims = self.frequency._risks[0][1]["total"]
-        where, known = self._match(counts.index, claims), self.severity._risks[0][1]
+        claims, totals = (each.risks[0][1]["total"] for each in self._fits)
+        where = self._match(counts.index, claims)
         severity = np.empty(len(counts))
         seen = where >= 0
         if seen.any():
@@ -140,7 +140,7 @@ class BonusMalus:
         columns = {
             "weight": counts["weight"],
             "claims": claims,
-            "total": np.where(seen, known["total"][where], 0.0),
+            "total": np.where(seen, totals[where], 0.0),
             "frequency": counts["premium"],
             "severity": severity,
             "premium": counts["premium"] * severity,
@@ -149,11 +149,10 @@ class BonusMalus:
 
     def _match(self, policies: pd.Index, claims: Array) -> Array:
         """Each policy's place among the severity model's risks, or -1."""
-        frequency: Any = self.frequency
-        severity: Any = self.severity
-        labels = severity._risks[0][0]
-        grouped = [bool(each.model._layout.groups) for each in (frequency, severity)]
-        if grouped[0] and not grouped[1] and not severity._kernel.law.shapes:
+        frequency, severity = self._fits
+        labels = severity.risks[0][0]
+        grouped = [bool(each.layout.groups) for each in (frequency, severity)]
+        if grouped[0] and not grouped[1] and not severity.varies:
             return np.full(len(policies), -1)
         if grouped[0] == grouped[1] and labels.is_unique and policies.is_unique:
             (where,) = locate([labels], [policies.to_series()])
@@ -170,21 +169,16 @@ class BonusMalus:
 
     def _rating_factors(self, policies: pd.Index, data: Any) -> pd.DataFrame:
         """One row for each policy, for the severity model to price."""
-        frequency: Any = self.frequency
-        severity: Any = self.severity
-        if (
-            not severity.model._layout.coding.factors
-            and "offset" not in severity.model._layout.roles
-        ):
+        frequency, severity = self._fits
+        if not severity.layout.coding.factors and "offset" not in severity.layout.roles:
             return pd.DataFrame(index=policies)
-        model = frequency.model
-        if data is None and model._frame is None:
+        if data is None and not frequency.holds_table:
             raise DataError("Pass data=, the table with each policy's rating factors for severity.")
-        frame = model._fitted_frame() if data is None else as_frame(data)
+        frame = frequency.fitted_frame() if data is None else as_frame(data)
         if data is None:
-            codes = model._portfolio.risks.codes
+            codes = frequency.rows.risks.codes
         else:
-            names = model._layout.groups
+            names = frequency.layout.groups
             labels = column(frame, names[0]) if names else frame.index.to_series()
             (codes,) = locate([policies], [labels])
         last = np.full(len(policies) + 1, -1)
@@ -226,8 +220,8 @@ class BonusMalus:
             "Limit": "none" if limit is None else number(limit),
             "Expected cost": number(cost) if np.isfinite(cost) else "infinite",
         }
-        if isinstance(self.frequency, CountResults) and isinstance(self.severity, SeverityResults):
-            exposure, losses = _total(self.frequency, "weight"), _total(self.severity, "total")
+        if fits := self._fits:
+            exposure, losses = _total(fits[0], "weight"), _total(fits[1], "total")
             if exposure and losses:
                 facts["Observed cost"] = number(losses / exposure)
         notes = [
@@ -248,22 +242,17 @@ class BonusMalus:
         return type(self), (self.frequency, self.severity)
 
 
-def _name(part: Any) -> str:
-    return type(part.model).__name__ if hasattr(part, "model") else part._name
+def _name(part: Pricer) -> str:
+    return PricerView(part).name
 
 
-def _classes(*parts: Any) -> str:
+def _classes(*parts: Pricer) -> str:
     """The base classes of the frequency and of the severity, in words."""
-    words = [each._base[1] if hasattr(each, "model") else ALL_ZERO for each in parts]
-    return (
-        words[0]
-        if words[0] == words[1]
-        else f"a frequency of {words[0]}, and a severity of {words[1]}"
-    )
+    first, second = (PricerView(each).base for each in parts)
+    return first if first == second else f"a frequency of {first}, and a severity of {second}"
 
 
-def _total(results: Any, name: str) -> float | None:
+def _total(fit: View, name: str) -> float | None:
     """The portfolio's sum of one of its risks' statistics, if the fit still holds them."""
-    if not results.model._layout.groups and results.model._rows is None:
-        return None
-    return float((results._risks[0][1][name] * results._copies).sum())
+    held = fit.layout.groups or fit.holds_rows
+    return float((fit.risks[0][1][name] * fit.copies).sum()) if held else None

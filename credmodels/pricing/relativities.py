@@ -6,6 +6,7 @@ import pandas as pd
 from .._types import Array
 from ..estimation.inference import critical_value
 from ..estimation.results import Results
+from ..estimation.view import View
 
 
 def relativities(results: Results, alpha: float = 0.05) -> pd.DataFrame:
@@ -25,7 +26,8 @@ def relativities(results: Results, alpha: float = 0.05) -> pd.DataFrame:
         numeric term's is for one unit. A distribution-free model is additive, so it has an
         ``effect`` in place of a relativity.
     """
-    coding, identity = results.model._layout.coding, np.eye(len(results.params))
+    view = View(results)
+    coding, identity = view.layout.coding, np.eye(len(results.params))
     alone = {coding.factors[p[0][0]].code: p[0] for p in coding.products if len(p) == 1}
     rows: dict[tuple[str, str], Array] = {}
     for term, (start, stop) in coding.terms.items():
@@ -45,8 +47,4 @@ def relativities(results: Results, alpha: float = 0.05) -> pd.DataFrame:
     index = pd.MultiIndex.from_arrays(
         [[key[at] for key in rows] for at in (0, 1)], names=["term", "level"]
     )
-    if results.model._kind == "ratio":
-        return pd.DataFrame(table, index=index, columns=["effect", "lower", "upper"])
-    return pd.DataFrame(
-        np.exp(np.minimum(table, 700)), index=index, columns=["relativity", "lower", "upper"]
-    )
+    return pd.DataFrame(view.link.inverse(table), index, [view.link.effect, "lower", "upper"])

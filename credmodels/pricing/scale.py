@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate
 
 from .._checks import check_positive, check_whole
 from .._types import Array, Values
-from ..distributions.terms import Mesh
 from ..errors import UndefinedMomentError
+from ..estimation.pricer import Pricer, RatingClass
+from ..estimation.view import PricerView
 from ..models.counts import Poisson
-from ..models.mixed.count_results import CountResults
-from ..models.mixed.distribution import CountDistribution
 
 MAX_LEVELS = 200
-#: More a-priori classes than this are interpolated from this many.
-_CLASSES = 48
 
 
 class BonusMalusScale:
@@ -81,26 +78,19 @@ class BonusMalusScale:
         self, frequency: Any
     ) -> Iterator[tuple[Array, Array, Callable[[float], Array]]]:
         """By class: hidden levels, their shares, and their matrices at a multiple of the mean."""
-        distribution, scales, shares = _classes(frequency)
-        kernel, shape = distribution._kernel, distribution._shape
-        mesh = Mesh(45.0, max_step=min(0.15, 1.5 / self.levels))
-        nothing = kernel.condense(np.zeros(1), np.zeros(1))
-        level, p = (each[:, 0] for each in kernel.grid(*nothing, shape, mesh))
-        level, p = level[p * (1 + level) > 1e-17], p[p * (1 + level) > 1e-17]
         moves = np.eye(self.levels)[self._table.T]
-        pieces = np.array_split(np.arange(len(p)), 1 + len(p) * self.levels**2 // 2**21)
-        for scale, share in zip(scales, shares, strict=True):
-            for at in pieces:
 
-                def matrices(times: float, scale: float = scale, level: Array = level[at]) -> Array:
-                    counts = np.arange(len(moves) - 1)
-                    odds = np.exp(
-                        kernel.conditional_logpmf(counts, scale, times * level[:, None], shape)
-                    )
-                    odds = np.column_stack([odds, np.maximum(1 - odds.sum(axis=1), 0)])
-                    return np.tensordot(odds, moves, 1)
+        def matrices(of: RatingClass, level: Array, times: float) -> Array:
+            odds = np.exp(of.logpmf(np.arange(len(moves) - 1), times * level[:, None]))
+            odds = np.column_stack([odds, np.maximum(1 - odds.sum(axis=1), 0)])
+            return np.tensordot(odds, moves, 1)
 
-                yield level[at], share * p[at], matrices
+        for each in _classes(frequency):
+            # The longer the ladder, the more sharply a place on it depends on the hidden level.
+            level, p = each.levels(min(0.15, 1.5 / self.levels))
+            some = np.flatnonzero(p * (1 + level) > 1e-17)
+            for at in np.array_split(some, 1 + len(some) * self.levels**2 // 2**21):
+                yield level[at], each.share * p[at], partial(matrices, each, level[at])
 
     def _occupancy(self, matrices: Array, years: int | None) -> Array:
         """Where each policyholder is after some years, or in the long run."""
@@ -164,7 +154,7 @@ class BonusMalusScale:
         Series
             They average to one. Norberg's is NaN at a level that nobody occupies.
         """
-        if not np.isfinite(_classes(frequency)[0].mean()):
+        if not np.isfinite(_classes(frequency)[0].mean):
             raise UndefinedMomentError("The mean claim frequency is infinite. Use a lighter tail.")
         share, weighted = self._moments(frequency, years)
         if linear:
@@ -193,10 +183,10 @@ class BonusMalusScale:
         float or ndarray
             1 would be a premium proportional to the frequency.
         """
-        if relativities is None and not isinstance(frequency, CountResults | CountDistribution):
+        if relativities is None and not isinstance(frequency, Pricer):
             raise TypeError("The efficiency at a given frequency needs relativities=.")
         relativities = frequency if relativities is None else relativities
-        if isinstance(relativities, CountResults | CountDistribution):
+        if isinstance(relativities, Pricer):
             relativities = self.relativities(relativities).fillna(1.0)
         prices = np.asarray(relativities, dtype=float)
         if prices.shape != (self.levels,) or not (np.isfinite(prices) & (prices > 0)).all():
@@ -216,25 +206,10 @@ class BonusMalusScale:
         return type(self), (self.levels, self.start, 1, self._table.tolist())
 
 
-def _classes(frequency: Any) -> tuple[CountDistribution, Array, Array]:
-    """A distribution for the hidden level, and the a-priori frequencies with their shares."""
+def _classes(frequency: Any) -> list[RatingClass]:
     if isinstance(frequency, int | float | np.number):
         check_positive(frequency=frequency, zero=True)
         frequency = Poisson.from_params(max(float(frequency), 1e-100))
-    if isinstance(frequency, CountDistribution):
-        return frequency, np.array([frequency._scale]), np.ones(1)
-    if not isinstance(frequency, CountResults):
+    if not isinstance(frequency, Pricer):
         raise TypeError("frequency must be a number, a count distribution or a fitted count model.")
-    layout = frequency.model._layout
-    if not layout.coding.factors and "offset" not in layout.roles:
-        return _classes(frequency.get_distribution())
-    risks = frequency._risks[0][1]
-    logs, which = np.unique(np.log(np.maximum(risks["scale"], 1e-7)).round(12), return_inverse=True)
-    shares = np.bincount(which, risks["weight"] * frequency._copies)
-    if len(logs) > _CLASSES:
-        # Every result is smooth in the log frequency, so Chebyshev points stand for all classes.
-        nodes = logs[0] + np.ptp(logs) * (1 - np.cos(np.linspace(0, np.pi, _CLASSES))) / 2
-        basis = interpolate.BarycentricInterpolator(nodes, np.eye(_CLASSES))
-        pieces = np.array_split(np.arange(len(logs)), 1 + len(logs) // 2**15)
-        logs, shares = nodes, np.sum([shares[at] @ basis(logs[at]) for at in pieces], axis=0)
-    return frequency._distribution_at(0.0), np.exp(logs), shares / shares.sum()
+    return PricerView(frequency).rating_classes()

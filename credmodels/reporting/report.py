@@ -21,6 +21,7 @@ from ..comparison.ranking import compare, named
 from ..errors import DataError, UndefinedMomentError
 from ..estimation.results import Results
 from ..estimation.summary import Table, facts_table, number
+from ..estimation.view import View
 from ..pricing.relativities import relativities
 from ..storage.document import write_bytes
 
@@ -70,7 +71,7 @@ def write_report(
     name = ranking.index[0] if chosen is None else chosen
     fit = fits[name]
     cautions = [str(each.message) for each in caught]
-    cautions += [*fit._fit.cautions.values(), *fit._fit.boundary]
+    cautions += [*View(fit).record.cautions.values(), *View(fit).record.boundary]
     style = resources.files(__package__).joinpath("report.css").read_text()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -136,13 +137,8 @@ def _section(heading: str, parts: Iterator[str]) -> list[str]:
 
 
 def _data(fit: Any) -> Iterator[str]:
-    rows, kind = fit.model._portfolio, fit.model._kind
+    rows, names = View(fit).rows, View(fit).response.labels
     volume, total = rows.weights @ rows.volume, rows.weights @ rows.y
-    names = {
-        "count": ("Exposure", "Claims", "Claim frequency"),
-        "amount": ("Claims", "Total amount", "Average claim"),
-        "ratio": ("Weight", "Weighted total", "Weighted mean"),
-    }[kind]
     facts = {
         "Rows used": f"{fit.nobs:,.0f}",
         "Rows left out": f"{0 if rows.kept is None else int((~rows.kept).sum()):,}",
@@ -173,7 +169,7 @@ def _comparison(fit: Results, ranking: pd.DataFrame, holdout: Any) -> Iterator[s
 def _premiums(fit: Any, rule: str) -> Iterator[str]:
     table = fit.premiums(rule)[["weight", "collective", "z", "premium"]]
     period = f" The premiums are at {table.attrs['period']}." if table.attrs else ""
-    copies = np.broadcast_to(getattr(fit, "_copies", 1.0), len(table))
+    copies = np.broadcast_to(View(fit).copies, len(table))
     shares, spread = np.array([0.01, 0.25, 0.5, 0.75, 0.99]), {}
     for column, heading in zip(
         table, ("Weight", "A priori", "Credibility Z", "Premium"), strict=True
@@ -194,14 +190,12 @@ def _premiums(fit: Any, rule: str) -> Iterator[str]:
 
 
 def _bonus_malus(fit: Any, rule: str) -> Iterator[str]:
-    if fit.model._kind != "count":
+    if (average := View(fit).average_class()) is None:
         return
-    risks = fit._risks[0][1]
-    average = np.average(risks["scale"], weights=risks["weight"] * fit._copies)
-    table = fit._distribution_at(np.log(average)).bonus_malus(rule=rule)
+    table = average.bonus_malus(rule=rule)
     yield _text(
         "The premium by years insured (rows) and claims in that time (columns), where a newcomer "
-        f"pays 100, at the portfolio's average a-priori frequency of {average:.4g}."
+        f"pays 100, at the portfolio's average a-priori frequency of {average.mean():.4g}."
     )
     yield _table(table, lambda _, value: "" if np.isnan(value) else f"{value:.1f}")
     yield _figures(
@@ -214,8 +208,7 @@ def _rating_factors(fit: Any) -> Iterator[str]:
     table = relativities(fit)
     if table.empty:
         return
-    effect = "addition to" if "effect" in table else "multiplier on"
-    yield _text(f"Each level's {effect} the a-priori rate, with its 95% interval.")
+    yield _text(f"Each level's {View(fit).link.action} the a-priori rate, with its 95% interval.")
     if len(table) <= 80:
         figure = _figures(
             lambda ax: plots.relativity_plot(fit, ax=ax), height=1 + 0.33 * len(table)
@@ -227,8 +220,8 @@ def _rating_factors(fit: Any) -> Iterator[str]:
 
 
 def _goodness(fit: Any) -> Iterator[str]:
-    first = plots.rootogram if fit.model._kind == "count" else plots.pp_plot
-    if fit.model._kind != "ratio":
+    first = plots.rootogram if View(fit).frequencies else plots.pp_plot
+    if hasattr(fit, "gof"):
         test = fit.gof()
         yield _text(f"{repr(test).splitlines()[0]}. {test.note}")
     yield _figures(lambda ax: first(fit, ax=ax), lambda ax: plots.qq_plot(fit, ax=ax))
