@@ -18,7 +18,7 @@ def _meanings() -> dict[str, str]:
     groups : str or array_like
         Each row's risk. A risk's rows share one hidden level.
     time : str or array_like
-        Each row's period: a number, a date, or a label such as ``2020Q1``, ``2020/21`` or ``202001``.
+        Each row's period: a number, a date, or a label such as ``2020Q1`` or ``2020/21``.
     exposure : str or array_like, optional
         The volume behind each count or total, such as years in force.
     weights : str or array_like, optional

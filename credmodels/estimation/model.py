@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ from ..storage.document import unwrap, wrap
 from .arguments import spell_out
 
 MODELS: dict[str, type[Model]] = {}
+#: Some editors follow this where they do not follow Self.
+_Model = TypeVar("_Model", bound="Model")
 _FACTS = ("nobs", "risks", "baseline", "base", "constant", "trends")
 
 
@@ -64,7 +66,7 @@ class Model(GenericLikelihoodModel, ABC):
 
     @classmethod
     def from_formula(
-        cls,
+        cls: type[_Model],
         formula: str,
         data: Any,
         *,
@@ -72,7 +74,7 @@ class Model(GenericLikelihoodModel, ABC):
         subset: Values = None,
         eval_env: int | Mapping[str, Any] = 0,
         **options: Any,
-    ) -> Self:
+    ) -> _Model:
         """Create a model from a formula and a table.
 
         Parameters
