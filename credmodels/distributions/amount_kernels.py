@@ -37,9 +37,9 @@ class AmountKernel(Kernel):
     def capped_posterior(self, limit: Array, n: Array, s: Array, shape: Array) -> Estimate:
         """The posterior mean of `capped`, and its variance, summed about that mean."""
 
-    def noise(self, shape: Array) -> float:
+    def noise(self, shape: Array) -> Values:
         excess = self.row_moment(2, np.ones(()), 1.0, shape) - 1
-        return float(excess * self.moment(2, 0.0, 0.0, shape))
+        return excess * self.moment(2, 0.0, 0.0, shape)
 
     def price(self, experience: Experience, shape: Array, rule: str, limit: Values) -> Estimate:
         """`estimate`, of a claim that may be capped."""
@@ -107,6 +107,11 @@ class ExponentialKernel(AmountKernel):
             _subtract(terms, chain(seen, slope, -1) if derivatives else seen)
         return terms
 
+    def collapse(self, rows: Rows, eta: Array) -> tuple[Rows, Array, Array] | None:
+        n, excess = rows.total(rows.counts * rows.exact)[None], self._excess(rows, eta)
+        size, s = np.where(n > 0, n, 1.0), np.maximum(excess.sum(axis=0), 1e-200)
+        return Rows(size, counts=size, exact=1.0 * (n > 0)), np.log(size / s), excess / s
+
     def experience(self, rows: Rows, eta: Array, shape: Array) -> Experience:
         n, s = rows.total(rows.counts * rows.exact), self._excess(rows, eta).sum(axis=0)
         return {"n": n, "s": s, "volume": n, "signal": s}
@@ -118,10 +123,10 @@ class ExponentialKernel(AmountKernel):
     def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
         return np.prod([1 + i / (self.c(shape) * counts) for i in range(power)], axis=0)
 
-    def heterogeneity(self, shape: Array) -> float:
+    def heterogeneity(self, shape: Array) -> Values:
         # Θ scales the rate. Unlike the level 1/Θ, it always has a variance.
         variance = self.moment(-2, 0.0, 0.0, shape) / self.moment(-1, 0.0, 0.0, shape) ** 2 - 1
-        return float(variance) if variance > 1e-12 else 0.0
+        return np.where(variance > 1e-12, variance, 0.0)
 
     def z_without_variance(self, experience: Experience, shape: Array) -> Array:
         # The slope of the Bayes premium in the observed mean, which is Z when that is linear.
@@ -145,7 +150,7 @@ class ExponentialKernel(AmountKernel):
         c, law = self.c(shape), self.of_law(shape)
         if np.all(c * counts == 1):
             return np.exp(self.law.log_m(n, s + x, law) - self.law.log_m(n, s, law))
-        if isinstance(self.law, GammaLaw) and law[0] > 1e-4:
+        if isinstance(self.law, GammaLaw) and np.all(law[0] > 1e-4):
             alpha = law[0] ** -2.0
             return special.betainc(alpha + c * n, c * counts, 1 / (1 + c * x / (alpha + c * s)))
 
@@ -204,7 +209,7 @@ class GammaKernel(ExponentialKernel):
             self.row_shapes = (replace(precision("c", 100.0), lower=1e-3, at_lower=meaning),)
 
     def c(self, shape: Array) -> float:
-        return float(self.row_shapes[0].natural(shape[-1]))
+        return float(self.row_shapes[0].natural(self.own(shape)))
 
     def starts(self, between: float, within: float) -> list[Array]:
         # ``within`` is the variance of log amounts, about 1/c + 1/(2c²) for a gamma.

@@ -31,6 +31,13 @@ class PoissonKernel(Kernel):
         terms.value = terms.value + rows.total(rows.y * eta) - rows.log_factorials
         return terms
 
+    def collapse(self, rows: Rows, eta: Array) -> tuple[Rows, Array, Array] | None:
+        if type(self).terms is not PoissonKernel.terms:
+            return None
+        mean = rows.weigh(np.exp(eta))
+        s = np.maximum(mean.sum(axis=0), 1e-200)
+        return *self.condense(rows.claims, s), mean / s
+
     def experience(self, rows: Rows, eta: Array, shape: Array) -> Experience:
         n, s = rows.claims, rows.total(np.exp(eta))
         return {"n": n, "s": s, "volume": s, "signal": n}
@@ -46,9 +53,9 @@ class PoissonKernel(Kernel):
         terms = self.law.expand(experience["n"], experience["s"], shape, EXACT, True)
         return Estimate(-terms.d_eta[0], terms.dd_eta[0])
 
-    def prior(self, shape: Array) -> tuple[float, float]:
+    def prior(self, shape: Array) -> tuple[Values, Values]:
         mean, spread = super().prior(shape)
-        return 1.0 if np.isfinite(mean) else mean, spread
+        return np.where(np.isfinite(mean), 1.0, mean)[()], spread
 
     def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
         k = self.dispersion(mean, shape)
@@ -95,7 +102,7 @@ class NegativeBinomialKernel(PoissonKernel):
     wider = "Look for outlying rows, or fit BuhlmannStraub, which measures that variation."
 
     def dispersion(self, mean: Values, shape: Array) -> Values:
-        return shape[-1] ** 2
+        return self.own(shape) ** 2
 
     def as_rows(self, small: Kernel) -> Kernel:
         same = type(small) is PoissonKernel and isinstance(small.law, GammaLaw)
@@ -109,7 +116,7 @@ class NegativeBinomialKernel(PoissonKernel):
         return [np.r_[first, k], np.r_[tight, np.sqrt(within)], *wide]
 
     def conditional(self, rows: Rows, eta: Array, shape: Array) -> NegativeBinomialRows:
-        return NegativeBinomialRows(rows, eta, shape[-1] ** 2)
+        return NegativeBinomialRows(rows, eta, self.own(shape) ** 2)
 
     def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         given = self.conditional(rows, eta, shape)
@@ -121,10 +128,10 @@ class NegativeBinomialKernel(PoissonKernel):
         found = super().experience(rows, eta, shape)
         mean, spread = np.exp(eta), self.prior(shape)[1]
         # A row is worth less than its expected claims by its extra-Poisson variance.
-        worth = 1 / (1 + shape[-1] ** 2 * (1 + spread) * mean)
+        worth = 1 / (1 + self.own(shape) ** 2 * (1 + spread) * mean)
         found |= {"volume": rows.total(worth * mean), "signal": rows.total(worth * rows.y)}
         # The square of the level shifts the integrand to the right, so reach further.
-        reach = 0 if self.law.discrete else min(self.law.spread(shape), 10)
+        reach = 0 if self.law.discrete else min(np.max(self.law.spread(shape)), 10)
         level, p = self.grid(rows, eta, shape, Mesh(EXACT.depth + 16 * reach + 2 * reach**2))
         found["mean"] = (level * p).sum(axis=0)
         found["variance"] = ((level - found["mean"]) ** 2 * p).sum(axis=0)

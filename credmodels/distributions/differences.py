@@ -21,12 +21,13 @@ def differentiate(
 
     Near a bound the stencil moves inside, and the first derivative is extrapolated back.
     ``value`` is the function at ``x``, if known. Without ``mixed``, mixed partials are left zero.
+    ``x`` may have a column for each of the R risks on the function's last axis.
     """
     steps = np.broadcast_to(steps, x.shape)
-    centre = np.clip(x, lower + steps, upper - steps)
+    centre = np.clip(x.T, lower + steps.T, upper - steps.T).T
     if value is None or (centre != x).any():
         value = function(centre)
-    moves = np.diag(steps)
+    moves = [(steps.T * unit).T for unit in np.eye(len(x))]
     first = np.empty((len(x), *np.shape(value)))
     second = np.zeros((len(x), *first.shape))
     bends = []
@@ -39,5 +40,5 @@ def differentiate(
             bend = (function(centre + move) - value) + (function(centre - move) - value)
             second[i, j] = second[j, i] = (bend - bends[i] - bends[j]) / (2 * step * steps[j])
     if (centre != x).any():
-        first += np.tensordot(x - centre, second, 1)
+        first += sum(back * bend for back, bend in zip(x - centre, second, strict=True))
     return first, second

@@ -21,7 +21,7 @@ class FiniteLaw(MixingLaw):
     so that any values give a valid law with mean one.
     """
 
-    discrete = True
+    discrete, varies = True, False
 
     def __init__(self, count: int, share_name: str = "p{}") -> None:
         self.count, self.constant = count, count == 1

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -29,7 +30,8 @@ class Estimate(NamedTuple):
 class Kernel(ABC):
     """Rows are independent given the risk's *level*, and have mean ``exp(eta) · level``.
 
-    ``shape`` holds the law's shapes and then the rows' own, on their internal scale.
+    ``shape`` holds the law's shapes and then the rows' own, on their internal scale. It has a
+    column for each risk where the law's differs by risk.
     """
 
     #: Whether rows are counts, whose mean Θ multiplies. It multiplies the rate of an amount.
@@ -40,6 +42,8 @@ class Kernel(ABC):
     row_shapes: tuple[Shape, ...] = ()
     #: Whether ``n`` and ``s`` hold all that a risk's rows say about its level.
     sufficient = True
+    #: Whether it measures the noise within risks freely, so that no check of that is needed.
+    measures_noise = False
     #: What to do about an infinite mean or variance.
     remedy = "Use rule='bayes', or a model with a lighter tail."
     #: What to do about rows that vary more than they should, given their risk's level.
@@ -61,6 +65,22 @@ class Kernel(ABC):
         """The law's part of ``shape``."""
         return shape[: len(self.law.shapes)]
 
+    @property
+    def sign(self) -> int:
+        """What a level's log adds to eta."""
+        return 1 if self.counts else -1
+
+    def own(self, shape: Array) -> float:
+        """The rows' last shape, which no risk has for itself."""
+        return shape[-1].flat[0]
+
+    def collapse(self, rows: Rows, eta: Array) -> tuple[Rows, Array, Array] | None:
+        """If one row can stand for a risk's under any shift of eta: it, its eta, and the slopes.
+
+        Its eta is ``sign·log Σ w·exp(sign·eta)``, but for a constant.
+        """
+        return None
+
     def natural(self, shape: Array) -> Array:
         own = shape[len(self.law.shapes) :]
         return np.r_[self.law.natural(self.of_law(shape)), to_natural(self.row_shapes, own)]
@@ -74,6 +94,12 @@ class Kernel(ABC):
         rows = (self.special_cases | {type(self): Position.INSIDE}).get(type(small))
         law = self.law.contains(small.law)
         return None if rows is None or law is None else max(rows, law)
+
+    def under(self, law: MixingLaw) -> Self:
+        """The same rows under another law."""
+        other = copy.copy(self)
+        other.law = law
+        return other
 
     def as_rows(self, small: Kernel) -> Kernel:
         """A kernel whose risks have one row each, with its mixing in our rows if it can be."""
@@ -118,11 +144,12 @@ class Kernel(ABC):
 
     def marginal(self, y: Values, eta: Values, shape: Array) -> Array:
         """The log probability or density of single rows, with the level integrated out."""
-        y, eta = np.broadcast_arrays(y, eta)
-        out, flat = np.empty(y.size), (y.reshape(1, -1).astype(float), eta.reshape(1, -1))
+        y, eta, *own = np.broadcast_arrays(y, eta, *(shape if shape.ndim > 1 else ()))
+        out, table = np.empty(y.size), np.array([e.ravel() for e in (y, eta, *own)], dtype=float)
         for start in range(0, y.size, 4096):
-            rows, at = (each[:, start : start + 4096] for each in flat)
-            out[start : start + 4096] = self.terms(Rows(rows), at, shape, EXACT, False).value
+            rows, at, shapes = np.split(table[:, start : start + 4096], [1, 2])
+            found = self.terms(Rows(rows), at, shapes if own else shape, EXACT, False)
+            out[start : start + 4096] = found.value
         return out.reshape(y.shape)
 
     @abstractmethod
@@ -136,30 +163,30 @@ class Kernel(ABC):
         """Draw rows, given their risks' levels."""
 
     @abstractmethod
-    def noise(self, shape: Array) -> float:
+    def noise(self, shape: Array) -> Values:
         """The expected variance of the observed level, for one unit of ``volume``."""
 
-    def prior(self, shape: Array) -> tuple[float, float]:
+    def prior(self, shape: Array) -> tuple[Values, Values]:
         """The mean and variance of the level; either may be infinite."""
         mean, variance = self._mean_and_variance(0.0, 0.0, shape)
-        return float(mean), float(variance)
+        return mean[()], variance[()]
 
-    def heterogeneity(self, shape: Array) -> float:
+    def heterogeneity(self, shape: Array) -> Values:
         """The squared coefficient of variation of Θ, for the check of the rows' dispersion."""
         # Beyond 100 every risk has full credibility, and infinity would leave nothing to weigh.
-        return min(self.prior(shape)[1], 100.0)
+        return np.minimum(self.prior(shape)[1], 100.0)
 
     def _mean_and_variance(self, n: Values, s: Values, shape: Array) -> Estimate:
-        mean, square = self.moment(1, n, s, shape), self.moment(2, n, s, shape)
+        mean, square = (np.asarray(self.moment(power, n, s, shape)) for power in (1, 2))
         variance = square - np.where(np.isfinite(square), mean, 0) ** 2
         # Rounding must not leave a variance behind where there is none.
         return Estimate(mean, np.where(variance < 4e-15 * square, 0.0, variance))
 
-    def finite_prior(self, shape: Array) -> tuple[float, float]:
+    def finite_prior(self, shape: Array) -> tuple[Values, Values]:
         """`prior`, where both must be finite."""
         mean, variance = self.prior(shape)
-        if not np.isfinite(variance):
-            moment = "variance between risks" if np.isfinite(mean) else "mean"
+        if not np.isfinite(variance).all():
+            moment = "variance between risks" if np.isfinite(mean).all() else "mean"
             raise UndefinedMomentError(
                 f"The {moment} is infinite at these parameters, so there is no linear "
                 f"(Bühlmann) credibility. {self.remedy}"
@@ -177,10 +204,12 @@ class Kernel(ABC):
     def z(self, experience: Experience, shape: Array) -> Array:
         """Bühlmann's credibility factor."""
         variance = self.prior(shape)[1]
-        if not np.isfinite(variance):
-            return self.z_without_variance(experience, shape)
-        signal = experience["volume"] * variance
-        return signal / (signal + self.noise(shape))
+        finite = np.isfinite(variance)
+        signal = experience["volume"] * np.where(finite, variance, 0)
+        z = signal / (signal + self.noise(shape))
+        return (
+            z if finite.all() else np.where(finite, z, self.z_without_variance(experience, shape))
+        )
 
     def z_without_variance(self, experience: Experience, shape: Array) -> Array:
         """What stands in for `z` when the variance between risks is infinite."""
@@ -202,8 +231,9 @@ class Kernel(ABC):
         return self._mean_and_variance(experience["n"], experience["s"], shape)
 
     def no_experience(self, shape: Array) -> Experience:
-        """The statistics of one risk that has not been observed."""
-        return self.experience(Rows(np.ones((1, 1)), np.zeros((1, 1))), np.zeros((1, 1)), shape)
+        """The statistics of a risk that has not been observed."""
+        zeros = np.zeros((1, 1 if shape.ndim == 1 else shape.shape[1]))
+        return self.experience(Rows(zeros + 1, zeros), zeros, shape)
 
     def require_finite(self, level: Array) -> None:
         """Refuse to give an infinite premium."""

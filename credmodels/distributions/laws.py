@@ -21,7 +21,7 @@ class GammaLaw(MixingLaw):
         self.shapes = (precision(shape_name),)
 
     def closed_form(self, n: Array, s: Array, shape: Array) -> Array:
-        v = max(shape[0] ** 2, TINY)
+        v = np.maximum(shape[0] ** 2, TINY)
         return log_rise(n, v) - (1 / v + n) * np.log1p(v * s)
 
     def posterior_moments(self, n: Array, s: Array, shape: Array) -> tuple[Array, Array]:
@@ -31,11 +31,11 @@ class GammaLaw(MixingLaw):
         return mean, v * mean / rate
 
     def log_density(self, z: Array, shape: Array) -> Array:
-        constant = HALF_LOG_2PI + stirling(1 / max(shape[0] ** 2, TINY))
+        constant = HALF_LOG_2PI + stirling(1 / np.maximum(shape[0] ** 2, TINY))
         return -(z**2) * exp_remainder(shape[0] * z) - constant
 
     def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
-        v = max(shape[0] ** 2, TINY)
+        v = np.maximum(shape[0] ** 2, TINY)
         return rng.gamma(1 / v, v, size)
 
     def contains(self, law: MixingLaw) -> Position | None:
@@ -53,7 +53,7 @@ class InverseGaussianLaw(MixingLaw):
         return -u / 2 - z**2 * special.exprel(u) * special.exprel(-u) / 2 - HALF_LOG_2PI
 
     def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
-        return rng.wald(1.0, 1 / max(shape[0] ** 2, 1e-30), size)
+        return rng.wald(1.0, 1 / np.maximum(shape[0] ** 2, 1e-30), size)
 
 
 class LognormalLaw(MixingLaw):
@@ -68,12 +68,19 @@ class LognormalLaw(MixingLaw):
     def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
         return rng.lognormal(-(shape[0] ** 2) / 2, shape[0], size)
 
-    def starts(self, variance: float) -> list[Array]:
-        return [np.sqrt(np.log1p(each**2)) for each in super().starts(variance)]
+    def from_sd(self, sd: Values) -> tuple[Array, Values, Values]:
+        # σ² = log(1 + sd²), so σσ' = sd/(1 + sd²); and σ' = 1, σ'' = 0 at zero.
+        sd = np.maximum(sd, 1e-50)
+        sigma, wide = np.sqrt(np.log1p(sd**2)), 1 + sd**2
+        slope = sd / (wide * sigma)
+        return sigma, slope, ((1 - sd**2) / wide**2 - slope**2) / sigma * (sd > 1e-6)
+
+    def to_sd(self, shape: float) -> float:
+        return np.sqrt(np.expm1(shape**2))
 
     # The rest are for speed alone: this is the law of most large fits.
 
-    def guess(self, n: Array, s: Array, spread: float) -> Array:
+    def guess(self, n: Array, s: Array, spread: Values) -> Array:
         # The mode solves x·exp(x) = y; this is Winitzki's approximation to the root.
         shift = spread**2 * (n - 0.5)
         log = np.logaddexp(0, np.log(s * spread**2 + TINY) + shift)
@@ -100,6 +107,8 @@ class LindleyLaw(MixingLaw):
         ),
     )
 
+    varies = False
+
     def share(self, shape: Array) -> float:
         """The weight of the exponential part."""
         return float(shape[0])
@@ -122,7 +131,7 @@ class LindleyLaw(MixingLaw):
         q = odds / (odds + w)
         return (n + 1 + q) / total, (n + 1 + q * (2 - q)) / total**2
 
-    def spread(self, shape: Array) -> float:
+    def spread(self, shape: Array) -> Values:
         return 1.0
 
     def log_density(self, z: Array, shape: Array) -> Array:

@@ -23,14 +23,15 @@ class LognormalKernel(AmountKernel):
     """Log claims are normal about ``eta``, with variance ``sigma2`` and a risk effect ``tau2``."""
 
     row_shapes = (positive("sigma2", 1e-12, 600.0),)
-    integrates = False
+    # Credibility rests on the log amounts, whose variance within risks is itself fitted.
+    integrates, sign, measures_noise = False, 1, True
 
     def __init__(self, *, grouped: bool) -> None:
         super().__init__(_NormalEffect() if grouped else PointLaw())
 
     def _effect(self, n: Values, s: Values, shape: Array) -> tuple[Array, Array, float]:
         """The posterior mean and variance of the risk effect, and the rows' variance."""
-        between, within = (shape[0] ** 2 if len(shape) > 1 else 0.0), np.exp(shape[-1])
+        between, within = (shape[0] ** 2 if len(shape) > 1 else 0.0), np.exp(self.own(shape))
         spread = between * within / (within + n * between)
         return spread * s / within, spread, within
 
@@ -45,7 +46,7 @@ class LognormalKernel(AmountKernel):
         mean, spread, within = self._effect(n, s, shape)
         inflation = n * (shape[0] ** 2 if len(shape) > 1 else 0.0) / within
         squares = rows.total((log - eta - s / n) ** 2) + s**2 / (n * (1 + inflation))
-        value = -(squares / within + np.log1p(inflation) + n * shape[-1]) / 2
+        value = -(squares / within + np.log1p(inflation) + n * self.own(shape)) / 2
         value -= n * HALF_LOG_2PI + rows.total(log)
         weight = rows.weigh(np.full_like(log, 1 / within))
         return Terms(value, weight * (log - eta - mean), -weight, (weight * np.sqrt(spread))[None])
@@ -80,12 +81,8 @@ class LognormalKernel(AmountKernel):
         with np.errstate(over="ignore"):
             return np.exp(power * (mean + within / 2) + power**2 * spread / 2)
 
-    def heterogeneity(self, shape: Array) -> float:
-        # Credibility rests on the log amounts, whose variance within risks is itself fitted.
-        return 0.0
-
     def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
-        return np.exp(np.exp(shape[-1]) * power * (power - 1) / 2)
+        return np.exp(np.exp(self.own(shape)) * power * (power - 1) / 2)
 
     def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
         found = self.experience(rows, eta, shape)
@@ -101,7 +98,7 @@ class LognormalKernel(AmountKernel):
         return Rows(np.ones((1, len(n))), n[None]), -s[None] / np.maximum(n, 1e-300)
 
     def conditional_cdf(self, y: Array, scale: Array, level: Array, shape: Array) -> Array:
-        sd = np.exp(shape[-1] / 2)
+        sd = np.exp(self.own(shape) / 2)
         return special.ndtr(np.log(y / (scale * level)) / sd + sd / 2)
 
     def survival(self, x: Values, counts: Values, n: Values, s: Values, shape: Array) -> Array:
@@ -109,7 +106,7 @@ class LognormalKernel(AmountKernel):
         return special.ndtr((mean - np.log(np.maximum(x, 1e-300))) / np.sqrt(within + spread))
 
     def capped(self, level: Array, limit: Array, shape: Array) -> Array:
-        return _capped_lognormal(level, np.exp(shape[-1]), limit)
+        return _capped_lognormal(level, np.exp(self.own(shape)), limit)
 
     def capped_posterior(self, limit: Array, n: Array, s: Array, shape: Array) -> Estimate:
         _, spread, within = self._effect(n, s, shape)
@@ -124,7 +121,7 @@ class LognormalKernel(AmountKernel):
     def draw(
         self, scale: Array, level: Array, counts: Values, shape: Array, rng: np.random.Generator
     ) -> Array:
-        within = np.exp(shape[-1])
+        within = np.exp(self.own(shape))
         return rng.lognormal(np.log(scale * level) - within / 2, np.sqrt(within))
 
 

@@ -24,7 +24,8 @@ class MixingLaw:
 
     A new law gives ``name``, ``shapes``, `log_density` and `rvs`. Quadrature then supplies
     ``M(n, s) = E[Θⁿ exp(-sΘ)]``; a law that has it in closed form gives `closed_form` too.
-    Methods take ``shape``, the shape parameters on their internal scale.
+    Methods take ``shape``, the shape parameters on their internal scale: (S,), or (S, R) where
+    they differ by risk.
     """
 
     name: ClassVar[str]
@@ -36,6 +37,8 @@ class MixingLaw:
     discrete = False
     #: Whether every risk is at level one.
     constant = False
+    #: Whether its one shape sets the variance of Θ freely, and so may differ by risk.
+    varies = True
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -49,13 +52,21 @@ class MixingLaw:
         """Draw levels."""
         raise NotImplementedError
 
-    def spread(self, shape: Array) -> float:
+    def spread(self, shape: Array) -> Values:
         """The scale of ``log Θ``. Dividing by it keeps the density regular as Θ shrinks to 1."""
-        return float(shape[0])
+        return shape[0]
 
     def starts(self, variance: float) -> list[Array]:
         """Starting shapes, the likeliest first, given a rough variance of Θ."""
-        return [np.array([np.sqrt(each)]) for each in (variance, 10 * variance + 1)]
+        return [np.array([self.from_sd(np.sqrt(x))[0]]) for x in (variance, 10 * variance + 1)]
+
+    def from_sd(self, sd: Values) -> tuple[Array, Values, Values]:
+        """The shape at which Θ has this standard deviation, and its two derivatives in that."""
+        return sd, 1.0, 0.0
+
+    def to_sd(self, shape: float) -> float:
+        """The inverse of `from_sd`."""
+        return shape
 
     def contains(self, law: MixingLaw) -> Position | None:
         """Where another law lies in this one, if it is a special case."""
@@ -76,9 +87,9 @@ class MixingLaw:
         n, s = np.broadcast_arrays(np.asarray(n, dtype=float), np.asarray(s, dtype=float))
         if self.closed_form is not None:
             return self.closed_form(n, s, shape)
-        if not self.discrete and self.spread(shape) == 0:
+        if not self.discrete and not np.any(self.spread(shape)):
             return -s
-        return _by_distinct(lambda n, s: self.expand(n, s, shape, EXACT, False).value, n, s)
+        return _by_distinct(lambda at, n, s: self.expand(n, s, at, EXACT, False).value, shape, n, s)
 
     def expand(self, n: Array, s: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         """``log M`` and its derivatives in ``s``: minus Θ's posterior mean, and its variance."""
@@ -117,11 +128,11 @@ class MixingLaw:
     ) -> Array:
         """The posterior mean of ``function(level, *arguments)``."""
 
-        def mean(n: Array, s: Array, *arguments: Array) -> Array:
+        def mean(shape: Array, n: Array, s: Array, *arguments: Array) -> Array:
             level, p = self.posterior(Tilt(n, s), shape, mesh)
             return (function(level, *arguments) * p).sum(axis=0)
 
-        return _by_distinct(mean, *np.broadcast_arrays(n, s, *arguments))
+        return _by_distinct(mean, shape, n, s, *arguments)
 
     def nodes(self, given: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Nodes:
         """Where to evaluate each risk's conditional likelihood."""
@@ -132,41 +143,45 @@ class MixingLaw:
             value, slope, bend = self.density_slopes(z, shape)
             return local.value + value, spread * local.du + slope, spread**2 * local.duu + bend
 
-        start = self.guess(np.maximum(given.n, 0), given.s, spread) / (spread or 1)
+        start = self.guess(np.maximum(given.n, 0), given.s, spread) / np.where(spread, spread, 1)
         z, log_step = place(integrand, start, spread, mesh)
         nodes = Nodes(spread * z, self.log_density(z, shape) + log_step)
         return self.shape_slopes(nodes, z, shape) if derivatives else nodes
 
-    def guess(self, n: Array, s: Array, spread: float) -> Array:
+    def guess(self, n: Array, s: Array, spread: Values) -> Array:
         """Roughly the posterior mode of ``log Θ``: that of a gamma law."""
         return np.log((1 + n * spread**2) / (1 + s * spread**2))
 
     def density_slopes(self, z: Array, shape: Array) -> tuple[Array, Values, Values]:
         """The log density and two derivatives. They only place nodes, so need not be exact."""
-        step = 0.01 / max(self.spread(shape), 1)
+        step = 0.01 / np.maximum(self.spread(shape), 1)
         down, value, up = (self.log_density(z + move, shape) for move in (-step, 0, step))
         return value, (up - down) / (2 * step), (up + down - 2 * value) / step**2
 
     def shape_slopes(self, nodes: Nodes, z: Array, shape: Array) -> Nodes:
         """Add to the nodes their derivatives in the shapes, at fixed ``z``."""
-        steps, limits = 1e-4 * (np.abs(shape) + 1), bounds(self.shapes)
+        steps, limits = 1e-4 * (np.abs(shape) + 1), bounds(self.shapes)[: 3 - shape.ndim]
         du, ddu = differentiate(self.spread, shape, steps, *limits)
         dw, ddw = differentiate(lambda x: self.log_density(z, x), shape, steps, *limits)
-        du, ddu = np.multiply.outer(du, z), np.multiply.outer(ddu, z)
-        return nodes._replace(du=du, dw=dw, ddu=ddu, ddw=ddw)
+        du, ddu = (du[..., None], ddu[..., None]) if shape.ndim == 1 else (du, ddu)
+        return nodes._replace(du=du[:, None] * z, dw=dw, ddu=ddu[:, :, None] * z, ddw=ddw)
 
 
-def _by_distinct(function: Callable[..., Array], *arrays: Array) -> Array:
+def _by_distinct(function: Callable[..., Array], shape: Array, *given: Values) -> Array:
     """Apply a costly function once to each distinct tuple of arguments, a slice at a time."""
+    arrays = np.broadcast_arrays(*given, *(shape if shape.ndim > 1 else ()))
     if not arrays[0].size:
         return np.zeros(arrays[0].shape)
-    table = np.array([each.ravel() for each in arrays], dtype=float)
+    table, count = np.array([each.ravel() for each in arrays], dtype=float), len(given)
     order = np.lexsort(table[::-1])
     table = table[:, order]
     new = np.r_[True, (table[:, 1:] != table[:, :-1]).any(axis=0)]
     table = table[:, new]
     starts = range(0, table.shape[1], _RISKS_AT_ONCE)
-    values = np.concatenate([function(*table[:, at : at + _RISKS_AT_ONCE]) for at in starts])
+    slices = (table[:, at : at + _RISKS_AT_ONCE] for at in starts)
+    values = np.concatenate(
+        [function(e[count:] if shape.ndim > 1 else shape, *e[:count]) for e in slices]
+    )
     out = np.empty(len(order))
     out[order] = values[np.cumsum(new) - 1]
     return out.reshape(arrays[0].shape)

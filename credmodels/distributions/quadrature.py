@@ -96,9 +96,9 @@ class NegativeBinomialRows:
         return Local(value, slope.sum(axis=0), bend.sum(axis=0), slope, bend, bend)
 
 
-def place(integrand: Integrand, start: Array, spread: float, mesh: Mesh) -> tuple[Array, Array]:
+def place(integrand: Integrand, start: Array, spread: Values, mesh: Mesh) -> tuple[Array, Array]:
     """Nodes (Q, R) in ``z = u / spread``, and their log weights."""
-    spread = max(spread, TINY)
+    spread = np.maximum(spread, TINY)
     z, top, width = _mode(integrand, start, spread, 1e-9 if mesh.nodes else 0.05)
     if mesh.nodes:
         points, weights = special.roots_hermitenorm(mesh.nodes)
@@ -121,7 +121,7 @@ def place(integrand: Integrand, start: Array, spread: float, mesh: Mesh) -> tupl
     return nodes, np.log(length / count)
 
 
-def _mode(integrand: Integrand, z: Array, spread: float, tolerance: float) -> tuple[Array, ...]:
+def _mode(integrand: Integrand, z: Array, spread: Values, tolerance: float) -> tuple[Array, ...]:
     """Newton's method, kept inside a bracket: the mode, the height there, and the width."""
     low, high = np.full_like(z, -np.inf), np.full_like(z, np.inf)
     for iteration in range(100):
@@ -142,7 +142,7 @@ def _mode(integrand: Integrand, z: Array, spread: float, tolerance: float) -> tu
 
 
 def _reach(
-    integrand: Integrand, z: Array, top: Array, reach: Array, spread: float, depth: float
+    integrand: Integrand, z: Array, top: Array, reach: Array, spread: Values, depth: float
 ) -> Array:
     """How far to each side the integrand has fallen by ``depth``: Newton on the log of the fall."""
     most = np.maximum(MAX_LOG / spread - z, 1 / spread)

@@ -29,6 +29,11 @@ def log_rise(n: Values, v: Values) -> Array:
         whole = n.astype(np.intp)
         if (whole == n).all():
             return log_rise(np.arange(whole.max() + 1.0), v)[whole]
+    if np.ndim(v) and n.size > 500 and (some := (n != 0) & (n != 1)).mean() < 0.5:
+        n, v, some = np.broadcast_arrays(n, v, some)
+        out = np.zeros(n.shape)
+        out[some] = log_rise(n[some], v[some])
+        return out
     finite = n * v > -1
     n = np.where(finite, n, 0.0)
     value = (1 / v + n - 0.5) * np.log1p(n * v) - n + stirling(1 / v + n) - stirling(1 / v)

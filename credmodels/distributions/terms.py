@@ -79,6 +79,8 @@ class Mesh:
     #: The widest step on the log scale, and a divisor of the step, for sharper integrands.
     max_step: float = np.inf
     finer: float = 1.0
+    #: Gauss-Hermite nodes for each outer grouping; by default, as many as it needs.
+    outer: int | None = None
 
 
 EXACT = Mesh()
