@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -140,6 +140,16 @@ class Design:
         totals = self.totals(weights)
         return sum(
             (totals[cells] @ matrix for cells, matrix in self.chunks()), np.zeros(self.width)
+        )
+
+    def at_latest(self) -> Design:
+        """The same rows in the last period of any ``latest`` term; this design if it has none."""
+        values = [
+            np.full_like(codes, len(each.levels or ()) - 1) if each.is_latest else codes
+            for each, codes in zip(self.coding.factors, self.values, strict=True)
+        ]
+        return (
+            replace(self, values=values) if any(e.is_latest for e in self.coding.factors) else self
         )
 
     @cached_property

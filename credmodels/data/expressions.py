@@ -23,10 +23,16 @@ class _Standardize(Standardize):
         self.current_M2 = ((values - self.current_mean) ** 2).sum(axis=0)
 
 
+def latest(periods: Any) -> Any:
+    """One level for each period. `Factor` has a later period take the latest one's."""
+    return patsy.builtins.C(periods)
+
+
 #: What a formula can use without the caller importing it.
 BUILTINS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     **dict.fromkeys(["standardize", "scale"], patsy.stateful_transform(_Standardize)),
+    "latest": latest,
     **{"np": np, "numpy": np, "pd": pd, "log": np.log, "exp": np.exp, "sqrt": np.sqrt},
 }
 #: Calls that cannot overflow an integer, whatever they are given.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,8 +18,9 @@ from .._types import Array, State
 from ..errors import DataError
 from .columns import as_labels, encode, numbers, plain, refuse
 from .contrasts import for_used_levels
-from .expressions import BUILTINS, calls_methods, can_overflow, check_carets
+from .expressions import BUILTINS, calls_methods, can_overflow, check_carets, parse
 from .labels import FLOAT_LIMIT, match
+from .periods import read_times
 from .schema import ColumnType, refuse_unseen
 
 _BOX = type(patsy.builtins.C([]))
@@ -50,7 +52,14 @@ class Factor:
         """Whether this is one column as it stands, or ``C`` of one with any options."""
         name = self.columns[0] if len(self.columns) == 1 else None
         forms = (name, f'Q("{name}")', f"Q('{name}')")
-        return any(self.code in (e, f"C({e})") or self.code.startswith(f"C({e}, ") for e in forms)
+        code = self.code.replace("latest", "C", self.is_latest)
+        return any(code in (e, f"C({e})") or code.startswith(f"C({e}, ") for e in forms)
+
+    @property
+    def is_latest(self) -> bool:
+        """Whether this is ``latest`` of some periods, the last of which is its last level."""
+        tree = parse(self.code) if self.code.startswith("latest(") else None
+        return isinstance(getattr(tree, "func", None), ast.Name) and "latest" not in self.namespace
 
     def learn(self, data: Columns, index: pd.Index) -> tuple[Array, Any]:
         """Evaluate on the fitted rows: codes or a matrix of numbers, and any contrast."""
@@ -190,6 +199,10 @@ class Factor:
         self.levels = declared = found.tolist()
         if not isinstance(result, _BOX):
             return codes, None
+        if self.is_latest:
+            order = np.argsort(self._times(declared))
+            self.levels = [declared[at] for at in order]
+            return np.argsort(order)[codes], patsy.Treatment(self.levels[-1])
         if result.levels is not None:
             declared = pd.Index(result.levels).tolist()
             self.levels = [level for level in declared if level in found]
@@ -210,8 +223,14 @@ class Factor:
     def _recode(self, codes: Array, found: pd.Index, index: pd.Index) -> Array:
         known = self.levels or []
         places = match(as_labels(known), found).same.astype(np.int32)
+        if self.is_latest and (places < 0).any():
+            times = self._times([*known, *found])
+            places[(places < 0) & (times[len(known) :] > times[len(known) - 1])] = len(known) - 1
         refuse_unseen(places, codes, found, known, self.code, index)
         return places[codes]
+
+    def _times(self, periods: list[Any]) -> Array:
+        return read_times(pd.Series(periods), self.code, pd.RangeIndex(len(periods)), None)[0]
 
     def _check_length(self, values: Any, index: pd.Index) -> None:
         if np.shape(values)[:1] != (len(index),):

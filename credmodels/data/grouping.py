@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._types import Array
 from ..errors import DataError, UnmatchedWarning, warn
-from .columns import combine, encode
-from .labels import FLOAT_LIMIT, match
+from .columns import align, combine, encode
+from .labels import FLOAT_LIMIT, match, spell
 
 
 @dataclass
@@ -35,6 +35,16 @@ class Grouping:
             labels = labels.astype(np.int64)
         return Grouping((np.cumsum(used) - 1)[codes], labels)
 
+    def parents(self, outer: Grouping) -> Array:
+        """Each risk's group in another grouping: that of its last row, if it has several."""
+        found = np.empty(len(self.labels), dtype=int)
+        found[self.codes] = outer.codes
+        return found
+
+    def lies_in(self, outer: Grouping) -> bool:
+        """Whether each risk's rows all lie in one group of the other."""
+        return bool((self.parents(outer)[self.codes] == outer.codes).all())
+
     def sum(self, values: Array | None) -> Array:
         """The sum of ``values`` over each risk's rows; without values, its number of rows."""
         return np.bincount(self.codes, values, len(self.labels))
@@ -52,6 +62,33 @@ def group(values: pd.Series, name: str | None) -> Grouping:
     return Grouping(codes, labels.rename(name))
 
 
+def find_labels(frame: pd.DataFrame, name: str | None) -> pd.Series | None:
+    """The column of a grouping's name; or else a level of the index, or the parts of ``a:b``."""
+    if name in frame.columns:
+        return align(name, "groups", frame)
+    if name is not None and list(frame.index.names).count(name) == 1:
+        return pd.Series(frame.index.get_level_values(name), frame.index)
+    if name is None or ":" not in name:
+        return None
+    parts = [find_labels(frame, each.strip()) for each in name.split(":")]
+    if missing := [each for each, part in zip(name.split(":"), parts, strict=True) if part is None]:
+        if len(missing) < len(parts):
+            raise DataError(f"The data has no column {missing[0]!r}, which is part of {name!r}.")
+        return None
+    encoded = [encode(each) for each in parts]
+    codes, example = combine((each + 1 for each, _ in encoded), len(frame))
+    # A colon in a label is escaped, so that no two combinations are spelt alike.
+    texts = [
+        [spell(e).replace("\\", "\\\\").replace(":", "\\:") for e in labels]
+        for _, labels in encoded
+    ]
+    rows = np.transpose([each[example] for each, _ in encoded]).reshape(len(example), len(parts))
+    labels = [
+        ":".join(map(list.__getitem__, texts, row)) if row.min() >= 0 else None for row in rows
+    ]
+    return pd.Series(pd.Categorical(labels).take(codes), frame.index)
+
+
 def _too_long(labels: pd.Index) -> Array:
     """Floats whose neighbours are more than one apart."""
     return np.spacing(np.abs(labels.to_numpy())) > 1
@@ -66,6 +103,11 @@ def nest(levels: Sequence[Grouping]) -> list[Grouping]:
         path = [each.labels[each.codes[example[order]]] for each in levels[:depth]]
         nested.append(Grouping(np.argsort(order)[codes], pd.MultiIndex.from_arrays(path)))
     return nested
+
+
+def path_of(labels: pd.Index) -> list[pd.Series]:
+    """The labels of nested risks, as one column for each grouping."""
+    return [pd.Series(labels.get_level_values(depth)) for depth in range(labels.nlevels)]
 
 
 def locate(known: Sequence[pd.Index], path: Sequence[pd.Series]) -> list[Array]:

@@ -15,7 +15,8 @@ from ..errors import DataError, ReadWarning, listing, warn
 from .columns import align, as_frame, numbers, refuse, to_pandas
 from .design import Coding, Design
 from .factors import Factor
-from .origins import find_labels, origin
+from .grouping import find_labels
+from .origins import origin
 from .periods import PLAIN, read_times
 from .portfolio import Portfolio, assemble, cleaned, variables
 from .response import Response
@@ -39,12 +40,23 @@ class Layout:
     presumed: list[str] = field(default_factory=list)
     #: The unit of ``time``, as `read_times` gives it.
     clock: int = PLAIN
+    crossed: list[str | None] = field(default_factory=list)
+    #: The codings of further formulas, by the name of their argument.
+    sides: dict[str, Coding] = field(default_factory=dict)
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Those of every formula."""
+        return [each for coding in (self.coding, *self.sides.values()) for each in coding.factors]
 
     @property
     def columns(self) -> list[str]:
         """The names of all the columns that the model reads."""
-        factors = (name for each in (self.response, *self.coding.factors) for name in each.columns)
-        names = [*factors, *self.roles.values(), *self.groups]
+        factors = (name for each in (self.response, *self.factors) for name in each.columns)
+        names = [*factors, *self.roles.values(), *self.groups, *self.crossed]
+        names += [
+            e.strip() for name in (*self.groups, *self.crossed) if name for e in name.split(":")
+        ]
         return [name for name in dict.fromkeys(names) if isinstance(name, str)]
 
     def frame(self, data: Any) -> pd.DataFrame:
@@ -67,13 +79,14 @@ class Layout:
         index = data.index if isinstance(data, pd.Series) and len(names) == 1 else None
         return pd.DataFrame(values, columns=names, index=index)
 
-    def design(self, frame: pd.DataFrame) -> Design:
-        """The design of rows to be priced. Each must be complete."""
-        data = variables(frame, self.coding.factors)
+    def design(self, frame: pd.DataFrame, side: str = "") -> Design:
+        """The design of rows to be priced, or that of a further formula. Each must be complete."""
+        coding = self.sides[side] if side else self.coding
+        data = variables(frame, coding.factors)
         for name, values in data.items():
             remedy = "A premium needs every rating factor: fill them in, or drop those rows."
             refuse(values.isna().to_numpy(), frame.index, f"{name} is missing", remedy)
-        return self.coding.apply(cleaned(data, None), frame.index)
+        return coding.apply(cleaned(data, None), frame.index)
 
     def numbers(self, role: str, frame: pd.DataFrame, given: Column, neutral: int | None) -> Array:
         """A role's values for rows to be priced: as given, as fitted, or else ``neutral``."""
@@ -114,7 +127,9 @@ class Layout:
         if given is not None:
             if not self.groups:
                 raise DataError("The model was fitted without groups, so it knows no risks.")
-            return [align(each, "groups", frame) for each in split_levels(given)]
+            return [
+                Source(frame, self.response, []).labels(each) for each in split_levels(given, frame)
+            ]
         found = [find_labels(frame, name) for name in self.groups]
         present = [each is not None for each in found]
         depth = [*present, False].index(False)
@@ -128,6 +143,12 @@ class Layout:
             self._caution(name, "groups")
         return [each for each in found if each is not None]
 
+    def across(self, frame: pd.DataFrame) -> list[pd.Series | None]:
+        """The labels of rows to be priced in each crossed grouping, where they have them."""
+        for name in self.crossed:
+            self._caution(name, "crossed")
+        return [find_labels(frame, name) for name in self.crossed]
+
     def read(self, data: Any) -> Portfolio:
         """Further experience, such as a holdout year, checked as the fitted rows were."""
         frame = self.frame(data)
@@ -139,14 +160,23 @@ class Layout:
             )
         for role, name in [*self.roles.items(), *(("groups", each) for each in self.groups)]:
             self._caution(name, role)
-        labels = ((name, find_labels(frame, name)) for name in self.groups)
+        labels = ((name, find_labels(frame, name)) for name in (*self.groups, *self.crossed))
         groups = [(name, name if each is None else each) for name, each in labels]
-        source = Source(frame, self.response, [self.coding.factors])
-        return assemble(source, self.kind, self.roles, groups, self.coding, self.clock)
+        sides = {name: [each.factors] for name, each in self.sides.items()}
+        source = Source(frame, self.response, [self.coding.factors], sides=sides)
+        codings = {"": self.coding, **self.sides}
+        return assemble(
+            source, self.kind, self.roles, groups, len(self.crossed), codings, self.clock
+        )
 
 
-def split_levels(groups: Column) -> list[Column]:
-    """One entry for each grouping level."""
+def split_levels(groups: Column, frame: pd.DataFrame) -> list[Column]:
+    """One entry for each grouping. A list of texts is of names, unless it labels the rows."""
+    if groups is None:
+        return []
+    if isinstance(groups, list | tuple) and all(isinstance(each, str) for each in groups):
+        named = len(groups) != len(frame) or all(each in frame.columns for each in groups)
+        return list(groups) if named and len(groups) < 20 else [groups]
     if hasattr(groups, "to_pandas") and len(getattr(groups, "shape", ())) == 2:
         return list(groups.columns if hasattr(groups, "column_names") else groups.get_columns())
     if isinstance(groups, pd.DataFrame):
@@ -159,13 +189,21 @@ def split_levels(groups: Column) -> list[Column]:
 
 
 def build(
-    source: Source, kind: Response, roles: Mapping[str, Column], groups: list[Column]
+    source: Source,
+    kind: Response,
+    roles: Mapping[str, Column],
+    groups: list[Column],
+    crossed: list[Column],
 ) -> tuple[Layout, Portfolio]:
     """Validate a model's data, and learn its design."""
     roles = {role: value for role, value in roles.items() if value is not None}
-    of_groups = [origin(each, source) for each in groups]
+    of_groups = [origin(each, source) for each in groups + crossed]
+    if None in [name for name, _ in of_groups[len(groups) :]]:
+        raise DataError("crossed takes the names of columns, so that new rows can be priced.")
     names = [name for name, _ in of_groups]
-    portfolio = assemble(source, kind, roles, list(zip(names, groups, strict=True)), None)
+    portfolio = assemble(
+        source, kind, roles, list(zip(names, groups + crossed, strict=True)), len(crossed), None
+    )
     of_roles = {role: origin(value, source) for role, value in roles.items()}
     layout = Layout(
         source.formula,
@@ -176,9 +214,11 @@ def build(
             role: float(value) if _is_number(value) else of_roles[role][0]
             for role, value in roles.items()
         },
-        names,
+        names[: len(groups)],
         [name for name, proven in (*of_roles.values(), *of_groups) if name and not proven],
         portfolio.clock,
+        names[len(groups) :],
+        {name: each.coding for name, each in portfolio.sides.items()},
     )
     return layout, portfolio
 

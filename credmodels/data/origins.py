@@ -64,13 +64,6 @@ def _equal(given: pd.Series, held: pd.Series) -> bool:
     return np.array_equal(np.append(match(others, labels).same, -1)[ours], theirs)
 
 
-def find_labels(frame: pd.DataFrame, name: str | None) -> pd.Series | None:
-    """The column, or else the level of the index, that has a grouping's name."""
-    if name is not None and name not in frame.columns and list(frame.index.names).count(name) == 1:
-        return pd.Series(frame.index.get_level_values(name), frame.index)
-    return None if name not in frame.columns else align(name, "groups", frame)
-
-
 def warn_of_stray_labels(
     frame: pd.DataFrame, name: str | None, known: pd.Index, used: Collection[Any]
 ) -> None:

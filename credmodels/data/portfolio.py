@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,10 @@ class Portfolio:
     kept: Array | None = None
     #: The unit of the ``time`` column, as `read_times` gives it.
     clock: int = PLAIN
+    #: Further groupings, which are not nested.
+    crossed: list[Grouping] = field(default_factory=list)
+    #: The designs of further formulas, by the name of their argument.
+    sides: dict[str, Design] = field(default_factory=dict)
 
     @property
     def nobs(self) -> float:
@@ -48,6 +52,11 @@ class Portfolio:
         return (
             self.groupings[-1] if self.groupings else Grouping(np.arange(len(self.y)), self.index)
         )
+
+    @property
+    def outer(self) -> list[Grouping]:
+        """All the groupings but the innermost: the nested ones, then the crossed."""
+        return self.groupings[:-1] + self.crossed
 
     @property
     def weights(self) -> Array:
@@ -77,6 +86,8 @@ class Portfolio:
             self.index[rows],
             {role: values[rows] for role, values in self.columns.items()},
             [level.take(rows) for level in self.groupings],
+            crossed=[each.take(rows) for each in self.crossed],
+            sides={name: replace(each, cell=each.cell[rows]) for name, each in self.sides.items()},
         )
 
 
@@ -98,14 +109,19 @@ def assemble(
     kind: Response,
     roles: Mapping[str, Column],
     groups: list[tuple[str | None, Column]],
-    coding: Coding | None,
+    crossed: int,
+    codings: Mapping[str, Coding] | None,
     clock: int | None = None,
 ) -> Portfolio:
-    """Validate the rows. ``groups`` are names and labels; without ``coding``, learn the design."""
+    """Validate the rows. Without ``codings``, by the names of `Source.formulas`, learn the designs.
+
+    ``groups`` are names and labels: the nested ones, and then so many ``crossed``.
+    """
     frame, response = source.frame, source.response
     index = frame.index
     names = {role: describe(role, value) for role, value in roles.items()}
-    data = variables(frame, [response, *(factor for term in source.terms for factor in term)])
+    factors = [each for terms in source.formulas.values() for term in terms for each in term]
+    data = variables(frame, [response, *factors])
     columns = {
         role: numbers(source.align(value, role), names[role], index).copy()
         for role, value in roles.items()
@@ -114,7 +130,7 @@ def assemble(
     if "time" in roles:
         times, clock = read_times(source.align(roles["time"], "time"), names["time"], index, clock)
         columns["time"] = times.copy()
-    groupings = [group(source.align(each, "groups"), name) for name, each in groups]
+    groupings = [group(source.labels(each), name) for name, each in groups]
 
     gaps = {name: values.isna().to_numpy() for name, values in data.items()}
     gaps |= {names[role]: np.isnan(values) for role, values in columns.items()}
@@ -128,7 +144,7 @@ def assemble(
     for role, values in columns.items():
         check_role(role, values, names[role], index)
     own = cleaned({name: data[name] for name in response.columns}, kept)
-    y = response.respond(own, index, learning=coding is None)
+    y = response.respond(own, index, learning=codings is None)
     empty = unobserved(y, columns, names | {"response": response.code}, index)
     if empty is not None:
         kept = np.ones(len(frame), dtype=bool) if kept is None else kept
@@ -139,11 +155,18 @@ def assemble(
     hints = [if_blank(role) for role in roles if names[role] in gaps]
     _report_dropped(len(frame), missing, len(frame) - missing - len(y), gaps, "".join(hints))
 
-    data = cleaned(variables(frame, (each for term in source.terms for each in term)), kept)
-    design = coding.apply(data, index) if coding else learn_design(source.terms, data, index)
+    data = cleaned(variables(frame, factors), kept)
+    designs = {
+        name: codings[name].apply(data, index) if codings else learn_design(terms, data, index)
+        for name, terms in source.formulas.items()
+    }
     if kept is not None:
         groupings = [each.take(kept) for each in groupings]
-    return Portfolio(y, design, index, columns, nest(groupings), kept, clock or PLAIN)
+    depth = len(groupings) - crossed
+    nested, design = nest(groupings[:depth]), designs.pop("")
+    return Portfolio(
+        y, design, index, columns, nested, kept, clock or PLAIN, groupings[depth:], designs
+    )
 
 
 def _report_dropped(rows: int, missing: int, empty: int, gaps: Iterable[str], hint: str) -> None:

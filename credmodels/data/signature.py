@@ -20,7 +20,7 @@ def signature(rows: Portfolio, y: Array, roles: dict[str, Array]) -> State:
     totals = rows.design.totals(copies)
     squares = sum(totals[cells] @ matrix**2 for cells, matrix in rows.design.chunks())
     groups = []
-    for level in rows.groupings:
+    for level in rows.crossed + rows.groupings:
         sums = np.array([level.sum(each) for each in against])
         groups.append([len(level.labels), *(sums**2).sum(axis=1), np.sqrt(sums[1]).sum()])
     return {

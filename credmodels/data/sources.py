@@ -4,7 +4,7 @@ import builtins
 import copy
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ import patsy
 
 from .._types import Array, Column, Values
 from ..errors import DataError, listing
+from .bars import Bar, split_bars
 from .columns import align, as_frame, column, numbers, refuse, to_pandas
 from .expressions import BUILTINS, names_in
 from .factors import Factor
+from .grouping import find_labels
 
 
 @dataclass
@@ -28,6 +30,36 @@ class Source:
     formula: str | None = None
     #: With a subset: the whole table's index, and the positions in it of ``frame``'s rows.
     whole: tuple[pd.Index, Array] | None = None
+    bars: list[Bar] = field(default_factory=list)
+    #: The terms of further formulas, by the name of their argument, and where they find variables.
+    sides: dict[str, list[list[Factor]]] = field(default_factory=dict)
+    namespace: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def formulas(self) -> dict[str, list[list[Factor]]]:
+        """The terms of every formula. That of the mean has no name."""
+        return {"": self.terms, **self.sides}
+
+    def with_side(self, name: str, formula: str) -> "Source":
+        """With a further formula, such as ``"~ channel"``."""
+        if (
+            not isinstance(formula, str)
+            or not formula.lstrip().startswith("~")
+            or split_bars(formula)[1]
+        ):
+            raise DataError(f"{name} must be a formula such as '~ area'; got {formula!r}.")
+        terms = _parse(f"y {formula}").rhs_termlist
+        factors = {
+            e.code: _factor(e.code, self.frame, self.namespace) for t in terms for e in t.factors
+        }
+        return replace(
+            self, sides=self.sides | {name: [[factors[e.code] for e in t.factors] for t in terms]}
+        )
+
+    def labels(self, value: Column) -> pd.Series:
+        """`align`, for groups, which may be a combination of columns."""
+        found = find_labels(self.frame, value) if isinstance(value, str) and ":" in value else None
+        return self.align(value, "groups") if found is None else found
 
     def align(self, value: Column, role: str) -> pd.Series:
         """One value for each row, from a column that may be as long as the whole table."""
@@ -52,7 +84,9 @@ def from_formula(formula: str, data: Any, namespace: Mapping[str, Any], subset: 
     frame = frame if whole is None else frame.iloc[whole[1]]
     response = description.lhs_termlist[0].factors[0].code
     terms = [[factors[each.code] for each in term.factors] for term in description.rhs_termlist]
-    return Source(frame, factors[response], terms, formula, whole)
+    return Source(
+        frame, factors[response], terms, formula, whole, split_bars(formula)[1], {}, namespace
+    )
 
 
 def _chosen(subset: Values, frame: pd.DataFrame) -> Array:
@@ -83,22 +117,29 @@ def formula_columns(formula: str) -> list[str]:
     names = (
         name for code in codes for name in names_in(code)[0] if name not in BUILTINS or name == code
     )
-    return list(dict.fromkeys(names))
+    return list(
+        dict.fromkeys(
+            [
+                *names,
+                *(
+                    n
+                    for bar in split_bars(formula)[1]
+                    for each in bar.groups
+                    for n in each.split(":")
+                ),
+            ]
+        )
+    )
 
 
 def _parse(formula: str) -> patsy.ModelDesc:
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string such as 'claims ~ area'; got {formula!r}.")
     unquoted = re.sub(r"'[^']*'|\"[^\"]*\"", "", formula)
-    if "|" in _outside_calls(unquoted):
-        raise DataError(
-            "A formula cannot hold a random effect such as (1 | policy). Leave it out, and pass "
-            "groups='policy'."
-        )
     if re.search(r"\boffset\s*\(", unquoted):
         raise DataError("A formula cannot hold offset(). Pass exposure= or offset= instead.")
     try:
-        description = patsy.ModelDesc.from_formula(formula)
+        description = patsy.ModelDesc.from_formula(split_bars(formula)[0])
     except (patsy.PatsyError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise DataError(f"Cannot read the formula {formula!r}: {reason}") from None
@@ -106,19 +147,6 @@ def _parse(formula: str) -> patsy.ModelDesc:
     if len(left) != 1 or len(left[0].factors) != 1:
         raise DataError(f"The formula {formula!r} needs one response, as in 'claims ~ area'.")
     return description
-
-
-def _outside_calls(text: str) -> str:
-    """The text without the arguments of calls, where ``|`` is Python's own operator."""
-    kept, calls = "", list[bool]()
-    for token in re.findall(r"\w*\(|.", text, flags=re.DOTALL):
-        if token.endswith("("):
-            calls.append(len(token) > 1)
-        elif token == ")" and calls:
-            calls.pop()
-        elif not any(calls):
-            kept += token
-    return kept
 
 
 def _factor(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Factor:

@@ -16,7 +16,7 @@ from .codec import decode, encode, is_external
 from .migration import STEPS
 from .safety import objection
 
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 2**31
 _T = TypeVar("_T")
 
@@ -80,12 +80,16 @@ def write_json(document: State, path: str | os.PathLike[str]) -> None:
             _labels(*each)
             for each in zip(risks["labels"]["levels"], encoded["labels"]["levels"], strict=True)
         ]
-    for factor, encoded in zip(layout["factors"], tree["model"]["layout"]["factors"], strict=True):
+    for factor, encoded in zip(_factors(layout), _factors(tree["model"]["layout"]), strict=True):
         encoded["levels"] = _labels(factor["levels"], encoded["levels"])
         for each in encoded["schema"].values():
             each["labels"] = None if is_external(each["labels"]) else each["labels"]
     text = json.dumps(tree | {"sha256": _digest(tree)}, allow_nan=False)
     write_bytes(text.encode() + b"\n", path)
+
+
+def _factors(layout: State) -> list[State]:
+    return [each for coding in (layout, *layout["sides"].values()) for each in coding["factors"]]
 
 
 def _labels(labels: Any, encoded: Any) -> Any:
@@ -122,7 +126,7 @@ def read(
         _version(tree := json.loads(content))
         document = unwrap(json.loads(content, object_hook=decode))
         layout = document["model"]["layout"]
-        for factor in [layout["response"], *layout["factors"]]:
+        for factor in [layout["response"], *_factors(layout)]:
             _admit(factor, scope)
         if scope is None and tree["sha256"] != _digest(tree):
             raise FormatError(

@@ -19,6 +19,8 @@ from ..data.schema import ColumnType
 from .codec import Reference
 from .safety import listed_name
 
+_PLAIN = ("formula", "roles", "groups", "crossed", "presumed", "clock")
+
 
 def labels_state(labels: pd.Index) -> State:
     """An index, as one array or list for each of its levels."""
@@ -60,16 +62,8 @@ def _restore_factor(state: State) -> Factor:
     return replace(Factor(**state), schema=schema)
 
 
-def layout_state(layout: Layout) -> State:
-    coding = layout.coding
+def _coding_state(coding: Coding) -> State:
     return {
-        "formula": layout.formula,
-        "kind": layout.kind.name,
-        "roles": layout.roles,
-        "groups": layout.groups,
-        "presumed": layout.presumed,
-        "clock": layout.clock,
-        "response": _factor_state(layout.response),
         "factors": [_factor_state(each) for each in coding.factors],
         "names": coding.names,
         "products": [[list(part) for part in product] for product in coding.products],
@@ -77,31 +71,62 @@ def layout_state(layout: Layout) -> State:
     }
 
 
-def restore_layout(state: State) -> Layout:
-    coding = Coding(
+def _restore_coding(state: State) -> Coding:
+    return Coding(
         [_restore_factor(each) for each in state["factors"]],
         state["names"],
         [[(place, contrast) for place, contrast in product] for product in state["products"]],
         {name: (start, stop) for name, (start, stop) in state["terms"].items()},
     )
-    plain = {name: state[name] for name in ("formula", "roles", "groups", "presumed", "clock")}
-    response = _restore_factor(state["response"])
-    return Layout(kind=RESPONSES[state["kind"]], response=response, coding=coding, **plain)
 
 
-def rows_state(rows: Portfolio) -> State:
+def layout_state(layout: Layout) -> State:
     return {
-        "y": rows.y,
-        "cell": rows.design.cell,
-        "cells": rows.design.n_cells,
-        "values": rows.design.values,
-        "index": labels_state(rows.index),
-        "columns": rows.columns,
-        "levels": [{"codes": e.codes, "labels": labels_state(e.labels)} for e in rows.groupings],
+        **{name: getattr(layout, name) for name in _PLAIN},
+        "kind": layout.kind.name,
+        "response": _factor_state(layout.response),
+        "sides": {name: _coding_state(each) for name, each in layout.sides.items()},
+        **_coding_state(layout.coding),
     }
 
 
-def restore_rows(state: State, coding: Coding) -> Portfolio:
-    design = Design(coding, state["values"], state["cell"], state["cells"])
-    levels = [Grouping(each["codes"], restore_labels(each["labels"])) for each in state["levels"]]
-    return Portfolio(state["y"], design, restore_labels(state["index"]), state["columns"], levels)
+def restore_layout(state: State) -> Layout:
+    return Layout(
+        kind=RESPONSES[state["kind"]],
+        response=_restore_factor(state["response"]),
+        coding=_restore_coding(state),
+        sides={name: _restore_coding(each) for name, each in state["sides"].items()},
+        **{name: state[name] for name in _PLAIN},
+    )
+
+
+def _design_state(design: Design) -> State:
+    return {"cell": design.cell, "cells": design.n_cells, "values": design.values}
+
+
+def rows_state(rows: Portfolio) -> State:
+    def groupings(some: list[Grouping]) -> list[State]:
+        return [{"codes": each.codes, "labels": labels_state(each.labels)} for each in some]
+
+    return {
+        "y": rows.y,
+        **_design_state(rows.design),
+        "index": labels_state(rows.index),
+        "columns": rows.columns,
+        "levels": groupings(rows.groupings),
+        "crossed": groupings(rows.crossed),
+        "sides": {name: _design_state(each) for name, each in rows.sides.items()},
+    }
+
+
+def restore_rows(state: State, layout: Layout) -> Portfolio:
+    def design(coding: Coding, state: State) -> Design:
+        return Design(coding, state["values"], state["cell"], state["cells"])
+
+    nested, crossed = (
+        [Grouping(each["codes"], restore_labels(each["labels"])) for each in state[name]]
+        for name in ("levels", "crossed")
+    )
+    sides = {name: design(layout.sides[name], each) for name, each in state["sides"].items()}
+    own = state["y"], design(layout.coding, state), restore_labels(state["index"]), state["columns"]
+    return Portfolio(*own, nested, crossed=crossed, sides=sides)

@@ -27,6 +27,12 @@ def _from_version_1(document: State) -> None:
                 factor["namespace"][name] = listed_object(name)
 
 
+def _from_version_2(document: State) -> None:
+    model = document.get("model", {})
+    for part in filter(None, (model.get("layout"), model.get("rows"))):
+        part |= {"crossed": [], "sides": {}}
+
+
 def _evident_types(code: str, columns: list[str]) -> State:
     """The types that an expression gives away, by multiplying a column or comparing it."""
     found: State = {}
@@ -68,4 +74,4 @@ def _operands(node: ast.AST) -> Iterator[str]:
 
 
 #: The step from each version to the one after it.
-STEPS: dict[int, Callable[[State], None]] = {1: _from_version_1}
+STEPS: dict[int, Callable[[State], None]] = {1: _from_version_1, 2: _from_version_2}

@@ -21,7 +21,7 @@ from ..data.expressions import name_of
 
 TRANSFORMS = frozenset(
     "C I Q center standardize scale bs cr cc te log exp sqrt abs "  # noqa: SIM905
-    "Treatment Sum Poly Helmert Diff".split()
+    "Treatment Sum Poly Helmert Diff latest".split()
 )
 NUMPY = frozenset(
     "log log1p log2 log10 exp expm1 sqrt square power abs absolute sign floor ceil round "  # noqa: SIM905
@@ -32,6 +32,7 @@ _MODULES = {"np": NUMPY, "pd": frozenset({"cut"})}
 #: out, because it looks names up.
 _PATHS = {
     **{"np": "numpy", "pd": "pandas", "pd.cut": "pandas:cut", "abs": "builtins:abs"},
+    "latest": "credmodels.data.expressions:latest",
     **{f"np.{name}": f"numpy:{name}" for name in sorted(NUMPY - {"pi", "inf"})},
     **{name: f"numpy:{name}" for name in ("log", "exp", "sqrt")},
 }
@@ -215,7 +216,9 @@ class _Judge:
         if self.wide and name in ("power", "square", "round"):
             return None
         passes_on = name in ("where", "minimum", "maximum", "clip") and kinds & {"list", "labels"}
-        return _Value("labels" if passes_on or name in ("C", "cut") else "numbers", _arrays(given))
+        return _Value(
+            "labels" if passes_on or name in ("C", "cut", "latest") else "numbers", _arrays(given)
+        )
 
 
 def _arrays(values: list[_Value]) -> int:
