@@ -44,9 +44,18 @@ class CountModel(MixedModel[CountResults]):
         exposure: Column = None,
         offset: Column = None,
         freq_weights: Column = None,
+        crossed: Column = None,
+        heterogeneity: str | None = None,
     ) -> None:
         self._start(
-            endog, exog, groups, exposure=exposure, offset=offset, freq_weights=freq_weights
+            endog,
+            exog,
+            groups,
+            crossed,
+            heterogeneity,
+            exposure=exposure,
+            offset=offset,
+            freq_weights=freq_weights,
         )
 
     @classmethod
@@ -399,6 +408,8 @@ class NegativeBinomialLindley(CountModel):
     >>> print(f"{fit.premium(years=5, claims=2):.3f}")
     0.260
     """
+
+    _law = PointLaw()
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:

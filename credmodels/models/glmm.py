@@ -60,6 +60,8 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults]):
         offset: Column = None,
         freq_weights: Column = None,
         counts: Column = None,
+        crossed: Column = None,
+        heterogeneity: str | None = None,
     ) -> None:
         if groups is None:
             raise TypeError("GLMMCredibility needs groups=, the risk that each row belongs to.")
@@ -71,6 +73,8 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults]):
             endog,
             exog,
             groups,
+            crossed,
+            heterogeneity,
             exposure=exposure,
             counts=counts,
             offset=offset,

@@ -58,12 +58,20 @@ class PoissonMixture(CountModel):
         exposure: Column = None,
         offset: Column = None,
         freq_weights: Column = None,
+        crossed: Column = None,
     ) -> None:
         if check_whole("n_components", n_components, 1) > MAX_COMPONENTS:
             raise ValueError(f"n_components must be at most {MAX_COMPONENTS}; got {n_components}.")
         self._options = {"n_components": int(n_components)}
         self._start(
-            endog, exog, groups, exposure=exposure, offset=offset, freq_weights=freq_weights
+            endog,
+            exog,
+            groups,
+            crossed,
+            None,
+            exposure=exposure,
+            offset=offset,
+            freq_weights=freq_weights,
         )
 
     @classmethod

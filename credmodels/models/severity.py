@@ -47,6 +47,8 @@ class SeverityModel(MixedModel[SeverityResults]):
         limit: Column = None,
         offset: Column = None,
         freq_weights: Column = None,
+        crossed: Column = None,
+        heterogeneity: str | None = None,
     ) -> None:
         cover = {"counts": counts, "deductible": deductible, "limit": limit}
         for name, value in cover.items():
@@ -55,7 +57,16 @@ class SeverityModel(MixedModel[SeverityResults]):
                     f"{type(self).__name__} cannot take {name}=. Use an exponential model, such "
                     "as ExponentialGamma or ExponentialLognormal."
                 )
-        self._start(endog, exog, groups, offset=offset, freq_weights=freq_weights, **cover)
+        self._start(
+            endog,
+            exog,
+            groups,
+            crossed,
+            heterogeneity,
+            offset=offset,
+            freq_weights=freq_weights,
+            **cover,
+        )
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:

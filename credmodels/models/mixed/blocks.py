@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +23,8 @@ from ...distributions.terms import Rows
 
 #: Rows in a block: small enough for the arrays over nodes to stay in cache.
 _BLOCK_ROWS = 8192
+#: The padding that takes as long as starting on another block.
+_PADDING = 4096
 #: Bytes of design matrix kept between iterations. Further blocks rebuild theirs.
 _CACHE = 2**27
 _T = TypeVar("_T")
@@ -30,7 +32,7 @@ _T = TypeVar("_T")
 
 @dataclass
 class Block:
-    """R distinct risks of T rows each."""
+    """R distinct risks of T rows each. A shorter one is padded with rows of no weight."""
 
     rows: Rows
     offset: Array  # (T, R)
@@ -40,6 +42,8 @@ class Block:
     local: Array  # (T, R) or (1, R)
     #: How many risks of the portfolio each stands for.
     count: Array  # (R,)
+    #: Whatever else the model needs of each row, such as its outer grouping.
+    extra: dict[str, Array] = field(default_factory=dict)  # (T, R)
     matrix: Array | None = None
 
     def eta(self, matrix: Array, x: Array) -> Array:
@@ -61,6 +65,16 @@ class Block:
         starts = np.arange(0, values.size + 1, values.shape[2])
         shape = (len(starts) - 1, len(self.cells))
         return sparse.csr_array((values.ravel(), places, starts), shape=shape) @ matrix
+
+    def average(self, share: Array, matrix: Array) -> Array:
+        """Each risk's mean design row (R, P), under shares that sum to one."""
+        return matrix[self.local[0]] if len(self.local) == 1 else self.by_risk(share[None], matrix)
+
+    def scatter(self, weight: Array, share: Array, mean: Array, matrix: Array) -> Values:
+        """``Σ weight·Cov(x)`` under those shares, which is the Hessian of ``log Σ exp(eta)``."""
+        if len(self.local) == 1:
+            return 0.0
+        return self.gram(weight * share, None, matrix) - (mean.T * (weight * self.count)) @ mean
 
     def gram(self, diagonal: Array, factors: Array | None, matrix: Array) -> Array:
         """``Σ X' (diag(diagonal) + factors' factors) X`` over the risks."""
@@ -84,11 +98,19 @@ class Block:
 class Panel:
     """The blocks of a portfolio. ``slot`` gives each risk's place among the distinct ones."""
 
-    def __init__(self, portfolio: Portfolio, basis: Basis | None = None) -> None:
+    def __init__(
+        self,
+        portfolio: Portfolio,
+        basis: Basis | None = None,
+        extra: Mapping[str, Array] | None = None,
+        *,
+        wide: bool = False,
+    ) -> None:
+        """``wide`` blocks suit a kernel that sums a risk's rows before it integrates."""
         self.design, self.basis = portfolio.design, basis or Basis(np.eye(portfolio.design.width))
         self.blocks: list[Block] = []
         self._cached = 0
-        arrays = _row_arrays(portfolio)
+        arrays = _row_arrays(portfolio) | dict(extra or {})
         if portfolio.groupings:
             codes, multiplicity = portfolio.risks.codes, None
             ordered = (codes[1:] >= codes[:-1]).all()
@@ -103,21 +125,27 @@ class Panel:
 
         cell = self.design.cell[order]
         changes = np.minimum.reduceat(cell, starts) != np.maximum.reduceat(cell, starts)
-        sizes, changes = sizes[example], changes[example]
-        # A block's risks have one size, and either all or none of them change their cell.
+        sizes, changes, starts = sizes[example], changes[example], starts[example]
+        # A block's risks are of about one size, and either all or none of them change their cell.
         # Neighbours share a cell, so that a block's design is small.
-        kind = combine([sizes, changes], len(sizes))[0]
-        key = kind * self.design.n_cells + cell[starts[example]]
+        kind, first = combine([changes, sizes], len(sizes))
+        rising = np.lexsort([sizes[first], changes[first]])
+        kind, first = np.argsort(rising)[kind], first[rising]
+        key = kind * self.design.n_cells + cell[starts]
         by_kind = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
         place = np.empty_like(by_kind)
         place[by_kind] = np.arange(len(by_kind))
         self.slot = place[which]
-        for risks in np.split(by_kind, np.flatnonzero(np.diff(kind[by_kind])) + 1):
-            size, changing = sizes[risks[0]], changes[risks[0]]
-            pieces = min(-(-len(risks) * size // _BLOCK_ROWS), len(risks))
-            for part in np.array_split(risks, pieces):
-                rows = order[starts[example[part]] + np.arange(size)[:, None]]
-                self.blocks.append(self._block(arrays, rows, changing, count[part]))
+        for risks in np.split(by_kind, _cuts(changes[first], sizes[first], np.bincount(kind))):
+            size = sizes[risks[-1]]
+            most = np.clip(512 * size * wide, _BLOCK_ROWS, 8 * _BLOCK_ROWS)
+            for part in np.array_split(risks, min(-(-len(risks) * size // most), len(risks))):
+                steps = np.arange(sizes[part].max())[:, None]
+                real = steps < sizes[part]
+                rows = order[starts[part] + steps * real]
+                self.blocks.append(
+                    _block(arrays, self.design.cell, rows, real, changes[part[0]], count[part])
+                )
         self.risks = count.sum()
         self.size = sum(block.offset.size for block in self.blocks)
 
@@ -135,13 +163,6 @@ class Panel:
         row = row[order]
         sums = (pd.factorize(np.add.reduceat(each[row], starts))[0] for each in tags)
         return combine(sums, len(starts))
-
-    def _block(self, arrays: dict[str, Array], rows: Array, changing: bool, count: Array) -> Block:
-        values = {name: each[rows] for name, each in arrays.items()}
-        offset = values.pop("offset", np.zeros(rows.shape))
-        cell = self.design.cell[rows if changing else rows[:1]]
-        local, cells = pd.factorize(cell.ravel())
-        return Block(Rows(**values), offset, cells, local.reshape(cell.shape), count)
 
     def map(self, function: Callable[[Block, Array], _T]) -> Iterator[_T]:
         """``function`` of each block, and of its cells' design in the basis's coordinates."""
@@ -167,6 +188,31 @@ class Panel:
 
         gram, moment = self.total(products)
         return np.r_[np.linalg.lstsq(gram, moment, rcond=None)[0], self.basis.held]
+
+
+def _cuts(changes: Array, sizes: Array, counts: Array) -> list[int]:
+    """Where to part risks that are in order of kind, so that little is padded."""
+    cuts, risks, rows = [0], 0, 0
+    for at, (size, count) in enumerate(zip(sizes.tolist(), counts.tolist(), strict=True)):
+        # Large risks come in endless sizes, so a fifth of their block may be padding too.
+        spare = _PADDING + (risks * size // 5 if size > 16 else 0)
+        if risks and (changes[at] != changes[at - 1] or risks * size - rows > spare):
+            cuts.append(cuts[-1] + risks)
+            risks = rows = 0
+        risks, rows = risks + count, rows + count * size
+    return cuts[1:]
+
+
+def _block(
+    arrays: dict[str, Array], cell: Array, rows: Array, real: Array, changing: bool, count: Array
+) -> Block:
+    values = {name: each[rows] for name, each in arrays.items()}
+    if not real.all():
+        values["weight"] = real * values.get("weight", 1.0)
+    offset, cell = values.pop("offset", np.zeros(rows.shape)), cell[rows if changing else rows[:1]]
+    own = Rows(**{each.name: values.pop(each.name) for each in fields(Rows) if each.name in values})
+    local, cells = pd.factorize(cell.ravel())
+    return Block(own, offset, cells, local.reshape(cell.shape), count, values)
 
 
 def _row_arrays(portfolio: Portfolio) -> dict[str, Array]:

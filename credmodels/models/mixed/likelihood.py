@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from ..._types import Array
+from ...data.basis import Basis
+from ...data.portfolio import Portfolio
 from ...distributions.differences import differentiate
 from ...distributions.kernel import Kernel
-from ...distributions.shapes import bounds
-from ...distributions.terms import EXACT, Mesh, Terms
+from ...distributions.shapes import Shape
+from ...distributions.terms import EXACT, Mesh
+from ...errors import DataError
 from ...estimation.objective import Objective
 from ...estimation.optimiser import Point
 from .blocks import Block, Panel
+from .crossed import Crossed
+from .nested import Nested
+from .piece import Piece, Setting
+from .variation import Variation
 
 
 @dataclass
@@ -25,62 +33,101 @@ class Likelihood(Objective):
     panel: Panel
     #: The average row of the design, in the basis, for a law that is tied to its mean.
     centre: Array
-    #: Typical claims of the risks that weigh most. The shapes matter on a scale of its root.
     claims: float
+    #: The shapes after the kernel's: the variation's, then one for each outer grouping.
+    further: tuple[Shape, ...] = ()
+    variation: Variation | None = None
+    outer: Nested | Crossed | None = None
     mesh: Mesh = EXACT
 
     def __post_init__(self) -> None:
-        self.basis, self.shapes = (
-            self.panel.basis,
-            () if self.kernel.law.tie else self.kernel.shapes,
+        own, law = () if self.kernel.law.tie else self.kernel.shapes, self.kernel.law
+        if self.variation:
+            own = (replace(own[0], upper=min(law.to_sd(min(own[0].upper, 20)), 1e3)), *own[1:])
+        self.basis, self.shapes = self.panel.basis, own + self.further
+        outer = self.outer
+        depth = (
+            0 if outer is None else len(outer.parents if isinstance(outer, Nested) else outer.sizes)
         )
+        self.setting = Setting(self.kernel, self.mesh, self.claims, self.variation, depth)
+        self._slopes = slice(len(own), len(self.shapes) - depth)
 
     @classmethod
-    def of(cls, kernel: Kernel, panel: Panel, centre: Array) -> Self:
-        def sums(block: Block, _: Array) -> Array:
-            n = block.rows.claims if kernel.counts else block.rows.total(block.rows.counts)
-            return np.array([n**2, n]) @ block.count
-
-        return cls(kernel, panel, centre, 1 + np.divide(*panel.total(sums)))
+    def of(
+        cls,
+        kernel: Kernel,
+        rows: Portfolio,
+        basis: Basis,
+        further: tuple[Shape, ...] = (),
+        variation: Variation | None = None,
+        laplace: bool = False,
+    ) -> Self:
+        kind = Crossed if rows.crossed or laplace else Nested
+        outer, centre = kind.of(rows) if rows.outer else None, np.zeros(0)
+        extra = (kind.extra(rows) if outer else {}) | (variation.extra(rows) if variation else {})
+        panel = Panel(rows, basis, extra, wide=kernel.sufficient)
+        if kernel.law.tie:
+            weights = rows.get("freq_weights", 1) * ~np.isin(rows.design.cell, basis.empty)
+            centre = rows.design.sum(weights) @ basis.matrix / weights.sum()
+        return cls(kernel, panel, centre, typical_claims(kernel, panel), further, variation, outer)
 
     def natural(self, shape: Array) -> Array:
-        return self.kernel.natural(shape)
+        shape, size = shape.copy(), self._slopes.start
+        if self.variation:
+            shape[0], shape[self._slopes] = self.variation.natural(
+                self.kernel.law, shape[0], shape[self._slopes]
+            )
+        own = self.kernel.natural(shape[:size]) if size else np.zeros(0)
+        return np.r_[own, shape[self._slopes], shape[self._slopes.stop :] ** 2]
 
     def internal(self, values: Array) -> Array:
-        return self.kernel.internal(values)
-
-    def approximated(self, nodes: int) -> Self | None:
-        return replace(self, mesh=Mesh(nodes=nodes)) if self.kernel.integrates else None
+        size = self._slopes.start
+        own = self.kernel.internal(values[:size]) if size else np.zeros(0)
+        shape = np.r_[own, values[self._slopes], np.sqrt(values[self._slopes.stop :])]
+        if self.variation:
+            shape[0], shape[self._slopes] = self.variation.internal(
+                self.kernel.law, shape[0], shape[self._slopes]
+            )
+        return shape
 
     def shape(self, x: Array) -> Array:
         """The kernel's shapes at ``x``."""
-        return self.kernel.tied(self.centre @ x) if self.kernel.law.tie else x[self.width :]
+        return self.untied(x)[self.width : self.width + len(self.kernel.shapes)]
+
+    def untied(self, x: Array) -> Array:
+        """``x`` with a tied law's shape in its place."""
+        tie = self.kernel.law.tie and self.kernel.tied(self.centre @ x[: self.width])
+        return x if tie is None else np.insert(x, self.width, tie)
+
+    def pieces(self, x: Array) -> list[Piece]:
+        return list(self.panel.map(partial(Piece, self.setting, x=x)))
 
     def __call__(self, x: Array, derivatives: bool) -> Point:
         if derivatives and self.mesh.nodes:
             return self._fixed_mesh(x)
-        shape = self.shape(x)
-
-        def part(block: Block, matrix: Array) -> Point:
-            terms = self._terms(block, block.eta(matrix, x), shape, derivatives)
-            return (
-                _summed(block, matrix, terms) if derivatives else Point(terms.value @ block.count)
+        if isinstance(self.outer, Crossed):
+            point = self.outer(self.pieces, self.untied(x), derivatives)
+        elif self.outer:
+            point = self.outer(self.pieces(self.untied(x)), derivatives)
+        else:
+            point = Point(
+                *self.panel.total(partial(_point, self.setting, self.untied(x), derivatives))
             )
-
-        value, gradient, hessian = point = Point(*self.panel.total(part))
-        if not (derivatives and self.kernel.law.tie):
+        if not (point.gradient.size and self.kernel.law.tie):
             return point
-        jacobian, bend = self._tie(x)
-        return Point(
-            value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + gradient[-1] * bend
-        )
+        (jacobian, bend), (value, gradient, hessian) = self._tie(x), point
+        hessian = jacobian.T @ hessian @ jacobian + gradient[self.width] * bend
+        return Point(value, gradient @ jacobian, hessian)
 
     def _tie(self, x: Array) -> tuple[Array, Array]:
-        """The Jacobian of (coordinates, tied shape) in the coordinates, and the shape's Hessian."""
-        at = np.array([self.centre @ x])
-        slope, bend = differentiate(lambda c: self.kernel.tied(c[0])[0], at, 1e-4)
-        jacobian = np.vstack([np.eye(len(x)), slope * self.centre])
-        return jacobian, bend * np.outer(self.centre, self.centre)
+        """The Jacobian of `untied`, and the tied shape's Hessian."""
+        centre = np.r_[self.centre, np.zeros(len(x) - self.width)]
+        slope, bend = differentiate(
+            lambda c: self.kernel.tied(c[0])[0], np.array([centre @ x]), 1e-4
+        )
+        return np.insert(np.eye(len(x)), self.width, slope * centre, 0), bend * np.outer(
+            centre, centre
+        )
 
     def _fixed_mesh(self, x: Array) -> Point:
         """A coarse mesh is not the integral whose derivatives the kernels give, so difference it.
@@ -94,54 +141,41 @@ class Likelihood(Objective):
         )
         return Point(value, slopes[0], replace(self, mesh=EXACT)(x, True).hessian)
 
-    def _terms(self, block: Block, eta: Array, shape: Array, derivatives: bool) -> Terms:
-        """The kernel's terms, with finite differences in the shapes that it leaves out."""
-        terms = self.kernel.terms(block.rows, eta, shape, self.mesh, derivatives)
-        known = len(terms.d_shape)
-        if not derivatives or known == len(shape):
-            return terms
-
-        def stack(terms: Terms) -> Array:
-            """The value (1, R), its slopes in eta (T, R), and those in the known shapes."""
-            return np.vstack([terms.value, terms.d_eta, *terms.d_shape])
-
-        def at(rest: Array) -> Array:
-            return stack(
-                self.kernel.terms(block.rows, eta, np.r_[shape[:known], rest], self.mesh, True)
-            )
-
-        # A second difference is best at the fourth root of the rounding, which grows with claims.
-        rest = shape[known:]
-        steps = 1e-4 * self.claims**0.25 * (np.abs(rest) + self.claims**-0.5)
-        limits = bounds(self.kernel.shapes[known:])
-        first, second = differentiate(at, rest, steps, *limits, value=stack(terms))
-        of_value, of_eta, of_known = np.split(first, [1, 1 + len(eta)], axis=1)
-        both = np.empty((len(shape), len(shape), eta.shape[1]))
-        both[:known, :known], both[known:, known:] = terms.dd_shape, second[:, :, 0]
-        both[known:, :known], both[:known, known:] = of_known, of_known.swapaxes(0, 1)
-        terms.d_shape, terms.dd_shape = np.array([*terms.d_shape, *of_value[:, 0]]), both
-        terms.cross = np.array([*terms.cross, *of_eta])
-        return terms
-
     def contributions(self, x: Array, derivatives: bool) -> tuple[Array, Array]:
-        def part(block: Block, matrix: Array) -> Array:
-            terms = self._terms(block, block.eta(matrix, x), self.shape(x), derivatives)
-            if not derivatives:
-                return terms.value
-            return np.column_stack([block.by_risk(terms.d_eta[None], matrix), *terms.d_shape])
+        if isinstance(self.outer, Crossed):
+            raise DataError(
+                "Crossed groups tie all the rows together, so the likelihood has no independent "
+                "parts, and there is no robust covariance. Use the default cov_type."
+            )
+        if self.outer:
+            out = self.outer.contributions(self.pieces(self.untied(x)), derivatives)
+        else:
+            parts = self.panel.map(
+                partial(_contributions, self.setting, self.untied(x), derivatives)
+            )
+            out = np.concatenate(list(parts))
+        out = out @ self._tie(x)[0] if derivatives and self.kernel.law.tie else out
+        return out, np.arange(len(out)) if self.outer else self.panel.slot
 
-        out = np.concatenate(list(self.panel.map(part)))
-        return out @ self._tie(x)[
-            0
-        ] if derivatives and self.kernel.law.tie else out, self.panel.slot
+
+def typical_claims(kernel: Kernel, panel: Panel) -> float:
+    """One more than the risks' mean number of claims, when each is weighted by its claims."""
+
+    def sums(block: Block, _: Array) -> Array:
+        n = block.rows.claims if kernel.counts else block.rows.total(block.rows.counts)
+        return np.array([n**2, n]) @ block.count
+
+    squares, claims = panel.total(sums)
+    return 1 + squares / max(claims, 1e-300)
 
 
-def _summed(block: Block, matrix: Array, terms: Terms) -> Point:
-    """A block's terms as derivatives in the coordinates, since ``eta = matrix @ coordinates``."""
-    gradient = block.to_cells(terms.d_eta) @ matrix
-    hessian = block.gram(terms.dd_eta, terms.factors, matrix)
-    if len(terms.d_shape):
-        cross = np.array([block.to_cells(each) @ matrix for each in terms.cross])
-        gradient = np.r_[gradient, terms.d_shape @ block.count]
-        hessian = np.block([[hessian, cross.T], [cross, terms.dd_shape @ block.count]])
-    return Point(terms.value @ block.count, gradient, hessian)
+def _point(setting: Setting, x: Array, derivatives: bool, block: Block, matrix: Array) -> Point:
+    piece = Piece(setting, block, matrix, x)
+    return piece.point(piece.terms(2)) if derivatives else Point(piece.terms(0).value @ block.count)
+
+
+def _contributions(
+    setting: Setting, x: Array, derivatives: bool, block: Block, matrix: Array
+) -> Array:
+    piece = Piece(setting, block, matrix, x)
+    return piece.scores(piece.terms(2)) if derivatives else piece.terms(0).value

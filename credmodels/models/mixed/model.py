@@ -11,17 +11,22 @@ import numpy as np
 from ..._checks import check_positive
 from ..._types import Array, Column, State, Values
 from ...data.basis import Basis, find_basis
-from ...data.layout import split_levels
 from ...distributions.kernel import Kernel
 from ...distributions.mixing import MixingLaw
-from ...distributions.shapes import Shape
+from ...distributions.shapes import Shape, variance
 from ...errors import DataError
 from ...estimation.likelihood import Fitted, LikelihoodModel
+from ...estimation.objective import Objective
 from ...estimation.optimiser import Optimum
-from .blocks import Panel
 from .distribution import CountDistribution, SeverityDistribution
+from .laplace import approximated
 from .moments import match_moments
 from .search import Mixed
+from .variation import Variation, check_variation, variation_shapes
+
+_NO_LEVEL = (
+    "the groups of {} differ no more than by chance, so their experience earns no credibility"
+)
 
 
 class MixedModel(LikelihoodModel[Fitted]):
@@ -29,6 +34,7 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     _law: ClassVar[MixingLaw]
     _kernel_class: ClassVar[Any]
+    _nests = True
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
@@ -66,20 +72,54 @@ class MixedModel(LikelihoodModel[Fitted]):
         ]
         return cls._distribution(params[names[0]], *values, **options)
 
-    def _start(self, endog: Values, exog: Values, groups: Column, **roles: Column) -> None:
-        levels = [] if groups is None else split_levels(groups)
-        if len(levels) > 1:
-            raise DataError(
-                "groups takes one column here. For nested ones, use HierarchicalCredibility."
-            )
-        self._read(endog, exog, levels, roles)
+    def _start(
+        self,
+        endog: Values,
+        exog: Values,
+        groups: Column,
+        crossed: Column,
+        heterogeneity: str | None,
+        **roles: Column,
+    ) -> None:
+        power = isinstance(heterogeneity, str) and heterogeneity == "power"
+        if heterogeneity is not None:
+            law = self._make_kernel(self._options, groups is not None).law
+            if not law.varies:
+                raise DataError(
+                    f"heterogeneity= needs a free variance between risks, which this "
+                    f"{type(self).__name__} lacks. Use a gamma, inverse Gaussian or lognormal law."
+                )
+            if not (power or str(heterogeneity).lstrip().startswith("~")):
+                raise DataError(
+                    f"heterogeneity is 'power' or a formula like '~ area'; got {heterogeneity!r}."
+                )
+            self._options = self._options | {"heterogeneity": heterogeneity}
+        self._read(
+            endog, exog, groups, roles, crossed, heterogeneity=None if power else heterogeneity
+        )
 
     def _configure(self, grouped: bool) -> None:
         self._kernel = self._make_kernel(self._options, grouped)
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:
-        return () if self._kernel.law.tie else self._kernel.shapes
+        return (() if self._kernel.law.tie else self._kernel.shapes) + self._slopes + self._outer
+
+    @property
+    def _slopes(self) -> tuple[Shape, ...]:
+        """The coefficients of the variance between risks."""
+        if "heterogeneity" not in self._options:
+            return ()
+        coding = self._layout.sides.get("heterogeneity")
+        return variation_shapes(coding.names[1:] if coding else None)
+
+    @property
+    def _outer(self) -> tuple[Shape, ...]:
+        """The variance of each outer grouping's log level."""
+        names = [
+            name or at for at, name in enumerate(self._layout.groups[:-1])
+        ] + self._layout.crossed
+        return tuple(variance(f"sigma2[{name}]", 10.0, _NO_LEVEL.format(name)) for name in names)
 
     def _conditions(self) -> dict[str, Array]:
         rows, neutral = self._portfolio, {"counts": 1, "deductible": 0, "limit": np.inf}
@@ -97,8 +137,10 @@ class MixedModel(LikelihoodModel[Fitted]):
             raise DataError(
                 f"{len(rows.y)} rows are too few to identify {len(self.param_names)} parameters."
             )
-        if rows.groupings and self._kernel.law.shapes and self._shapes:
+        if rows.groupings and self._kernel.law.shapes and not self._kernel.law.tie:
             self._check_risks(len(rows.risks.labels))
+        if "heterogeneity" in self._options:
+            check_variation(rows)
         if self._response.is_amount and self._kernel.row_shapes:
             each = rows.y / rows.get("counts", 1)
             if np.ptp(each) <= 1e-12 * each.max():
@@ -126,14 +168,19 @@ class MixedModel(LikelihoodModel[Fitted]):
         return basis
 
     def _make_objective(self) -> Mixed:
-        rows, basis, centre = self._portfolio, self._basis, np.zeros(0)
-        if self._kernel.law.tie:
-            weights = rows.get("freq_weights", 1) * ~np.isin(rows.design.cell, basis.empty)
-            centre = rows.design.sum(weights) @ basis.matrix / weights.sum()
-        return Mixed.of(self._kernel, Panel(rows, basis), centre)
+        rows, further = self._portfolio, self._slopes + self._outer
+        variation = Variation.of(rows) if "heterogeneity" in self._options else None
+        return Mixed.of(self._kernel, rows, self._basis, further, variation)
+
+    def _approximated(self, nodes: int) -> Objective | None:
+        return approximated(self._objective, self._portfolio, nodes)
 
     def _by_moments(self, start: Array, cov_type: str) -> tuple[Optimum, Array]:
         rows = self._portfolio
+        if rows.outer or "heterogeneity" in self._options:
+            raise DataError(
+                "method='moments' takes one grouping and one variance. Use the default."
+            )
         if not rows.design.is_intercept or {"deductible", "limit"} & set(rows.columns):
             raise DataError(
                 "method='moments' needs a model with an intercept alone, and no deductible or "
@@ -145,7 +192,16 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     def _settings(self, x: Array) -> dict[str, Any]:
         rows = self._portfolio
-        found: State = {"centre": float(self._objective.centre @ x)} if self._kernel.law.tie else {}
+        found: State = (
+            {"centre": float(self._objective.centre @ x[: len(self.exog_names)])}
+            if self._kernel.law.tie
+            else {}
+        )
+        if variation := self._objective.variation:
+            # Far from the data, as m = 1 is for amounts, the reported shape can overflow.
+            shapes = x[len(self.exog_names) :]
+            slopes = shapes[len(self._kernel.shapes) :][: len(self._slopes)] / variation.unit
+            found["sd"] = float(shapes[0] * np.exp(-np.sum(slopes * variation.centre) / 2))
         if self._response.is_amount:
             # These tell this likelihood from one under other deductibles or limits.
             parts = [rows.get("deductible", 0) > 0, rows.y >= rows.get("limit", np.inf)]

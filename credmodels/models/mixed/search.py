@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import copy
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -14,12 +14,15 @@ from ...distributions.terms import Mesh
 from ...estimation.objective import Search
 from ...estimation.optimiser import Optimum, best, maximise
 from .blocks import Block
+from .crossed import Crossed
 from .likelihood import Likelihood
+from .nested import Nested
 
 #: Up to this many risks, every start is tried: small samples can have several optima.
 _FEW_RISKS = 2000
 #: Up to this many distinct rows, a fit is so quick that it takes no short cuts.
 _FEW_ROWS = 300
+_MANY_ROWS = 10_000
 #: The quadrature's error in the whole log-likelihood, at most.
 _EXACT_TO = 1e-4
 
@@ -29,36 +32,67 @@ class Mixed(Likelihood):
 
     def optimum(self, search: Search, start: Array | None) -> Optimum:
         law = self.kernel.law
+        if isinstance(self.outer, Crossed) and self.outer.thorough:
+            found = replace(self, outer=replace(self.outer, thorough=False)).optimum(search, start)
+            return replace(found, point=self.problem()(found.x, True))
         if not isinstance(law, FiniteLaw) or law.constant:
             return super().optimum(search, start)
         if start is None:
-            return self._mixture(replace(search, method="newton"), law.count)
+            rough = replace(self, mesh=Mesh(outer=7))
+            found = rough._mixture(replace(search, method="newton"), law.count)
+            return self._finish(search, found) if isinstance(self.outer, Nested) else found
         return self._ordered(search, law, super().optimum(search, start))
 
     def is_ample(self, found: Optimum) -> bool:
-        return self.panel.risks > _FEW_RISKS and self.panel.size > _FEW_ROWS
+        # Large risks leave no doubt if each shape lies many standard errors from zero.
+        clear = (found.x**2 * -found.point.hessian.diagonal())[self.width :] > 25
+        many = self.panel.risks > _FEW_RISKS or (self.panel.size > _MANY_ROWS and clear.all())
+        return many and self.panel.size > _FEW_ROWS
 
     def climb(self, search: Search, x: Array) -> Optimum:
         """Climb with a cheap mesh, finish with a fine one, and check it against a finer still."""
-        if not self.kernel.integrates or self.panel.size <= 10 * _FEW_ROWS:
-            return search.climb(self, x)
-        found = search.climb(replace(self, mesh=Mesh(11.0)), x, 1e-2)
-        for depth in (22.0, 30.0, 38.0):
-            found = search.climb(replace(self, mesh=Mesh(depth)), found.x, 1e-8, found)
-            finer = replace(self, mesh=Mesh(depth + 8)).problem()(found.x, False).value
-            if abs(finer - found.point.value) < _EXACT_TO:
-                return replace(found, point=found.point._replace(value=finer))
-        return replace(found, converged=False)
+        nested, large = isinstance(self.outer, Nested), self.panel.size > 10 * _FEW_ROWS
+        if not (nested or self.kernel.integrates and large and not self.outer):
+            return search.climb(self, x, (1e-6 if large else 1e-10) if self.outer else 1e-11)
+        rough = replace(self, mesh=Mesh(11.0, outer=5 if self.setting.outer < 2 else 3))
+        return self._finish(search, search.climb(rough, x, 1e-2))
+
+    def _finish(self, search: Search, found: Optimum) -> Optimum:
+        counts = self.outer.ladder if isinstance(self.outer, Nested) else [0] * 4
+        meshes = [Mesh(min(22.0 + 8 * at, 46.0), outer=each) for at, each in enumerate(counts)]
+        small = self.panel.size <= 10 * _FEW_ROWS
+        for mesh, finer in itertools.pairwise(meshes):
+            found = search.climb(replace(self, mesh=mesh), found.x, 1e-8, found)
+            value = replace(self, mesh=finer).problem()(found.x, False).value
+            if (error := abs(value - found.point.value)) < (
+                _EXACT_TO / 1000 if small else _EXACT_TO
+            ):
+                break
+        point = found.point._replace(value=value)
+        return replace(found, point=point, converged=found.converged and error < 10 * _EXACT_TO)
 
     def starts(self) -> list[Array]:
         x, between, within = self._pilot_counts() if self.kernel.counts else self._pilot_amounts()
-        if not self.shapes:
-            return [x]
-        shapes = self.kernel.starts(between, within)
+        law, depth = self.kernel.law, self.setting.outer
+        # The groupings share the variance that the pilot has found.
+        between /= 1 + depth
+        further = np.r_[
+            np.zeros(len(self.further) - depth), np.full(depth, min(between, 0.1) ** 0.5)
+        ]
+        shapes = (
+            [np.zeros(0)]
+            if len(self.shapes) == len(further)
+            else self.kernel.starts(between, within)
+        )
+        if self.variation:
+            shapes = [np.r_[law.to_sd(each[0]), each[1:]] for each in shapes]
         # The simpler model on the boundary can be a separate, higher optimum.
-        if of_law := [each.lower for each in self.kernel.law.shapes]:
+        if len(shapes[0]) and (of_law := [each.lower for each in law.shapes]):
             shapes.append(np.r_[of_law, shapes[0][len(of_law) :]])
-        return [np.r_[x, each] for each in shapes]
+        slow = isinstance(self.outer, Crossed) or (
+            self.further and self.panel.size > 10 * _FEW_ROWS
+        )
+        return [np.r_[x, each, further] for each in shapes[: 1 if slow else None]]
 
     def _mixture(self, search: Search, count: int) -> Optimum:
         """Add one class at a time, from several starts, while that raises the likelihood."""
@@ -92,9 +126,7 @@ class Mixed(Likelihood):
         return replace(padded, iterations=padded.iterations + found.iterations)
 
     def _with_law(self, law: FiniteLaw) -> Mixed:
-        kernel = copy.copy(self.kernel)
-        kernel.law = law
-        return replace(self, kernel=kernel)
+        return replace(self, kernel=self.kernel.under(law))
 
     def _pilot_counts(self) -> tuple[Array, float, float]:
         """A Poisson fit, and moment estimates of the excess variance between risks and rows."""
@@ -113,7 +145,7 @@ class Mixed(Likelihood):
             return np.array([(n - s) ** 2 - n, s**2, *of_rows]) @ block.count
 
         rate = np.log(np.divide(*self.panel.total(totals))) - top
-        plain = replace(self, kernel=PoissonKernel(PointLaw())).problem()
+        plain = Mixed(PoissonKernel(PointLaw()), self.panel, self.centre, self.claims).problem()
         x = maximise(plain, self.panel.least_squares(lambda block: rate), 50, 1.0).x
         sums = np.array(self.panel.total(moments))
         between, within = np.clip(sums[::2] / sums[1::2], 0.1 / self.claims, 4.0)
