@@ -102,7 +102,7 @@ class Halves(LikelihoodModel):
     _response, _shapes, _results_class = COUNT, SHAPES, HalvesResults
 
     def __init__(self, endog, exog=None, *, groups, exposure):
-        self._read(endog, exog, [groups], {"exposure": exposure})
+        self._read(endog, exog, groups, {"exposure": exposure})
 
     def _make_objective(self):
         return HalvesObjective(self._portfolio, self._basis)

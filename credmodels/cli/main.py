@@ -79,6 +79,19 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="each row's risk; repeat for a hierarchy, outermost first",
     )
+    rating.add_argument(
+        "--crossed",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="a grouping that is not nested",
+    )
+    rating.add_argument(
+        "--heterogeneity", metavar="FORMULA", help="'power', or such as '~ channel'"
+    )
+    rating.add_argument(
+        "--level", metavar="COLUMN", help="the grouping to price; default: the innermost"
+    )
     for role, meaning in ROLES.items():
         rating.add_argument(f"--{role.replace('_', '-')}", metavar="COLUMN", help=meaning)
     rating.add_argument(

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.grouping import locate
+from ..data.grouping import find_labels, locate
 from ..data.layout import Layout
 from ..data.schema import ColumnType
 from ..estimation.results import load
@@ -24,8 +24,10 @@ def predict(options: argparse.Namespace) -> None:
     roles = {role: layout.roles.get(role) for role in ("exposure", "offset", "time")}
     if options.exposure is not None:
         roles["exposure"] = given["exposure"] = number_or_name(options.exposure)
-    factors = [name for factor in layout.coding.factors for name in factor.columns]
-    optional = [name for name in (*layout.groups, *roles.values()) if isinstance(name, str)]
+    factors = [name for factor in layout.factors for name in factor.columns]
+    optional = [
+        name for name in (*_group_columns(layout), *roles.values()) if isinstance(name, str)
+    ]
 
     with open_table(options.file, factors, options) as table:
         wanted = table.match(factors) | table.match(optional, optional=True)
@@ -33,7 +35,7 @@ def predict(options: argparse.Namespace) -> None:
         data = table.frame(wanted, options.decimal, text)
         found = table.as_found(range(len(table.names)), is_workbook(options.out))
     for name in layout.groups:
-        if name and name not in wanted.values():
+        if name and find_labels(data, name) is None:
             say(
                 f"warning: The file has no column {name!r}, so no row gets that level's experience."
             )
@@ -52,10 +54,15 @@ def predict(options: argparse.Namespace) -> None:
     say(*_matches(results, data), *emit(found, options.out))
 
 
+def _group_columns(layout: Layout) -> list[str]:
+    names = filter(None, layout.groups + layout.crossed)
+    return list(dict.fromkeys(each for name in names for each in (name, *name.split(":"))))
+
+
 def _text_columns(layout: Layout) -> list[str]:
     """Columns of labels, which must stay as they are even if all look like numbers now."""
-    names = [name for name in layout.groups if name]
-    for factor in layout.coding.factors:
+    names = _group_columns(layout)
+    for factor in layout.factors:
         labelled = factor.is_column and isinstance((factor.levels or [0])[0], str)
         for name in factor.columns:
             kind = factor.schema.get(name, ColumnType("other"))

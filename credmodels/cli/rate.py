@@ -57,7 +57,12 @@ def rate(options: argparse.Namespace) -> None:
     roles = {r: number_or_name(v) for r in ROLES if (v := getattr(options, r)) is not None}
     names = [
         *formula_columns(options.formula),
-        *options.groups,
+        *(e for name in options.groups + options.crossed for e in name.split(":")),
+        *formula_columns(
+            f"1 {options.heterogeneity}".replace("1 ~", "I(1) ~")
+            if "~" in (options.heterogeneity or "")
+            else "I(1) ~ 1"
+        ),
         *(v for v in roles.values() if isinstance(v, str)),
     ]
     data, others = _read(options.file, names, options, bool(options.claims))
@@ -65,13 +70,16 @@ def rate(options: argparse.Namespace) -> None:
     if options.groups:
         roles["groups"] = options.groups if len(options.groups) > 1 else options.groups[0]
 
+    roles |= {
+        name: value for name in ("crossed", "heterogeneity") if (value := getattr(options, name))
+    }
     fits = _fit_all(chosen or _suitable(options, data, roles), options.formula, data, roles)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         ranking = compare(fits, holdout, rule=options.rule)
     name = _choose(ranking, fits)
     best = fits[name]
     View(best).record.announce()
-    premiums = best.premiums(options.rule)
+    premiums = best.premiums(options.rule, **({"level": options.level} if options.level else {}))
     if period := premiums.attrs.get("period"):
         say(f"The premiums are at {period}. For another period, use --save and predict.")
     premiums = _labelled(premiums.rename_axis(columns=None), bool(options.groups), others)

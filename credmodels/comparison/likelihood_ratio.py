@@ -86,7 +86,8 @@ def lr_test(
         )
     if position == Position.IRREGULAR:
         warn(
-            "No chi-square law holds for the number of classes in a mixture, so this p-value is "
+            "No chi-square law holds where a parameter has no meaning in the smaller model, as for "
+            "the number of classes in a mixture, so this p-value is "
             "only a guide. Pass bootstrap=200 for one that holds.",
             ComparisonWarning,
         )

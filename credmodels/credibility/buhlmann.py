@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Column, Values
-from ..data.layout import split_levels
 from ..data.portfolio import Portfolio
 from ..distributions.shapes import Shape
-from ..errors import DataError, check_choice, suggestion
+from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
 from ..estimation.dispersion import CountScatter, overdispersion, sample
 from ..estimation.results import PREMIUM_COLUMNS, Risks
 from ..structure import Structure
-from .gaussian import cross, ratios, volumes
+from .gaussian import cross, masses, ratios, volumes
 from .model import LinearModel, Variances
 from .nested import Nested
 from .results import Effects, LinearResults
@@ -33,6 +32,9 @@ class NestedResults(LinearResults):
         ):
             x, replaced = found["means"][:, :-1], found["effect"][:, :-1]
             prior, effect = self._prior_mean(x), found["effect"] @ contrast
+            if (latest := portfolio.design.at_latest()) is not portfolio.design:
+                moved = latest.dot(self._coefficients) - portfolio.design.dot(self._coefficients)
+                prior = prior + level.sum(moved * masses(portfolio)) / found["weight"]
             values = {
                 "weight": found["weight"],
                 "observed": prior + found["means"] @ contrast,
@@ -94,14 +96,11 @@ class NestedResults(LinearResults):
             (``se``). Above the innermost level, ``observed`` is weighted by credibility.
         """
         check_choice("rule", rule, ("buhlmann", "bayes"))
-        names = self.model._layout.groups
-        if isinstance(level, str) and level not in names:
-            raise ValueError(f"There is no level {level!r}. {suggestion(level, names)}")
-        depth = names.index(level) if isinstance(level, str) else level
-        if not -len(self._risks) <= depth < len(self._risks):
-            raise ValueError(f"level must be from 0 to {len(self._risks) - 1}; got {level}.")
-        labels, values = self._risks[depth]
+        labels, values = self._risks[self._depth(level)]
         return self._table(labels, *(values[name] for name in PREMIUM_COLUMNS))
+
+    def _premiums_of(self, depth: int) -> pd.DataFrame:
+        return self.premiums(level=depth)
 
     def bonus_malus(
         self, years: int = 7, claims: int = 4, base: float = 100, rule: str = "buhlmann"
@@ -154,7 +153,7 @@ class BuhlmannStraub(LinearModel):
     ) -> None:
         roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
         alone = groups is None and freq_weights is None
-        self._start(endog, exog, [] if alone else self._levels(groups), roles)
+        self._start(endog, exog, None if alone else self._levels(groups), roles)
 
     @classmethod
     def from_params(cls, mean: float, epv: float, vhm: float) -> Structure:
@@ -306,12 +305,7 @@ class HierarchicalCredibility(LinearModel):
     _dependence_class = Nested
     _results_class = NestedResults
 
-    def _levels(self, groups: Column) -> list[Column]:
-        (groups,) = super()._levels(groups)
-        names = isinstance(groups, list | tuple) and all(isinstance(each, str) for each in groups)
-        return (
-            list(groups) if names and 0 < len(groups) == len(set(groups)) else split_levels(groups)
-        )
+    _nests = True
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:

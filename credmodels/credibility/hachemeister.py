@@ -26,6 +26,8 @@ from .results import Effects, LinearResults
 class HachemeisterResults(LinearResults):
     """A fitted regression credibility model."""
 
+    _at_latest = False
+
     @property
     def _between(self) -> Array:
         return symmetric(self._theta[:-1], len(self._basis))

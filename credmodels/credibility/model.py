@@ -59,14 +59,12 @@ class LinearModel(Model):
         roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
         self._start(endog, exog, self._levels(groups), roles)
 
-    def _levels(self, groups: Column) -> list[Column]:
+    def _levels(self, groups: Column) -> Column:
         if groups is None:
             raise TypeError(f"{type(self).__name__} needs groups=, the risk of each row.")
-        return [groups]
+        return groups
 
-    def _start(
-        self, endog: Values, exog: Values, levels: list[Column], roles: dict[str, Column]
-    ) -> None:
+    def _start(self, endog: Values, exog: Values, levels: Column, roles: dict[str, Column]) -> None:
         if roles.get("weights") is not None and roles.get("exposure") is not None:
             raise TypeError("Give weights= with a ratio, or exposure= with a total, but not both.")
         self._read(endog, exog, levels, roles)

@@ -34,9 +34,7 @@ class Nested(Dependence):
         #: Each level's nodes grouped by parent; None at the top.
         self.parents: list[Grouping | None] = [None]
         for outer, inner in zip(self.groupings, self.groupings[1:], strict=False):
-            codes = np.empty(len(inner.labels), dtype=int)
-            codes[inner.codes] = outer.codes
-            self.parents.append(Grouping(codes, outer.labels))
+            self.parents.append(Grouping(inner.parents(outer), outer.labels))
         self.lower, self.upper = np.zeros(len(self.groupings)), np.full(len(self.groupings), 1e7)
 
     def _pool(self, tier: Tier, ratio: float, depth: int) -> tuple[Tier, Array]:

@@ -16,7 +16,13 @@ def _meanings() -> dict[str, str]:
     exog : array_like, optional
         The design matrix, with its own column of ones. By default, an intercept alone.
     groups : str or array_like
-        Each row's risk. A risk's rows share one hidden level.
+        Each row's risk, whose rows share one hidden level. ``"a:b"`` combines two columns. A list
+        is of nested groups, the outermost first.
+    crossed : str or list of str, optional
+        Further groups that are not nested. Like the outer ones, they have lognormal levels.
+    heterogeneity : str, optional
+        ``"power"`` makes the variance between risks a power of their a-priori mean. A formula, such
+        as ``"~ channel"``, makes its log linear in terms that are constant within a risk.
     time : str or array_like
         Each row's period: a number, a date, or a label such as ``2020Q1`` or ``2020/21``.
     exposure : str or array_like, optional
@@ -47,6 +53,7 @@ def _meanings() -> dict[str, str]:
 def spell_out(model: Any) -> None:
     """List the constructor's arguments in the class's docstring and in ``from_formula``."""
     refused = ("self", *getattr(model, "_refuses", ()))
+    refused += ("heterogeneity",) * (not getattr(getattr(model, "_law", None), "varies", True))
     own = [
         e for e in inspect.signature(model.__init__).parameters.values() if e.name not in refused
     ]

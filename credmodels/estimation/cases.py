@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ import pandas as pd
 
 from .._types import Array, Column
 from ..data.design import Design
-from ..data.grouping import locate
+from ..data.grouping import locate, path_of
 from ..data.origins import warn_of_stray_labels
 from ..data.portfolio import Portfolio
-from ..errors import DataError, check_choice
+from ..errors import DataError, UnmatchedWarning, check_choice, warn
 from .results import Results, Risks
 
 _NEUTRAL = {"exposure": 1, "weights": 1, "offset": 0}
@@ -32,6 +32,10 @@ class Cases:
     where: list[Array]
     #: The experience behind ``risks``, unless it is the fitted rows.
     history: Portfolio | None = None
+    #: The same as ``where``, for the crossed groupings, with which ``risks`` ends.
+    across: list[Array] = field(default_factory=list)
+    #: The designs of further formulas, if they need not be read from ``frame``.
+    sides: dict[str, Design] = field(default_factory=dict)
 
     @property
     def index(self) -> pd.Index:
@@ -41,21 +45,33 @@ class Cases:
     def of(cls, results: Results, rows: Portfolio) -> Cases:
         """The rows of a portfolio, to be priced from the fitted experience."""
         risks = results._risks if rows.groupings else []
-        if rows is results.model._rows:
-            where = [level.codes for level in rows.groupings]
-        else:
-            where = _locate(risks, _path(rows))
-        columns = {"offset": rows.get("offset", 0), **rows.columns}
-        return cls(pd.DataFrame(index=rows.index), rows.design, columns, risks, where)
+        fitted = rows is results.model._rows
+        where, across = _own_places(rows) if fitted else _places(risks, *_labels(rows))
+        columns, frame = (
+            {"offset": rows.get("offset", 0), **rows.columns},
+            pd.DataFrame(index=rows.index),
+        )
+        return cls(frame, rows.design, columns, risks, where, None, across, rows.sides)
 
 
-def _path(rows: Portfolio) -> list[pd.Series]:
-    labels = rows.risks.labels[rows.risks.codes]
-    return [pd.Series(labels.get_level_values(depth)) for depth in range(len(rows.groupings))]
+def _own_places(rows: Portfolio) -> tuple[list[Array], list[Array]]:
+    return [each.codes for each in rows.groupings], [each.codes for each in rows.crossed]
 
 
-def _locate(risks: Risks, path: list[pd.Series]) -> list[Array]:
-    return locate([labels for labels, _ in risks], path)
+def _labels(rows: Portfolio) -> tuple[list[pd.Series], list[pd.Series | None]]:
+    path = path_of(rows.risks.labels[rows.risks.codes]) if rows.groupings else []
+    return path, [pd.Series(each.labels[each.codes]) for each in rows.crossed]
+
+
+def _places(
+    risks: Risks, path: list[pd.Series], across: list[pd.Series | None]
+) -> tuple[list[Array], list[Array]]:
+    known, depth = [labels for labels, _ in risks], len(risks) - len(across)
+    crossed = zip(known[depth:], across, strict=True)
+    others = [
+        np.array(-1) if each is None else locate([labels], [each])[0] for labels, each in crossed
+    ]
+    return locate(known[:depth], path), others
 
 
 def read_cases(
@@ -89,14 +105,23 @@ def read_cases(
         raise DataError("history= needs a model fitted with groups=, to match rows to their risks.")
     if history is not None and path == []:
         raise DataError(f"history= needs the column {layout.groups[0]!r} in the rows to price too.")
+    sides = rows.sides if exog is None else {}
     if which == "prior" or not layout.groups:
-        return Cases(frame, design, columns, [], [])
+        return Cases(frame, design, columns, [], [], sides=sides)
     past = None if history is None else layout.read(history)
     risks = results._risks if past is None else results._summarise(past)
     if path is None and past is None:
-        return Cases(frame, design, columns, risks, [level.codes for level in rows.groupings])
-    if path is not None and groups is None and len(path) < len(risks) and len(frame):
+        where, places = _own_places(rows)
+        return Cases(frame, design, columns, risks, where, None, places, sides)
+    if path is not None and groups is None and len(path) < len(layout.groups) and len(frame):
         known = risks[len(path)][0].get_level_values(-1).unique()
         warn_of_stray_labels(frame, layout.groups[len(path)], known, layout.columns)
-    where = _locate(risks, _path(rows) if path is None else path)
-    return Cases(frame, design, columns, risks, where, past)
+    own, across = _labels(rows) if exog is None else ([], layout.across(frame))
+    absent = [name for name, each in zip(layout.crossed, across, strict=True) if each is None]
+    if absent and (path or len(absent) < len(across)):
+        warn(
+            f"The data has no column {absent[0]!r}, so no row gets that level's experience.",
+            UnmatchedWarning,
+        )
+    where, places = _places(risks, own if path is None else path, across)
+    return Cases(frame, design, columns, risks, where, past, places, sides)

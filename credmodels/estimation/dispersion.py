@@ -40,7 +40,7 @@ class Scatter:
     #: The variance of each risk's observed level, where the true one is 1.
     noise: Array
 
-    def __init__(self, rows: Portfolio, mean: Array, excess: Array, between: float) -> None:
+    def __init__(self, rows: Portfolio, mean: Array, excess: Array, between: Array | float) -> None:
         self._copies, self._risks = rows.get("freq_weights", 1), rows.risks
         self._prepare(mean, excess)
         self.z = between / (between + self.noise)

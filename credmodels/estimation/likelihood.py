@@ -44,6 +44,10 @@ class LikelihoodModel(Model, Generic[Fitted]):
         """The method of moments' estimate and covariance, from that by maximum likelihood."""
         raise ValueError(f"{type(self).__name__} has no method of moments.")
 
+    def _approximated(self, nodes: int) -> Objective | None:
+        """The objective under so many Gauss-Hermite nodes; None if it integrates nothing."""
+        return None
+
     def _settings(self, x: Array) -> dict[str, Any]:
         """What the results need besides the parameters."""
         return {}
@@ -80,8 +84,11 @@ class LikelihoodModel(Model, Generic[Fitted]):
         jacobian[:width, :width] = np.linalg.inv(self._basis.matrix)
         if not shapes.size:
             return jacobian, np.zeros((0, 0, 0))
+        floor = [1e-12 if each.span[0] == 0 else 1.0 for each in self._shapes]
         with np.errstate(all="ignore"):
-            first, second = differentiate(self._objective.internal, shapes, 1e-4 * (shapes + 1e-12))
+            first, second = differentiate(
+                self._objective.internal, shapes, 1e-4 * (np.abs(shapes) + floor)
+            )
         jacobian[width:, width:] = first.T
         return jacobian, second
 
@@ -156,7 +163,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
             raise TypeError(f"Write fit(method={start_params!r}): start_params comes first.")
         check_choice("method", method, ("newton", "moments", *OTHER_METHODS))
         rows, objective, moments = self._portfolio, self._objective, method == "moments"
-        rough = None if n_quad is None else objective.approximated(check_whole("n_quad", n_quad, 1))
+        rough = None if n_quad is None else self._approximated(check_whole("n_quad", n_quad, 1))
         clusters = find_clusters(rows, self._frame, cov_type, cov_kwds)
         search = Search(
             check_whole("maxiter", maxiter), progress(disp), "newton" if moments else method

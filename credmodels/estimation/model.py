@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -18,7 +19,8 @@ from .._types import Array, Column, State, Values
 from ..data import sources
 from ..data.base_class import find_base, find_trends
 from ..data.expressions import caller_namespace
-from ..data.layout import Layout, build
+from ..data.hierarchy import check_groupings, from_bars
+from ..data.layout import Layout, build, split_levels
 from ..data.portfolio import Portfolio, cleaned, variables
 from ..data.response import LOG, Response
 from ..data.signature import features, signature
@@ -42,6 +44,8 @@ class Model(GenericLikelihoodModel, ABC):
 
     _response: Response
     _link = LOG
+    #: Whether it takes several nested groupings.
+    _nests = False
     _results_class: Any
     _layout: Layout
     #: The constructor's options that are not data.
@@ -100,15 +104,49 @@ class Model(GenericLikelihoodModel, ABC):
         """
         namespace = caller_namespace(eval_env + 1) if isinstance(eval_env, int) else eval_env
         source = sources.from_formula(formula, data, namespace, subset)
-        return cls(source, **options, **({} if groups is None else {"groups": groups}))
+        options |= {} if groups is None else {"groups": groups}
+        if source.bars:
+            if options.get("groups") is not None or options.get("crossed") is not None:
+                raise DataError("Give the groups in the formula or as arguments, but not both.")
+            options |= cls._from_bars(source)
+        return cls(source, **options)
+
+    @classmethod
+    def _from_bars(cls, source: sources.Source) -> dict[str, Any]:
+        """The arguments that a formula's random effects stand for."""
+        if any(bar.terms != "1" for bar in source.bars):
+            raise DataError("Only Hachemeister has random slopes. Write (1 | policy) here.")
+        nested, crossed = from_bars(source)
+        if crossed and "crossed" not in inspect.signature(cls).parameters:
+            raise DataError(
+                f"{cls.__name__} has no crossed groups, and {crossed[0]} is not nested."
+            )
+        return {"groups": nested} | ({"crossed": crossed} if crossed else {})
 
     def _read(
-        self, endog: Values, exog: Values, groups: list[Column], roles: Mapping[str, Column]
+        self,
+        endog: Values,
+        exog: Values,
+        groups: Column,
+        roles: Mapping[str, Column],
+        crossed: Column = None,
+        **sides: str | None,
     ) -> None:
-        """Validate the data. Every constructor ends here."""
-        self._configure(bool(groups))
+        """Validate the data. Every constructor ends here. ``sides`` are further formulas."""
         source = endog if isinstance(endog, sources.Source) else sources.from_arrays(endog, exog)
-        self._layout, self._rows = build(source, self._response, roles, groups)
+        nested, across = (split_levels(each, source.frame) for each in (groups, crossed))
+        if len(nested) > 1 and not self._nests:
+            raise DataError(
+                "groups takes one column here. For nested ones, use HierarchicalCredibility."
+            )
+        if across and not nested:
+            raise DataError("crossed= needs groups=. Make the factor with most labels the groups.")
+        for name, formula in sides.items():
+            source = source if formula is None else source.with_side(name, formula)
+        self._configure(bool(nested))
+        self._layout, self._rows = build(source, self._response, roles, nested, across)
+        if self._link.multiplies:
+            check_groupings(self._rows.groupings, self._rows.crossed, not source.bars)
         self._frame = source.frame
         self._facts = _sizes(self._rows)
         self._check()
@@ -317,7 +355,10 @@ class Model(GenericLikelihoodModel, ABC):
 
 
 def _sizes(rows: Portfolio) -> dict[str, Any]:
-    return {"nobs": rows.nobs, "risks": [len(level.labels) for level in rows.groupings]}
+    return {
+        "nobs": rows.nobs,
+        "risks": [len(level.labels) for level in rows.groupings + rows.crossed],
+    }
 
 
 def saved_class(name: str) -> Any:
@@ -333,7 +374,7 @@ def restore_model(state: State) -> Model:
     model._layout, model._options = stored.restore_layout(state["layout"]), state["options"]
     model._facts = {name: state[name] for name in _FACTS}
     model._fingerprints, model._frame = state["fingerprints"], None
-    model._rows = state["rows"] and stored.restore_rows(state["rows"], model._layout.coding)
+    model._rows = state["rows"] and stored.restore_rows(state["rows"], model._layout)
     if state["signature"] is not None or model._rows is None:
         model._signature = state["signature"]
     model._configure(bool(model._layout.groups))

@@ -103,9 +103,9 @@ def _same_groups(small: Any, large: Any, order: Array | None) -> bool:
             len(level.labels)
             == len(other.labels)
             == len(combine([level.codes[order], other.codes], len(order))[1])
-            for other in rows.groupings or [rows.risks]
+            for other in (rows.groupings or [rows.risks]) + rows.crossed
         )
-        for level in small._rows.groupings
+        for level in small._rows.groupings + small._rows.crossed
     )
 
 

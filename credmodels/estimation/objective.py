@@ -87,7 +87,3 @@ class Objective(ABC):
     def is_ample(self, found: Optimum) -> bool:
         """Whether the data are so many that this interior optimum needs no second start."""
         return False
-
-    def approximated(self, nodes: int) -> Objective | None:
-        """The same under so many Gauss-Hermite nodes; None if it integrates nothing."""
-        return None

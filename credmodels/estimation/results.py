@@ -19,6 +19,7 @@ from .._checks import check_whole
 from .._types import Array, Seed, State, Values
 from ..data.base_class import ALL_ZERO
 from ..data.expressions import caller_namespace
+from ..data.labels import spell
 from ..data.portfolio import Portfolio
 from ..data.response import Response
 from ..distributions.shapes import Position
@@ -27,6 +28,7 @@ from ..storage.layout import labels_state, restore_labels
 from .bootstrap import bootstrap
 from .inference import Inference
 from .model import Model, restore_model
+from .modifications import Modified
 from .pricer import Pricer
 from .record import Fit
 from .summary import Table, Tables, estimate_tables, facts_table, fit_facts
@@ -41,8 +43,11 @@ _FRACTIONS = (
 )
 
 
-class Results(Inference, Pricer):
+class Results(Inference, Pricer, Modified):
     """A fitted model. Every model's ``fit`` returns a subclass of this."""
+
+    #: Whether `premiums` moves a ``latest`` term to its last period.
+    _at_latest = True
 
     def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
         self.model, self._fit = model, fit
@@ -56,6 +61,14 @@ class Results(Inference, Pricer):
             (labels, {name: np.ascontiguousarray(each) for name, each in values.items()})
             for labels, values in self._summarise(self.model._portfolio)
         ]
+
+    @property
+    def _own(self) -> dict[str, Array]:
+        """The statistics of the innermost risks."""
+        return self._risks[self._depth(None)][1]
+
+    def _premiums_of(self, depth: int) -> pd.DataFrame:
+        return self.premiums()
 
     @abstractmethod
     def premiums(self, rule: str = "bayes") -> pd.DataFrame:
@@ -122,11 +135,6 @@ class Results(Inference, Pricer):
     def _identity(self) -> tuple[str, Response, str]:
         return type(self.model).__name__, self.model._response, self._base[1]
 
-    @property
-    def _copies(self) -> Values:
-        """How many times each risk occurs."""
-        return 1.0 if self.model._layout.groups else self.model._portfolio.get("freq_weights", 1)
-
     def _overdispersion(self) -> str | None:
         """The warning, if the rows of a risk vary more than the model allows."""
         return None
@@ -169,12 +177,17 @@ class Results(Inference, Pricer):
 
     def _risk_predictors(self) -> Array:
         """Each risk's average a-priori linear predictor."""
-        return np.log(np.maximum(self._risks[0][1]["scale"], 1e-300))
+        return np.log(np.maximum(self._own["scale"], 1e-300))
 
     def _captioned(self, table: pd.DataFrame, period: str | None = None) -> pd.DataFrame:
         """Have a table of premiums say which period it is for, if there is a trend."""
-        if period is None and (trends := self.model._facts["trends"]):
-            period = ", ".join(f"own average {name} (about {x:.6g})" for name, x in trends.items())
+        if period is None:
+            trends = self.model._facts["trends"].items()
+            words = {name: f"own average {name} (about {x:.6g})" for name, x in trends}
+            for each in self.model._layout.coding.factors if self._at_latest else ():
+                if each.is_latest and each.levels:
+                    words[each.columns[0]] = f"{each.columns[0]} = {spell(each.levels[-1])}"
+            period = ", ".join(words.values()) or None
         if period is not None:
             table.attrs["period"] = period
             table.columns.name = f"at {period}"

@@ -6,6 +6,8 @@ hands those on, and the upper layers never ask which class a fit is.
 
 from typing import Any
 
+import pandas as pd
+
 from .._types import Array
 from ..data.portfolio import Portfolio
 from .pricer import Pricer
@@ -42,6 +44,11 @@ class View(PricerView):
     @property
     def risks(self) -> Risks:
         return self.results._risks
+
+    @property
+    def own(self) -> tuple[pd.Index, dict[str, Array]]:
+        """The innermost risks' labels and statistics."""
+        return self.risks[self.results._depth(None)]
 
     @property
     def copies(self) -> Array:

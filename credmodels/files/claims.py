@@ -10,8 +10,8 @@ import pandas as pd
 from .._checks import check_positive
 from .._types import Array
 from ..data.columns import as_frame, column, encode, numbers, refuse
+from ..data.grouping import find_labels
 from ..data.labels import match, spell
-from ..data.origins import find_labels
 from ..data.periods import calendar, read_dates
 from ..errors import DataError, listing
 

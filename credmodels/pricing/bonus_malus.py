@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._tables import claims_table
 from .._types import Array, Values
-from ..data.columns import as_frame, column
-from ..data.grouping import locate
+from ..data.columns import as_frame
+from ..data.grouping import locate, path_of
 from ..errors import DataError, UndefinedMomentError, check_choice, listing
 from ..estimation.pricer import Pricer
 from ..estimation.results import Results
@@ -126,7 +126,7 @@ class BonusMalus:
         if not self._fits:
             raise TypeError("premiums() needs two fitted models. For distributions, use premium().")
         counts = self.frequency.premiums(_count_rule(rule))
-        claims, totals = (each.risks[0][1]["total"] for each in self._fits)
+        claims, totals = (each.own[1]["total"] for each in self._fits)
         where = self._match(counts.index, claims)
         severity = np.empty(len(counts))
         seen = where >= 0
@@ -136,7 +136,10 @@ class BonusMalus:
             ]
         if not seen.all():
             rows = self._rating_factors(counts.index, data)[~seen]
-            severity[~seen] = self.severity.predict(rows, which="prior", rule=rule, limit=limit)
+            # A policy without claims still has its sector's experience.
+            layout = self._fits[1].layout
+            which = "mean" if len(layout.groups + layout.crossed) > 1 else "prior"
+            severity[~seen] = self.severity.predict(rows, which=which, rule=rule, limit=limit)
         columns = {
             "weight": counts["weight"],
             "claims": claims,
@@ -150,7 +153,10 @@ class BonusMalus:
     def _match(self, policies: pd.Index, claims: Array) -> Array:
         """Each policy's place among the severity model's risks, or -1."""
         frequency, severity = self._fits
-        labels = severity.risks[0][0]
+        labels = severity.own[0]
+        if labels.nlevels > 1 and labels.names == policies.names:
+            return locate([each for each, _ in severity.risks], path_of(policies))[-1]
+        labels, policies = labels.get_level_values(-1), policies.get_level_values(-1)
         grouped = [bool(each.layout.groups) for each in (frequency, severity)]
         if grouped[0] and not grouped[1] and not severity.varies:
             return np.full(len(policies), -1)
@@ -170,7 +176,10 @@ class BonusMalus:
     def _rating_factors(self, policies: pd.Index, data: Any) -> pd.DataFrame:
         """One row for each policy, for the severity model to price."""
         frequency, severity = self._fits
-        if not severity.layout.coding.factors and "offset" not in severity.layout.roles:
+        layout = severity.layout
+        if not (
+            layout.factors or "offset" in layout.roles or len(layout.groups + layout.crossed) > 1
+        ):
             return pd.DataFrame(index=policies)
         if data is None and not frequency.holds_table:
             raise DataError("Pass data=, the table with each policy's rating factors for severity.")
@@ -178,9 +187,9 @@ class BonusMalus:
         if data is None:
             codes = frequency.rows.risks.codes
         else:
-            names = frequency.layout.groups
-            labels = column(frame, names[0]) if names else frame.index.to_series()
-            (codes,) = locate([policies], [labels])
+            path = frequency.layout.path(frame, frequency.layout.groups or None)
+            known = [each for each, _ in frequency.risks]
+            codes = locate(known, path or [frame.index.to_series()])[-1]
         last = np.full(len(policies) + 1, -1)
         last[codes] = np.arange(len(frame))
         if (last[:-1] < 0).any():
@@ -255,4 +264,4 @@ def _classes(*parts: Pricer) -> str:
 def _total(fit: View, name: str) -> float | None:
     """The portfolio's sum of one of its risks' statistics, if the fit still holds them."""
     held = fit.layout.groups or fit.holds_rows
-    return float((fit.risks[0][1][name] * fit.copies).sum()) if held else None
+    return float((fit.own[1][name] * fit.copies).sum()) if held else None

@@ -19,6 +19,8 @@ from .results import MixedResults
 
 #: More a-priori classes than this are interpolated from this many.
 _CLASSES = 48
+#: More laws than this are put in as many bands, each with fewer classes.
+_LAWS = 24
 
 
 class CountResults(MixedResults):
@@ -27,13 +29,15 @@ class CountResults(MixedResults):
     _measure = "probability mass"
     _scatter = CountScatter
 
-    def premiums(self, rule: str = "bayes") -> pd.DataFrame:
+    def premiums(self, rule: str = "bayes", *, level: str | int | None = None) -> pd.DataFrame:
         """Each risk's expected claims for one unit of exposure.
 
         Parameters
         ----------
         rule : {"bayes", "buhlmann"}
             The posterior mean, or the best linear approximation to it.
+        level : str or int, optional
+            A column of ``groups`` or ``crossed``; by default the innermost of the groups.
 
         Returns
         -------
@@ -42,7 +46,7 @@ class CountResults(MixedResults):
             averaged over its rows (``collective``), Bühlmann's ``z``, the ``premium``, and its
             root mean squared error at the fitted parameters (``se``).
         """
-        return self._premiums(rule, None)
+        return self._premiums_of(self._depth(level), rule)
 
     def predict(
         self,
@@ -125,8 +129,10 @@ class CountResults(MixedResults):
         -------
         GoodnessOfFit
         """
-        grouped = self.model._portfolio.groupings
-        scores = self.model._by_risk(self._fit.params, True) if grouped else None
+        rows = self.model._portfolio
+        scores = np.zeros((len(rows.risks.labels), 0)) if rows.groupings else None
+        if rows.groupings and not rows.outer:
+            scores = self.model._by_risk(self._fit.params, True)
         return self._pearson(min_expected, scores)
 
     def _frequencies(self, min_expected: float) -> pd.DataFrame:
@@ -138,31 +144,49 @@ class CountResults(MixedResults):
         return table.cumsum() / table.sum()
 
     def _average_class(self) -> CountDistribution:
-        risks = self._risks[0][1]
-        return self._distribution_at(
-            np.log(np.average(risks["scale"], weights=risks["weight"] * self._copies))
+        risks, weight = self._own, self._own["weight"] * self._copies
+        law = (
+            np.average(risks["shape"], weights=weight)
+            if "heterogeneity" in self.model._layout.sides
+            else None
         )
+        return self._distribution_at(np.log(np.average(risks["scale"], weights=weight)), law)
 
     def _rating_classes(self) -> list[RatingClass]:
         layout = self.model._layout
-        if not layout.coding.factors and "offset" not in layout.roles:
+        if not (layout.factors or "offset" in layout.roles or self.model._outer):
             return self.get_distribution()._rating_classes()
-        risks = self._risks[0][1]
-        logs, which = np.unique(
-            np.log(np.maximum(risks["scale"], 1e-7)).round(12), return_inverse=True
-        )
-        shares = np.bincount(which, risks["weight"] * self._copies)
-        if len(logs) > _CLASSES:
-            # Every result is smooth in the log frequency, so Chebyshev points stand for all.
-            nodes = logs[0] + np.ptp(logs) * (1 - np.cos(np.linspace(0, np.pi, _CLASSES))) / 2
-            basis = interpolate.BarycentricInterpolator(nodes, np.eye(_CLASSES))
-            pieces = np.array_split(np.arange(len(logs)), 1 + len(logs) // 2**15)
-            logs, shares = nodes, np.sum([shares[at] @ basis(logs[at]) for at in pieces], axis=0)
-        classes = (self._distribution_at(each)._rating_classes()[0] for each in logs)
-        return [e._replace(share=x) for e, x in zip(classes, shares / shares.sum(), strict=True)]
+        risks, found = self._own, []
+        logs = np.log(np.maximum(risks["scale"] * risks.get("above", 1), 1e-7)).round(12)
+        weight = risks["weight"] * self._copies / (risks["weight"] * self._copies).sum()
+        # Where the law does not follow from the frequency alone, like laws are taken together.
+        laws = risks.get("shape") if layout.sides or self.model._outer else None
+        kinds = np.zeros(len(logs)) if laws is None else np.unique(laws, return_inverse=True)[1]
+        if laws is not None and kinds.max() >= _LAWS:
+            kinds = (_LAWS * (laws - laws.min()) / np.ptp(laws)).astype(int)
+        for own in (kinds == kind for kind in np.unique(kinds)):
+            law = None if laws is None else np.average(laws[own], weights=weight[own])
+            for log, share in zip(*_few(logs[own], weight[own], laws is not None), strict=True):
+                found.append(
+                    self._distribution_at(log, law)._rating_classes()[0]._replace(share=share)
+                )
+        return found
 
     def _pearson(self, min_expected: float, scores: Array | None) -> goodness.GoodnessOfFit:
-        rows, spent = self.model._portfolio, 1 + len(self.model._shapes)
+        rows, spent = self._conditioned(self.model._portfolio), 1 + len(self.model._shapes)
+        shape = self._row_shapes()
         return goodness.pearson(
-            self._kernel, self._shape, rows, self._scale(rows), min_expected, spent, scores
+            self._kernel, shape, rows, self._scale(rows), min_expected, spent, scores
         )
+
+
+def _few(logs: Array, weight: Array, banded: bool) -> tuple[Array, Array]:
+    """Log frequencies and their shares. Results are smooth, so Chebyshev points stand for many."""
+    logs, which = np.unique(logs, return_inverse=True)
+    shares, count = np.bincount(which, weight), _CLASSES // 4 if banded else _CLASSES
+    if len(logs) <= count:
+        return logs, shares
+    nodes = logs[0] + np.ptp(logs) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+    basis = interpolate.BarycentricInterpolator(nodes, np.eye(count))
+    pieces = np.array_split(np.arange(len(logs)), 1 + len(logs) // 2**15)
+    return nodes, np.sum([shares[at] @ basis(logs[at]) for at in pieces], axis=0)

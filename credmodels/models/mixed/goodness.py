@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse, special, stats
 
 from ..._types import Array
+from ...data.columns import combine
 from ...data.portfolio import Portfolio
 from ...distributions.amount_kernels import AmountKernel
 from ...distributions.kernel import Kernel
@@ -55,8 +56,9 @@ class GoodnessOfFit:
 
 def _probabilities(kernel: Kernel, shape: Array, scales: Array, top: int) -> Array:
     """For each scale, the probabilities of 0 to ``top`` claims, and of more."""
+    eta = np.log(np.maximum(scales, 1e-300))[:, None]
     p = np.exp(
-        kernel.marginal(np.arange(top + 1), np.log(np.maximum(scales, 1e-300))[:, None], shape)
+        kernel.marginal(np.arange(top + 1), eta, shape if shape.ndim == 1 else shape[..., None])
     )
     return np.column_stack([p, np.maximum(1 - p.sum(axis=1), 0)])
 
@@ -71,7 +73,9 @@ def pearson(
     scores: Array | None,
 ) -> GoodnessOfFit:
     """``spent`` parameters cost a degree of freedom each. A panel gives its risks' ``scores``."""
-    which, scales = pd.factorize(scale)
+    keys = [scale] if shape.ndim == 1 else [scale, shape[0]]
+    which, example = combine((pd.factorize(each)[0] for each in keys), len(scale))
+    scales, shape = scale[example], shape if shape.ndim == 1 else shape[:, example]
     top, weights = int(rows.y.max()), rows.get("freq_weights", 1)
     if top * len(scales) > _MOST_CELLS or top > 10**6:
         raise DataError(f"Counts as large as {top:,} give too many cells for Pearson's test.")

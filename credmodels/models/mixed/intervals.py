@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ..._types import Array
 from ...distributions.kernel import Kernel
@@ -12,6 +13,13 @@ from ...distributions.terms import Mesh, Rows
 from ...estimation.inference import critical_value
 
 _AT_ONCE = 1024
+
+
+def lognormal_nodes(variance: Array) -> tuple[Array, Array]:
+    """Factors (7, R) with mean one and this variance of their log, and their probabilities."""
+    points, weights = (each[:, None] for each in special.roots_hermitenorm(7))
+    variance = np.maximum(variance, 0)
+    return np.exp(np.sqrt(variance) * points - variance / 2), weights / weights.sum()
 
 
 @dataclass
@@ -28,7 +36,9 @@ class MixedIntervals:
     #: Whether the mean is one risk's own, or else that of its class.
     own: bool
     #: For a finite mixture, the variance of each case's log mean in each class.
-    classes: Array | None
+    classes: Array | None = None
+    #: The variance that outer groupings add to the log of each case's level.
+    extra: Array | None = None
 
     def __call__(self, alpha: float, obs: bool) -> Array:
         critical, tails = critical_value(alpha), (alpha / 2, 1 - alpha / 2)
@@ -36,13 +46,23 @@ class MixedIntervals:
         if obs:
             most = np.max(self.mean, initial=0) if self.kernel.counts else 1
             for at, level, p in self._grids(Mesh(18.0, max_step=0.5 / np.sqrt(1 + most))):
+                if self.extra is not None:
+                    factors, shares = lognormal_nodes(self.extra[at])
+                    level, p = (
+                        (a[:, None] * b).reshape(-1, len(at))
+                        for a, b in ((factors, level), (shares, p))
+                    )
                 limits[at] = np.transpose([self._next(self.scale[at], level, p, q) for q in tails])
             return limits
+        extra = self.extra if self.own and self.extra is not None else 0 * self.variance
         if self.own and self.classes is not None:
             # From the lowest plausible class to the highest, each with its own interval.
             for at, level, p in self._grids(Mesh()):
                 ends = np.transpose([np.argmax(p.cumsum(axis=0) >= q, axis=0) for q in tails])
-                reach = np.minimum(critical * np.sqrt(self.classes[at[:, None], ends]), 300)
+                reach = np.minimum(
+                    critical * np.sqrt(self.classes[at[:, None], ends] + extra[at, None].clip(0)),
+                    300,
+                )
                 limits[at] = self.scale[at, None] * level[ends, 0] * np.exp(reach * [-1, 1])
             return limits
         if self.own:
@@ -50,15 +70,18 @@ class MixedIntervals:
                 ends = np.transpose([self._level(level, p, q) for q in tails])
                 limits[at] = np.log(ends * self.scale[at, None] / self.mean[at, None])
         # The two errors combine in quadrature on the log scale.
-        reach = np.maximum(limits * [-1, 1], 0) ** 2 + critical**2 * self.variance[:, None]
-        return self.mean[:, None] * np.exp(np.minimum(np.sqrt(reach), 300) * [-1, 1])
+        reach = (
+            np.maximum(limits * [-1, 1], 0) ** 2 + critical**2 * (self.variance + extra)[:, None]
+        )
+        return self.mean[:, None] * np.exp(np.minimum(np.sqrt(reach.clip(0)), 300) * [-1, 1])
 
     def _grids(self, mesh: Mesh) -> Iterator[tuple[Array, Array, Array]]:
         for at, rows, eta in self.histories:
             exposed = np.flatnonzero(self.mean[at] > 0)
             for start in range(0, len(exposed), _AT_ONCE):
                 part = exposed[start : start + _AT_ONCE]
-                yield (at[part], *self.kernel.grid(rows.take(part), eta[:, part], self.shape, mesh))
+                shape = self.shape if self.shape.ndim == 1 else self.shape[:, at[part]]
+                yield at[part], *self.kernel.grid(rows.take(part), eta[:, part], shape, mesh)
 
     def _level(self, level: Array, p: Array, q: float) -> Array:
         columns, below = np.arange(p.shape[1]), np.cumsum(p, axis=0)

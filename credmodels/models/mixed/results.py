@@ -3,122 +3,170 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._checks import check_whole
-from ..._types import Array, Seed, Values
+from ..._types import Array, Values
 from ...data.portfolio import Portfolio
+from ...data.response import LOG
 from ...distributions.differences import differentiate
-from ...distributions.kernel import Estimate, Experience, Kernel
-from ...distributions.shapes import Position
+from ...distributions.kernel import Estimate, Experience
 from ...distributions.terms import Rows
-from ...errors import DataError, UndefinedMomentError
-from ...estimation.bootstrap import expand
+from ...errors import DataError, UndefinedMomentError, listing
 from ...estimation.cases import Cases
-from ...estimation.dispersion import Scatter, overdispersion, sample
+from ...estimation.inference import critical_value
 from ...estimation.prediction import Prediction
-from ...estimation.results import Results, Risks, premium_table
+from ...estimation.results import premium_table
 from ...estimation.summary import Table, facts_table, number, structure_table
 from ...structure import Structure
-from .blocks import Panel
-from .intervals import MixedIntervals
-from .model import MixedModel
-from .simulation import simulate
+from .diagnosis import Diagnosis
+from .intervals import MixedIntervals, lognormal_nodes
 
 
-class MixedResults(Results):
+class Known(NamedTuple):
+    """What is known of the risk behind each of some rows."""
+
+    experience: Experience
+    shape: Array
+    #: The outer levels' multiplier, and the variance that they add to the log; None without any.
+    factor: Values = 1.0
+    extra: Values = None
+
+
+class MixedResults(Diagnosis):
     """A fitted mixed distribution."""
 
-    model: MixedModel
-    _scatter: type[Scatter]
+    def _own_level(self, known: Known, rule: str, limit: Values) -> Estimate:
+        return self._kernel.estimate(known.experience, known.shape, rule)
 
-    @property
-    def _kernel(self) -> Any:
-        return self.model._kernel
-
-    @cached_property
-    def _shape(self) -> Array:
-        kernel: Kernel = self._kernel
-        if kernel.law.tie:
-            return kernel.tied(self._fit.settings["centre"])
-        return kernel.internal(self._fit.params[len(self._coefficients) :])
-
-    def _panel(self, portfolio: Portfolio) -> Panel:
-        return self.model._objective.panel if portfolio is self.model._rows else Panel(portfolio)
-
-    def _scale(self, portfolio: Portfolio) -> Array:
-        return np.exp(portfolio.design.dot(self._coefficients) + portfolio.offset)
-
-    def _summarise(self, portfolio: Portfolio) -> Risks:
-        panel, risks = self._panel(portfolio), portfolio.risks
-        x = np.linalg.solve(panel.basis.matrix, self._coefficients)
-        parts = list(
-            panel.map(lambda b, m: self._kernel.experience(b.rows, b.eta(m, x), self._shape))
+    def _level(self, known: Known, rule: str, limit: Values) -> Estimate:
+        """The multiplier on the scale, of which ``limit`` is a multiple too."""
+        if known.extra is None:
+            return self._own_level(known, rule, limit)
+        if limit is None:
+            level, mse = self._own_level(known, rule, None)
+            with np.errstate(invalid="ignore"):
+                mse = np.maximum(mse * np.exp(known.extra) + level**2 * np.expm1(known.extra), 0)
+            return Estimate(known.factor * level, known.factor**2 * mse)
+        factors, p = lognormal_nodes(np.broadcast_to(known.extra, np.shape(limit)))
+        factors = factors * known.factor
+        levels, errors = np.swapaxes(
+            [self._own_level(known, rule, limit / e) for e in factors], 0, 1
         )
-        found = {name: np.concatenate([e[name] for e in parts])[panel.slot] for name in parts[0]}
-        copies = portfolio.get("freq_weights", 1) if portfolio.groupings else np.ones(1)
-        counts = copies * portfolio.get("counts", 1)
-        found["weight"] = risks.sum(counts * portfolio.get("exposure", 1))
-        found["total"] = risks.sum(copies * np.minimum(portfolio.y, portfolio.get("limit", np.inf)))
-        found["scale"] = risks.sum(counts * self._scale(portfolio)) / found["weight"]
-        return [(risks.labels, found)]
+        level = (p * factors * levels).sum(axis=0)
+        return Estimate(
+            level, (p * (factors**2 * errors + (factors * levels - level) ** 2)).sum(axis=0)
+        )
 
-    def _level(self, experience: Experience, rule: str, limit: Values) -> Estimate:
-        return self._kernel.estimate(experience, self._shape, rule)
-
-    def _premiums(self, rule: str, limit: float | None) -> pd.DataFrame:
-        ((labels, risks),) = self._risks
-        scale = risks["scale"]
+    def _premiums_of(
+        self, depth: int, rule: str = "bayes", limit: float | None = None
+    ) -> pd.DataFrame:
+        (labels, risks), kernel = self._risks[depth], self._kernel
+        scale, observed = risks["scale"], risks["total"] / risks["weight"]
+        if depth != self._depth(None):
+            if limit is not None or rule != "bayes":
+                raise ValueError(
+                    "An outer or crossed level has only the Bayes premium, without a limit."
+                )
+            kernel.require_finite(premium := scale * risks["mean"])
+            columns = (
+                scale * risks["above"],
+                risks["z"],
+                premium,
+                premium * np.sqrt(np.expm1(risks["spread"])),
+            )
+            return self._captioned(premium_table(labels, risks["weight"], observed, *columns))
+        own = Known(risks, self._with_law(risks.get("shape")))
+        new = Known(kernel.no_experience(own.shape), own.shape)
+        if "above" in risks:
+            scale = scale * risks["above"]
+            own = own._replace(factor=risks["factor"] / risks["parent"], extra=risks["extra"])
         scaled = None if limit is None else limit / scale
-        level, mse = self._level(risks, rule, scaled)
-        self._kernel.require_finite(level)
-        prior = self._level(self._kernel.no_experience(self._shape), rule, scaled).level
-        z, observed = self._kernel.z(risks, self._shape), risks["total"] / risks["weight"]
-        columns = risks["weight"], observed, scale * prior, z, scale * level, scale * np.sqrt(mse)
-        return self._captioned(premium_table(labels, *columns))
+        level, mse = self._level(own, rule, scaled)
+        kernel.require_finite(level)
+        prior, z = self._level(new, rule, scaled).level, kernel.z(risks, own.shape)
+        columns = scale * prior, z, scale * level, scale * np.sqrt(mse)
+        return self._captioned(premium_table(labels, risks["weight"], observed, *columns))
 
-    @property
-    def _varies(self) -> bool:
-        return bool(self._kernel.law.shapes)
-
-    def _contains(self, small: Results) -> tuple[Position | None, bool]:
-        if not isinstance(small, MixedResults):
-            return None, True
-        kernel = (
-            small._kernel if small.model._layout.groups else self._kernel.as_rows(small._kernel)
+    def _modifications(self, depth: int, alpha: float) -> pd.DataFrame:
+        risks, kernel, critical = self._risks[depth][1], self._kernel, critical_value(alpha)
+        premiums, inner = self._premiums_of(depth), depth == self._depth(None)
+        shape = self._with_law(risks.get("shape"))
+        prior = kernel.prior(shape)[0] if inner else risks["above"]
+        kernel.require_finite(prior)
+        # In a class without claims the a-priori premium is all but zero, and the ratio still holds.
+        mean, se = (
+            premiums[name].to_numpy() / premiums["collective"].to_numpy()
+            for name in ("premium", "se")
         )
-        return self._kernel.contains(kernel), not kernel.law.constant
+        limits = LOG.interval(
+            mean, se if inner else mean * np.sqrt(np.expm1(risks["doubt"])), critical
+        )
+        if inner and kernel.sufficient and not kernel.law.discrete:
+            # The parent's error passes to the risk's own level by the share z.
+            outer = self._risks[depth - 1] if depth else None
+            doubt = (
+                outer[1]["spread"][outer[0].get_indexer(premiums.index.droplevel(-1))]
+                if outer
+                else 0.0
+            )
+            rows, eta = kernel.condense(risks["n"], risks["s"])
+            history = [(np.arange(len(mean)), rows, eta)]
+            scale = risks.get("factor", 1.0) / risks.get("parent", 1.0) / prior + 0 * mean
+            variance = premiums["z"].to_numpy() ** 2 * doubt
+            limits = MixedIntervals(kernel, shape, history, scale, mean, variance, True)(
+                alpha, False
+            ).T
+        expected = risks.get("expected", risks["scale"] * risks["weight"]) * prior
+        columns = {"weight": risks["weight"], "actual": risks["total"], "expected": expected}
+        columns |= {
+            "z": premiums["z"].to_numpy(),
+            "modification": mean,
+            "lower": limits[0],
+            "upper": limits[1],
+        }
+        return pd.DataFrame(columns, index=premiums.index)
 
-    def _overdispersion(self) -> str | None:
-        kernel, shape, rows = self._kernel, self._shape, self.model._portfolio
-        between = kernel.heterogeneity(shape)
-        if not between:
-            return None
-        rows = sample(rows)
-        # Repeated rows would be drawn as one, so spell them out unless they are past counting.
-        rows = expand(rows) if "freq_weights" in rows.columns and rows.nobs < 1e6 else rows
-        scale, counts = np.maximum(self._scale(rows), 1e-100), rows.get("counts", 1)
-        floor, limit = counts * rows.get("deductible", 0), rows.get("limit", np.inf)
-
-        def draw(rng: np.random.Generator) -> Array:
-            level = kernel.draw_levels(len(rows.risks.labels), shape, rng)[rows.risks.codes]
-            return np.minimum(kernel.draw(scale, level, counts, shape, rng), limit - floor)
-
-        excess = kernel.row_moment(2, scale, counts, shape) - 1
-        scatter = self._scatter(rows, scale * counts, excess, between)
-        return overdispersion(scatter, np.minimum(rows.y, limit) - floor, draw, kernel.wider)
-
-    def _experience(self, cases: Cases) -> Experience:
-        """The statistics of each case's risk."""
-        nothing = self._kernel.no_experience(self._shape)
-        if not cases.where:
-            return {name: np.repeat(each, len(cases.index)) for name, each in nothing.items()}
-        known = cases.risks[0][1]
-        return {name: np.r_[known[name], each][cases.where[0]] for name, each in nothing.items()}
+    def _known(self, cases: Cases) -> Known:
+        """A new risk has no experience, and the level of its nearest known ancestor."""
+        layout, size, depth = self.model._layout, len(cases.index), self._depth(None)
+        where = cases.where[depth] if len(cases.where) > depth else np.full(size, -1)
+        own, new, laws = cases.risks[depth][1] if cases.risks else {}, where < 0, None
+        if self.model._slopes:
+            laws = np.append(own.get("shape", []), 0.0)[where]
+            if new.any():
+                side = cases.sides.get("heterogeneity")
+                if side is None and "heterogeneity" in layout.sides:
+                    side = layout.design(cases.frame, "heterogeneity")
+                eta = cases.design.dot(self._coefficients) + cases.columns["offset"]
+                laws = np.where(new, self._laws(np.exp(eta), side), laws)
+        nothing = self._kernel.no_experience(
+            self._with_law(None if laws is None else np.r_[laws[new], 0])
+        )
+        found = {name: np.append(own.get(name, []), 0.0)[where] for name in nothing}
+        for name, column in found.items():
+            column[new] = nothing[name] if laws is None else nothing[name][:-1]
+        if not self.model._outer:
+            return Known(found, self._with_law(laws))
+        prior, variances = self._prior_outer, self._further[1]
+        factor, extra = np.full(size, prior[:depth].prod()), np.full(size, variances[:depth].sum())
+        for at, places in enumerate(cases.where):
+            seen, values = places >= 0, cases.risks[at][1]
+            mean, spread = ("factor", "extra") if at == depth else ("mean", "spread")
+            factor[seen] = values[mean][places[seen]] * prior[at + 1 : depth].prod()
+            extra[seen] = values[spread][places[seen]] + variances[at + 1 : depth].sum()
+        for at in range(depth, len(prior)):
+            values = (
+                cases.risks[at + 1][1]
+                if cases.across
+                else dict.fromkeys(["mean", "spread"], prior[:0])
+            )
+            places = cases.across[at - depth] if cases.across else np.array(-1)
+            factor *= np.append(values["mean"], prior[at])[places]
+            extra += np.append(values["spread"], variances[at])[places]
+        return Known(found, self._with_law(laws), factor, extra)
 
     def _cases_scale(self, cases: Cases) -> Array:
         eta = cases.design.dot(self._coefficients) + cases.columns["offset"]
@@ -126,21 +174,22 @@ class MixedResults(Results):
 
     def _predict(self, cases: Cases, rule: str, limit: Values = None) -> pd.Series:
         scale = self._cases_scale(cases)
-        level = self._level(self._experience(cases), rule, None if limit is None else limit / scale)
+        level = self._level(self._known(cases), rule, None if limit is None else limit / scale)
         self._kernel.require_finite(level.level)
         return pd.Series(scale * level.level, index=cases.index)
 
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         cases = Cases.of(self, portfolio)
-        return self._cases_scale(cases) * self._level(self._experience(cases), rule, None).level
+        return self._cases_scale(cases) * self._level(self._known(cases), rule, None).level
 
-    def _histories(self, cases: Cases) -> Iterator[tuple[Array, Rows, Array]]:
+    def _histories(
+        self, cases: Cases, experience: Experience
+    ) -> Iterator[tuple[Array, Rows, Array]]:
         """Some cases' positions, with rows and predictors that hold their risks' experience."""
-        experience, rest = self._experience(cases), np.arange(len(cases.index))
-        if cases.where and not self._kernel.sufficient:
-            panel = self._panel(cases.history or self.model._portfolio)
-            slots, start = np.append(panel.slot, -1)[cases.where[0]], 0
-            x = np.linalg.solve(panel.basis.matrix, self._coefficients)
+        rest, depth = np.arange(len(cases.index)), self._depth(None)
+        if len(cases.where) > depth and not self._kernel.sufficient:
+            panel, x = self._panel(self._conditioned(cases.history or self.model._portfolio))
+            slots, start = np.append(panel.slot, -1)[cases.where[depth]], 0
             for block, eta in panel.map(lambda block, matrix: (block, block.eta(matrix, x))):
                 at = np.flatnonzero((slots >= start) & (slots < start + len(block.count)))
                 yield at, block.rows.take(slots[at] - start), eta[:, slots[at] - start]
@@ -150,25 +199,31 @@ class MixedResults(Results):
         yield rest, rows, eta
 
     def _prediction(self, cases: Cases, rule: str) -> Prediction:
-        experience, scale = self._experience(cases), self._cases_scale(cases)
-        level, mse = self._level(experience, rule, None)
+        known, scale = self._known(cases), self._cases_scale(cases)
+        level, mse = self._level(known, rule, None)
         self._kernel.require_finite(level)
-        mean, width = scale * level, len(self._coefficients)
+        mean, width, own = scale * level, len(self._coefficients), bool(cases.where)
         of_scale = np.maximum(cases.design.quadratic(self._fit.covariance[:width, :width]), 0)
         # Experience makes up for the share Z of the coefficients' error.
-        variance = (1 - self._kernel.z(experience, self._shape)) ** 2 * of_scale
-        se = np.sqrt((scale**2 * mse if cases.where else 0.0) + mean**2 * variance)
-        intervals = MixedIntervals(
-            self._kernel,
-            self._shape,
-            list(self._histories(cases)),
-            scale,
-            mean,
-            variance,
-            bool(cases.where),
+        variance = (1 - self._kernel.z(known.experience, known.shape)) ** 2 * of_scale
+        se = np.sqrt((scale**2 * mse if own else 0.0) + mean**2 * variance)
+        histories, classes = (
+            list(self._histories(cases, known.experience)),
             self._class_variances(cases, of_scale),
         )
-        return Prediction(pd.Series(mean, index=cases.index), se, intervals)
+        given = (
+            self._kernel,
+            known.shape,
+            histories,
+            scale * known.factor,
+            mean,
+            variance,
+            own,
+            classes,
+        )
+        return Prediction(
+            pd.Series(mean, index=cases.index), se, MixedIntervals(*given, known.extra)
+        )
 
     def _class_variances(self, cases: Cases, of_scale: Array) -> Array | None:
         """For a finite mixture, the variance of each case's log mean were it in each class."""
@@ -189,12 +244,6 @@ class MixedResults(Results):
         both = cases.design.dot(covariance[:width, part] @ slopes)
         return np.maximum(of_scale[:, None] + 2 * both + of_levels, 0)
 
-    def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
-        rows, rng = expand(self.model._portfolio), np.random.default_rng(seed)
-        scale = self._scale(rows)
-        for _ in range(check_whole("bootstrap", count)):
-            yield simulate(self._kernel, self._shape, rows, scale, rng)
-
     @property
     def dist_params(self) -> pd.Series:
         """The parameters in the literature's terms, for the base class of `get_distribution`."""
@@ -214,7 +263,7 @@ class MixedResults(Results):
         -------
         CountDistribution or SeverityDistribution
         """
-        layout = self.model._layout
+        layout, side = self.model._layout, None
         if exog is None:
             eta = self._base[0]
         else:
@@ -222,17 +271,26 @@ class MixedResults(Results):
             if len(frame) != 1:
                 raise DataError(f"exog must describe one class, but has {len(frame)} rows.")
             eta = layout.design(frame).dot(self._coefficients)[0]
+            side = (
+                layout.design(frame, "heterogeneity") if "heterogeneity" in layout.sides else None
+            )
         if abs(eta) > 300:
             raise DataError(
                 "This class lies too far from the data to have a distribution. Pass exog= with "
                 "a real class, or center() the covariates that are far from zero."
             )
-        return self._distribution_at(eta)
+        return self._distribution_at(eta, self._laws(np.exp([eta]), side) if side else None)
 
-    def _distribution_at(self, eta: Values) -> Any:
-        model, values = self.model, self._kernel.natural(self._shape)
-        grouped = bool(model._layout.groups)
-        return model._distribution(np.exp(eta), *values, grouped=grouped, **model._options)
+    def _distribution_at(self, eta: Values, law: Values = None) -> Any:
+        """That of a risk in an average outer group; by default with the base class's law."""
+        model = self.model
+        if law is None and "heterogeneity" not in model._layout.sides:
+            law = self._laws(np.exp([eta]), None)
+        shape = self._shape if law is None else self._with_law(np.ravel(law))[:, 0]
+        scale, grouped = np.exp(eta) * self._prior_outer.prod(), bool(model._layout.groups)
+        return model._distribution(
+            scale, *self._kernel.natural(shape), grouped=grouped, **model._options
+        )
 
     def structure(self, exog: Any = None) -> Structure:
         """Bühlmann's parameters for one class, chosen as in `get_distribution`."""
@@ -247,6 +305,15 @@ class MixedResults(Results):
         except (UndefinedMomentError, DataError) as error:
             notes.append(str(error))
         notes += self._base_note if tables else []
-        if nodes := self._fit.settings["options"]["n_quad"]:
+        layout, nodes = self.model._layout, self._fit.settings["options"]["n_quad"]
+        if nodes:
             notes.append(f"The likelihood is approximated by {nodes} Gauss-Hermite nodes.")
+        elif layout.crossed:
+            others = listing([*layout.groups[:-1], *layout.crossed])
+            notes.append(
+                f"The integral is exact over {layout.groups[-1]}, and by Laplace's method over "
+                f"{others}."
+            )
+        if tables and self.model._outer:
+            notes.append("They are of a risk within its outer groups, whose levels are average.")
         return tables, notes

@@ -10,14 +10,14 @@ import pandas as pd
 from ..._types import Array, Column, Seed, Values
 from ...data.portfolio import Portfolio
 from ...distributions.amount_kernels import AmountKernel
-from ...distributions.kernel import Estimate, Experience
+from ...distributions.kernel import Estimate
 from ...errors import DataError
 from ...estimation.cases import Cases, read_cases
 from ...estimation.dispersion import AmountScatter
 from ...estimation.prediction import Prediction
 from . import goodness
 from .distribution import SeverityDistribution
-from .results import MixedResults
+from .results import Known, MixedResults
 
 
 class SeverityResults(MixedResults):
@@ -31,19 +31,21 @@ class SeverityResults(MixedResults):
         cover = f" ({truncated:g} truncated, {capped:g} capped)" if truncated or capped else ""
         return "density" + cover
 
-    def _level(self, experience: Experience, rule: str, limit: Values) -> Estimate:
+    def _own_level(self, known: Known, rule: str, limit: Values) -> Estimate:
         kernel: AmountKernel = self._kernel
         if limit is not None and not np.all(limit > 0):
             raise DataError("limit must be positive.")
-        return kernel.price(experience, self._shape, rule, limit)
+        return kernel.price(known.experience, known.shape, rule, limit)
 
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         cases, deductible = Cases.of(self, portfolio), portfolio.get("deductible", 0)
-        experience, scale = self._experience(cases), self._cases_scale(cases)
+        known, scale = self._known(cases), self._cases_scale(cases)
         if not portfolio.groupings:
-            experience["s"] = experience["s"] + deductible / scale
+            known.experience["s"] += deductible / scale
         room = (portfolio.get("limit", np.inf) - deductible) / scale
-        excess = scale * self._level(experience, rule, room).level
+        excess = (
+            scale * self._level(known, rule, room if "limit" in portfolio.columns else None).level
+        )
         return portfolio.get("counts", 1) * (deductible + excess)
 
     def _cumulative(self) -> pd.DataFrame:
@@ -52,15 +54,20 @@ class SeverityResults(MixedResults):
     def _quantiles(self, shares: Array) -> Array | None:
         rows = self.model._portfolio
         alike = rows.design.n_cells == 1 and rows.columns.keys() <= {"freq_weights"}
+        alike = alike and not (rows.outer or rows.sides)
         return self.get_distribution().ppf(shares) if alike else None
 
-    def premiums(self, rule: str = "bayes", *, limit: float | None = None) -> pd.DataFrame:
+    def premiums(
+        self, rule: str = "bayes", *, limit: float | None = None, level: str | int | None = None
+    ) -> pd.DataFrame:
         """The expected amount of each risk's next claim.
 
         Parameters
         ----------
         rule, limit
             As in `SeverityDistribution.premium`.
+        level : str or int, optional
+            A column of ``groups`` or ``crossed``; by default the innermost of the groups.
 
         Returns
         -------
@@ -69,7 +76,7 @@ class SeverityResults(MixedResults):
             expected claim (``collective``), ``z``, the ``premium``, and its root mean squared
             error at the fitted parameters (``se``).
         """
-        return self._premiums(rule, limit)
+        return self._premiums_of(self._depth(level), rule, limit)
 
     def predict(
         self,
@@ -153,8 +160,8 @@ class SeverityResults(MixedResults):
         -------
         GoodnessOfFit
         """
-        rows = self.model._portfolio
-        test = goodness.kolmogorov(self._kernel, self._shape, rows, self._scale(rows))
+        rows = self._conditioned(self.model._portfolio)
+        test = goodness.kolmogorov(self._kernel, self._row_shapes(), rows, self._scale(rows))
         if not bootstrap:
             return test
         refits = (

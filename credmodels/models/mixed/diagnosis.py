@@ -1,0 +1,107 @@
+"""A mixed distribution's fit against its own data, and against other fits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..._checks import check_whole
+from ..._types import Array, Seed
+from ...data.portfolio import Portfolio
+from ...distributions.finite import PointLaw
+from ...distributions.kernel import Kernel
+from ...distributions.laws import LognormalLaw
+from ...distributions.shapes import Position
+from ...estimation.bootstrap import expand
+from ...estimation.dispersion import Scatter, overdispersion, sample
+from ...estimation.results import Results
+from .risks import RiskStatistics
+from .simulation import simulate
+
+
+class Diagnosis(RiskStatistics):
+    """The part of the results that simulates, checks dispersion, and knows its special cases."""
+
+    _scatter: type[Scatter]
+
+    @property
+    def _varies(self) -> bool:
+        return bool(self._kernel.law.shapes)
+
+    def _contains(self, small: Results) -> tuple[Position | None, bool]:
+        if not isinstance(small, Diagnosis):
+            return None, True
+        inner, outer = small.model, self.model
+        kernel = small._kernel if inner._layout.groups else self._kernel.as_rows(small._kernel)
+        grouped, levels = not kernel.law.constant or bool(inner._outer), len(inner._outer)
+        sizes = [each._facts["risks"][: len(each._layout.groups)][-1:] for each in (inner, outer)]
+        if outer._outer and sizes[0] != sizes[1] and isinstance(kernel.law, LognormalLaw):
+            # The smaller model's risks may be one of our outer groupings.
+            kernel, levels = kernel.under(PointLaw()), levels + 1
+        elif outer._outer and sizes[0] != sizes[1] and not kernel.law.constant:
+            return None, True
+        slopes = [{each.name for each in model._slopes} for model in (inner, outer)]
+        position = self._kernel.contains(kernel)
+        if position is None or not slopes[0] <= slopes[1] or (slopes[0] and kernel.law.constant):
+            return None, True
+        if slopes[1] and kernel.law.constant:
+            # Without a variance, its slopes have no meaning.
+            return Position.IRREGULAR, grouped
+        return max(
+            position, Position.EDGE if len(outer._outer) > levels else Position.INSIDE
+        ), grouped
+
+    def _overdispersion(self) -> str | None:
+        """Of the finest grouping that has a variance, given the others."""
+        kernel, rows = self._kernel, self.model._portfolio
+        if kernel.measures_noise:
+            return None
+        laws, outer = (
+            self._risk_laws(rows),
+            sorted(enumerate(rows.outer), key=lambda e: -len(e[1].labels)),
+        )
+        if np.any(kernel.heterogeneity(self._shape)) or (laws is not None and laws.any()):
+            rows = self._conditioned(rows)
+            rows = (
+                rows
+                if laws is None
+                else replace(rows, columns=rows.columns | {"law": laws[rows.risks.codes]})
+            )
+            return self._scatter_of(rows, kernel, self._shape)
+        for at, grouping in outer:
+            if variance := self._further[1][at]:
+                shape = np.r_[np.sqrt(variance), self._shape[len(kernel.law.shapes) :]]
+                rows = replace(self._conditioned(rows), groupings=[grouping], crossed=[])
+                return self._scatter_of(rows, kernel.under(LognormalLaw()), shape)
+        return None
+
+    def _scatter_of(self, rows: Portfolio, kernel: Kernel, common: Array) -> str | None:
+        rows = sample(rows)
+        # Repeated rows would be drawn as one, so spell them out unless they are past counting.
+        rows = expand(rows) if "freq_weights" in rows.columns and rows.nobs < 1e6 else rows
+        scale, counts = np.maximum(self._scale(rows), 1e-100), rows.get("counts", 1)
+        floor, limit = counts * rows.get("deductible", 0), rows.get("limit", np.inf)
+        laws = rows.columns.get("law")
+        shape = (
+            common if laws is None else self._with_law(rows.risks.sum(laws) / rows.risks.sum(None))
+        )
+
+        def draw(rng: np.random.Generator) -> Array:
+            level = kernel.draw_levels(len(rows.risks.labels), shape, rng)[rows.risks.codes]
+            return np.minimum(kernel.draw(scale, level, counts, common, rng), limit - floor)
+
+        excess = kernel.row_moment(2, scale, counts, common) - 1
+        scatter = self._scatter(rows, scale * counts, excess, kernel.heterogeneity(shape))
+        return overdispersion(scatter, np.minimum(rows.y, limit) - floor, draw, kernel.wider)
+
+    def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
+        rows, rng = expand(self.model._portfolio), np.random.default_rng(seed)
+        scale, shape = self._scale(rows), self._with_law(self._risk_laws(rows))
+        for _ in range(check_whole("bootstrap", count)):
+            levels = zip(rows.outer, self._further[1], strict=True)
+            logs = sum(
+                rng.normal(-v / 2, np.sqrt(v), len(each.labels))[each.codes] for each, v in levels
+            )
+            yield simulate(self._kernel, shape, rows, scale * np.exp(self._kernel.sign * logs), rng)
