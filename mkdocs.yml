@@ -27,6 +27,8 @@ nav:
   - Models:
       - Claim counts: counts.md
       - GLMM credibility: glmm.md
+      - Several levels: levels.md
+      - Loss cost and experience rating: experience.md
       - Bühlmann-Straub and its family: classical.md
       - Claim severity: severity.md
       - Bonus-malus: bonus-malus.md

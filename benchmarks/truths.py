@@ -41,10 +41,11 @@ class Truth:
     near: tuple | None = None
     options: dict = field(default_factory=dict)
     method: str | None = None
+    variant: str | None = None
 
     @property
     def name(self) -> str:
-        return self.model + (f" ({self.method})" if self.method else "")
+        return self.model + (f" ({word})" if (word := self.method or self.variant) else "")
 
     def portfolio(self, rng, risks: int, near: bool) -> tuple[pd.DataFrame, np.ndarray]:
         """Rows with the response ``y`` and its true ``mean``, and the true ``params``."""
@@ -65,6 +66,23 @@ class Truth:
 def poisson(truth, rng, data, shapes):
     data["mean"] = data.scale * truth.levels(rng, data, shapes, 1)
     data["y"] = rng.poisson(data["mean"])
+    return shapes
+
+
+def with_outer(truth, rng, data, shapes):
+    """Sectors of six risks, or twenty crossed groups."""
+    crossed = "crossed" in truth.options
+    data["sector"] = rng.integers(20, size=len(data)) if crossed else data.risk // 6
+    data["scale"] *= LAWS["lognormal"](rng, len(data), shapes[-1])[data.sector]
+    poisson(truth, rng, data, shapes[:-1])
+    return shapes
+
+
+def with_power(truth, rng, data, shapes):
+    data["x"] = data.risk % 2 * 4 - 2
+    data["scale"] = np.exp(SLOPE * data.x)
+    alpha = shapes[0] / data.scale.to_numpy()[::YEARS] ** shapes[1]
+    poisson(truth, rng, data, (alpha,))
     return shapes
 
 
@@ -131,6 +149,33 @@ NESTED = WEIGHTED | {"groups": ["sector", "risk"]}
 TRUTHS = [
     Truth("Poisson", poisson),
     Truth("PoissonGamma", poisson, "gamma", (2.0,), (50.0,)),
+    Truth(
+        "PoissonGamma",
+        with_outer,
+        "gamma",
+        (2.0, 0.2),
+        (2.0, 0.01),
+        {"groups": ["sector", "risk"]},
+        variant="nested",
+    ),
+    Truth(
+        "PoissonGamma",
+        with_outer,
+        "gamma",
+        (2.0, 0.2),
+        (2.0, 0.005),
+        {"crossed": "sector"},
+        variant="crossed",
+    ),
+    Truth(
+        "PoissonGamma",
+        with_power,
+        "gamma",
+        (2.0, -0.7),
+        (15.0, -0.7),
+        {"heterogeneity": "power"},
+        variant="power",
+    ),
     Truth("PoissonExponential", poisson, "exponential"),
     Truth("PoissonLindley", poisson, "tied"),
     Truth("PoissonLindley2", poisson, "lindley", (0.35,), (0.02,)),

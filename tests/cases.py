@@ -35,6 +35,16 @@ def _data():
     own = rng.normal(0, 2, risks)[risk] + rng.normal(0, 2, 9)[risk % 9]
     own += rng.normal(0, 1, risks)[risk] * data.x + rng.normal(0, 0.5, risks)[risk] * data.year
     data["ratio"] = 30 + 5 * eta + own + rng.normal(0, 1.5, len(risk)) / np.sqrt(data.volume)
+    data["model"] = [f"M{each}" for each in rng.integers(7, size=len(risk))]
+    data["channel"] = np.where(risk % 3, "agent", "web")
+    # Responses in which the outer groups differ too, and a policy's variance depends on its class.
+    outer = np.exp(
+        rng.normal(0, 0.5, 9)[risk % 9] + rng.normal(0, 0.4, 7)[data.model.str[1].astype(int)]
+    )
+    data["claims2"], data["amount2"] = (
+        rng.poisson(1.5 * data.volume * np.exp(eta) * level * outer),
+        data.amount * outer,
+    )
     return data
 
 
@@ -48,10 +58,11 @@ class Case:
     model: type
     kind: str
     options: dict = field(default_factory=dict, hash=False)
+    suffix: str = ""
 
     @property
     def response(self):
-        return RESPONSES[self.kind]
+        return RESPONSES[self.kind] + self.suffix
 
     @property
     def terms(self):
@@ -106,8 +117,26 @@ def _cases():
             yield Case(f"{name}-rows", model, kind, options)
 
 
-ALL = list(_cases())
-MIXED = [case for case in ALL if case.kind != "ratio"]
+def _levels():
+    nested, crossed = {"groups": ["sector", "policy"]}, {"groups": "policy", "crossed": "model"}
+    power, formula = {"heterogeneity": "power"}, {"heterogeneity": "~ channel"}
+    for name, model, options in [
+        ("nested-power", cm.PoissonGamma, nested | power),
+        ("formula", cm.PoissonLognormal, {"groups": "policy"} | formula),
+        ("nested", cm.PoissonLindley, nested),
+        ("crossed-formula", cm.PoissonGamma, crossed | formula),
+        ("nested-power", cm.GammaGamma, nested | power),
+        ("nested-crossed", cm.Lognormal, crossed | nested),
+    ]:
+        counts = "exposure" in inspect.signature(model).parameters
+        options = options | ({"exposure": "volume"} if counts else {})
+        yield Case(f"{model.__name__}-{name}", model, "count" if counts else "amount", options, "2")
+
+
+LEVELS = list(_levels())
+ONE_LEVEL = list(_cases())
+ALL = ONE_LEVEL + LEVELS
+MIXED = [case for case in ONE_LEVEL if case.kind != "ratio"]
 PANELS = [case for case in ALL if "groups" in case.options]
 
 

@@ -83,6 +83,7 @@ def test_help_gives_the_arguments_the_equation_a_source_and_an_example(model):
         f"\n{each}\n---" in text for each in ("Parameters", "Notes", "References", "Examples")
     )
     takes = set(inspect.signature(model).parameters) - set(getattr(model, "_refuses", ()))
+    takes -= set() if getattr(getattr(model, "_law", None), "varies", True) else {"heterogeneity"}
     assert all(f"\n{name} : " in text for name in takes)
     assert takes - {"endog", "exog"} == set(offered) - {
         "formula",

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ALL, PANELS, data, names
+from cases import ALL, ONE_LEVEL, PANELS, data, names
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
@@ -64,6 +64,10 @@ def test_derivatives_agree_with_finite_differences(case):
 @every_model
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
 def test_frequency_weights_equal_expanded_rows(case, cov_type):
+    if "crossed" in case.options and cov_type != "nonrobust":
+        with pytest.raises(cm.DataError, match="no robust covariance"):
+            case.fit(fit={"cov_type": cov_type})
+        return
     frame = data()
     frame["copies"] = np.random.default_rng(0).integers(1, 4, len(frame))
     fit = {
@@ -106,7 +110,7 @@ def test_reference_level_and_covariate_scale_change_nothing(case):
     assert "Log-Likelihood" in str(other.summary())
 
 
-@every_model
+@pytest.mark.parametrize("case", ONE_LEVEL, ids=names)
 def test_arrays_equal_the_formula(case):
     frame, fit = data(), case.fitted
     arrays = {
@@ -147,8 +151,10 @@ def test_predictions_use_each_risks_experience(case):
     assert_allclose(predicted, fit.predict(**extra), rtol=1e-9)
     assert_allclose(fit.predict(frame, history=data(), **extra), predicted, rtol=1e-7)
     prior = fit.predict(frame, which="prior", **extra)
-    assert_allclose(fit.predict(frame.assign(policy="new", sector="new"), **extra), prior)
-    assert_allclose(fit.predict(frame.drop(columns=["policy", "sector"]), **extra), prior)
+    assert_allclose(
+        fit.predict(frame.assign(policy="new", sector="new", model="new"), **extra), prior
+    )
+    assert_allclose(fit.predict(frame.drop(columns=["policy", "sector", "model"]), **extra), prior)
     worse = data().assign(**{case.response: lambda each: 3 * each[case.response] + 1})
     assert fit.predict(frame, history=worse, **extra).sum() >= predicted.sum() * (1 - 1e-9)
     assert_allclose(fit.model.predict(fit.params, frame, **extra), predicted, rtol=1e-7)
@@ -234,7 +240,9 @@ def test_a_group_whose_rows_are_all_missing(case):
 
 @every_model
 def test_bootstrap_agrees_with_the_standard_errors(case):
-    fit = case.fit(data()[:150], fit={"cov_type": "HC0"})
+    fit = case.fit(
+        data()[:150], fit={"cov_type": "nonrobust" if "crossed" in case.options else "HC0"}
+    )
     with warnings.catch_warnings(action="ignore", category=cm.FitWarning):
         _, std, estimates = fit.bootstrap(8, seed=1)
     assert estimates.shape == (8, len(fit.params))

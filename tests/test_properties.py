@@ -53,6 +53,8 @@ def portfolio(shape, risks, years, exposure, unit, seed):
     )
     columns = {"policy": policy, "sector": policy % 2, "year": np.tile(np.arange(years), risks)}
     columns |= {"claims": claims, "amount": unit * (claims + 0.5), "ratio": unit * claims}
+    columns |= {"claims2": claims, "amount2": columns["amount"], "channel": policy % 3 == 0}
+    columns["model"] = np.arange(rows) % 3
     return pd.DataFrame(columns | {"volume": spread, "x": unit * rng.normal(size=rows)})
 
 
