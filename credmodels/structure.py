@@ -40,6 +40,38 @@ class Structure:
                 raise ValueError(f"{name} must be finite, and no variance negative; got {value}.")
             object.__setattr__(self, name, value)
 
+    @classmethod
+    def from_classes(cls, probabilities: Values, means: Values, variances: Values) -> "Structure":
+        """The parameters of a portfolio with a few types of risk.
+
+        Parameters
+        ----------
+        probabilities : array_like
+            Each type's share of the risks.
+        means, variances : array_like
+            Its mean, and its variance for one unit of weight.
+
+        Returns
+        -------
+        Structure
+
+        Examples
+        --------
+        >>> Structure.from_classes([0.5, 0.5], means=[1, 3], variances=[1, 3]).k
+        2.0
+        """
+        p, means, variances = (
+            np.asarray(e, dtype=float) for e in (probabilities, means, variances)
+        )
+        if p.ndim != 1 or not p.shape == means.shape == variances.shape:
+            raise ValueError("Give one probability, one mean and one variance for each type.")
+        if not (p >= 0).all() or not abs(p.sum() - 1) < 1e-6 or (variances < 0).any():
+            raise ValueError(
+                "The probabilities must sum to one, and none may be negative, nor any variance."
+            )
+        p = p / p.sum()
+        return cls(p @ means, p @ variances, p @ (means - p @ means) ** 2)
+
     @property
     def k(self) -> float:
         """Bühlmann's K, ``epv / vhm``: the weight that earns half credibility."""

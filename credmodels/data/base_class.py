@@ -37,6 +37,8 @@ def find_base(design: Design, data: Mapping[str, pd.Series]) -> BaseClass:
 
     ``data`` holds the columns in the design's rows.
     """
+    if not design.width:
+        return BaseClass(np.zeros(0), ALL_ZERO, False)
     row, words = _zero_row(design), ALL_ZERO
     constant = bool(row.any())
     if not constant:

@@ -41,6 +41,8 @@ class Basis:
 
 def find_basis(design: Design, claims: Array | None = None) -> Basis:
     """Choose coordinates. Given each row's ``claims``, look for classes that have none."""
+    if not design.width:
+        return Basis(np.zeros((0, 0)))
     weights = design.totals(claims)
     root = _triangle(design, weights)
     if not _null_space(root).size:

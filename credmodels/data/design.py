@@ -180,8 +180,6 @@ def learn_design(
         _check_width(math.prod(widths[factor.code] for factor in term), name)
     coding = _ask_patsy(terms, factors, samples)
     _check_width(len(coding.names), "The formula")
-    if not coding.names:
-        raise DataError("The formula has no terms. Write 'response ~ 1' for an intercept alone.")
     return Design.of(coding, [values for values, _ in learnt], len(index))
 
 
@@ -196,6 +194,8 @@ def _check_width(width: int, name: str) -> None:
 def _ask_patsy(
     terms: Sequence[Sequence[Factor]], factors: list[Factor], samples: dict[str, Any]
 ) -> Coding:
+    if not terms:
+        return Coding([], [], [], {})
     lookups = [patsy.Term([patsy.LookupFactor(each.code) for each in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(

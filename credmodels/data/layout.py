@@ -50,6 +50,11 @@ class Layout:
         return [each for coding in (self.coding, *self.sides.values()) for each in coding.factors]
 
     @property
+    def has_offset(self) -> bool:
+        """Whether rows differ by a known term, besides their exposure."""
+        return bool(self.roles.keys() & {"offset", "manual"})
+
+    @property
     def columns(self) -> list[str]:
         """The names of all the columns that the model reads."""
         factors = (name for each in (self.response, *self.factors) for name in each.columns)

@@ -71,8 +71,14 @@ class Portfolio:
     @property
     def offset(self) -> Array:
         """The known part of each row's log mean."""
-        exposure, offset = self.columns.get("exposure"), self.get("offset", 0)
-        return offset if exposure is None else np.log(exposure) + offset
+        exposure = self.columns.get("exposure")
+        return self.known if exposure is None else np.log(exposure) + self.known
+
+    @property
+    def known(self) -> Array:
+        """The same, for one unit of exposure."""
+        manual, offset = self.columns.get("manual"), self.get("offset", 0)
+        return offset if manual is None else np.log(manual) + offset
 
     def get(self, role: str, default: float) -> Array:
         """A numeric column, or ``default`` in every row."""
@@ -160,6 +166,11 @@ def assemble(
         name: codings[name].apply(data, index) if codings else learn_design(terms, data, index)
         for name, terms in source.formulas.items()
     }
+    if not (designs[""].width or roles.keys() & {"manual", "offset"}):
+        raise DataError(
+            "The formula has no terms. Write 'response ~ 1' for an intercept alone, or give "
+            "manual=."
+        )
     if kept is not None:
         groupings = [each.take(kept) for each in groupings]
     depth = len(groupings) - crossed

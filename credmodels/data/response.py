@@ -36,6 +36,14 @@ LOG = Link("relativity", "multiplier on", lambda eta: np.exp(np.minimum(eta, 700
 IDENTITY = Link("effect", "addition to", np.asarray, False)
 
 
+def tweedie_deviance(y: Array, mean: Array, p: float) -> Array:
+    """``2∫(y - t)/t^p dt`` from the mean to y."""
+    if p in (1, 2):
+        return 2 * (special.kl_div(y, mean) if p == 1 else y / mean - 1 - np.log(y / mean))
+    own = (y ** (2 - p) - (2 - p) * np.where(y > 0, y * mean ** (1 - p), 0)) / (1 - p)
+    return np.where(mean < 0, np.inf, 2 * (own + mean ** (2 - p)) / (2 - p))
+
+
 class Response:
     """A ratio, or a total with its exposure. The subclasses narrow that."""
 
@@ -50,15 +58,14 @@ class Response:
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         """Refuse values that it cannot take."""
-        low, high = y.min(initial=1.0), y.max(initial=1.0)
-        if not (np.isfinite(low) and np.isfinite(high)):
+        if not (np.isfinite(y.min(initial=1.0)) and np.isfinite(y.max(initial=1.0))):
             refuse(~np.isfinite(y), index, f"{name} is infinite or undefined", CORRECT)
-        if low < 0 and (self.is_count or "exposure" in columns):
-            refuse(y < 0, index, f"{name} is negative", CORRECT)
 
     def deviance(self, actual: Array, expected: Array) -> Array:
-        """Poisson's, ``2(y·log(y/μ) - y + μ)``, which a negative value leaves undefined."""
-        return 2 * special.kl_div(actual, expected) if actual.min() >= 0 else actual * np.nan
+        """Each row's deviance, which a negative value leaves undefined."""
+        return (
+            tweedie_deviance(actual, expected, self.power) if actual.min() >= 0 else actual * np.nan
+        )
 
 
 class _Count(Response):
@@ -66,16 +73,13 @@ class _Count(Response):
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         super().check(y, columns, name, index)
+        refuse(y < 0, index, f"{name} is negative", CORRECT)
         remedy = "Give the number of claims, and pass its volume as exposure=."
         refuse(y != np.rint(y), index, f"{name} is not a whole number", remedy)
 
 
 class _Amount(Response):
     name, labels, power, is_amount = "amount", ("Claims", "Total amount", "Average claim"), 2, True
-
-    def deviance(self, actual: Array, expected: Array) -> Array:
-        """The gamma's, ``2(y/μ - 1 - log(y/μ))``."""
-        return 2 * (actual / expected - 1 - np.log(actual / expected))
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         super().check(y, columns, name, index)
@@ -101,5 +105,14 @@ class _Amount(Response):
             )
 
 
-COUNT, AMOUNT, RATIO = _Count(), _Amount(), Response()
-RESPONSES = {each.name: each for each in (COUNT, AMOUNT, RATIO)}
+class _Loss(Response):
+    name, labels, power = "loss", ("Exposure", "Total loss", "Loss cost"), 1.5
+
+    def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
+        super().check(y, columns, name, index)
+        remedy = "Set those rows to zero, or fit MultiplicativeCredibility, which takes recoveries."
+        refuse(y < 0, index, f"{name} is negative", remedy)
+
+
+COUNT, AMOUNT, LOSS, RATIO = _Count(), _Amount(), _Loss(), Response()
+RESPONSES = {each.name: each for each in (COUNT, AMOUNT, LOSS, RATIO)}

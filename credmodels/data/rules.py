@@ -33,6 +33,8 @@ def check_role(role: str, values: Array, name: str, index: pd.Index) -> None:
         refuse(np.isinf(values), index, f"{name} is infinite", CORRECT)
     if low < 0 and role in (*VOLUMES, "deductible"):
         refuse(values < 0, index, f"{name} is negative", CORRECT)
+    if role == "manual":
+        refuse(values <= 0, index, f"{name} is not positive", "Give those rows their manual rate.")
     if role == "counts":
         refuse(values != np.rint(values), index, f"{name} is not a whole number", CORRECT)
 

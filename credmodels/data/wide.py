@@ -70,3 +70,13 @@ def _block(frame: pd.DataFrame, names: Sequence[Any]) -> Array:
     if isinstance(names, str) or not len(names):
         raise DataError("Give a list of columns, one for each period.")
     return np.column_stack([numbers(column(frame, name), str(name), frame.index) for name in names])
+
+
+def from_table(table: Any) -> tuple[pd.Series, Array]:
+    """A frequency table's numbers of claims that occur, and their numbers of policies."""
+    if not isinstance(table, Mapping) and np.ndim(table) != 1:
+        raise DataError("A frequency table is a list, dict or Series of numbers of policies.")
+    series = pd.Series(table)
+    policies = numbers(series, "The table", series.index)
+    claims = pd.Series(series.index.to_numpy(), index=series.index.rename(None), name="claims")
+    return claims[policies != 0], policies[policies != 0]

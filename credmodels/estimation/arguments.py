@@ -37,11 +37,21 @@ def _meanings() -> dict[str, str]:
         An amount at or above it is known only to have reached it.
     offset : str or array_like, optional
         A known term of the linear predictor, such as the log of a tariff's relativity.
+    manual : float, str or array_like, optional
+        A known a-priori rate for one unit of exposure. With ``~ 0`` it stands as it is.
+    cap : float, optional
+        The most that a row's total counts for. The excess is spread over all the premiums.
+    decay : float, optional
+        With ``time``, what a row's weight is multiplied by for each period before the latest.
+    permanent : bool
+        Whether a risk has a lasting level beside its drifting one.
+    power : float, optional
+        A row's variance is proportional to this power of its mean.
     freq_weights : str or array_like, optional
         How many times each row occurs.
     n_components : int
         The number of classes, at most 10.
-    family : {"poisson", "negative_binomial", "gamma"}
+    family : {"poisson", "negative_binomial", "gamma", "tweedie"}
         The distribution of a row, given its risk's level.
     mixing : {"lognormal", "gamma", "inverse_gaussian"}
         The law of the level, which has mean one.

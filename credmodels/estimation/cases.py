@@ -48,7 +48,7 @@ class Cases:
         fitted = rows is results.model._rows
         where, across = _own_places(rows) if fitted else _places(risks, *_labels(rows))
         columns, frame = (
-            {"offset": rows.get("offset", 0), **rows.columns},
+            rows.columns | {"offset": rows.known},
             pd.DataFrame(index=rows.index),
         )
         return cls(frame, rows.design, columns, risks, where, None, across, rows.sides)
@@ -86,6 +86,15 @@ def read_cases(
     """``roles`` fall back on their fitted columns when None; ``extras`` are then left out."""
     check_choice("which", which, ("mean", "prior"))
     model, layout = results.model, results.model._layout
+    roles = {
+        role: e
+        for role, e in roles.items()
+        if role != "manual" or e is not None or role in layout.roles
+    }
+    if "manual" in roles and "manual" not in layout.roles:
+        raise DataError(
+            "The model was fitted without manual=, so its premiums are no multiple of one."
+        )
     wanted = {**roles, **{role: value for role, value in extras.items() if value is not None}}
     if exog is None:
         rows = model._portfolio
@@ -101,6 +110,8 @@ def read_cases(
         role: layout.numbers(role, frame, value, _NEUTRAL.get(role))
         for role, value in wanted.items()
     }
+    if "manual" in columns:
+        columns["offset"] = columns["offset"] + np.log(columns["manual"])
     if history is not None and not layout.groups:
         raise DataError("history= needs a model fitted with groups=, to match rows to their risks.")
     if history is not None and path == []:

@@ -108,6 +108,20 @@ class AmountScatter(Scatter):
         return seen / np.where(known, self._expected, 1), 1.0 * known
 
 
+class LossScatter(Scatter):
+    """Pearson's squares about each risk's own mean, in units of the variance at its level."""
+
+    def _prepare(self, mean: Array, excess: Array) -> None:
+        self._mean, self._weight = mean, 1 / excess
+        self.noise, self._df = 1 / self._total(self._weight), self._total(np.ones(len(mean))) - 1
+
+    def _squares(self, y: Array) -> tuple[Array, Array]:
+        own = self._total(self._weight * y / self._mean) * self.noise
+        seen = self._total(self._weight * (y / self._mean - own[self._risks.codes]) ** 2)
+        # The power is between one and two. The simulations allow for what this leaves.
+        return seen / np.maximum(self._df, 1), (1 + self.z * (own - 1)) ** 1.5 * (self._df > 0)
+
+
 def sample(rows: Portfolio) -> Portfolio:
     """The rows to check."""
     risks = rows.risks

@@ -214,9 +214,11 @@ class LikelihoodModel(Model, Generic[Fitted]):
         )
         if basis.held.size:
             fit.boundary.append(describe_empty(self._portfolio.design, basis))
-        for place, shape in enumerate(self._shapes, width):
+        for place, shape in enumerate(self._objective.shapes, width):
             x, name = found.x[place], self.param_names[place]
-            if x <= shape.lower or x >= shape.upper:
+            if shape.lower == shape.upper:
+                fit.given += 1
+            elif x <= shape.lower or x >= shape.upper:
                 meaning = shape.at_lower if x <= shape.lower else shape.at_upper
                 fit.boundary.append(
                     f"{name} is on its boundary, at {params[place]:.4g}: {meaning}."

@@ -17,7 +17,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from .._types import Array, Column, State, Values
 from ..data import sources
-from ..data.base_class import find_base, find_trends
+from ..data.base_class import average, find_base, find_trends
 from ..data.expressions import caller_namespace
 from ..data.hierarchy import check_groupings, from_bars
 from ..data.layout import Layout, build, split_levels
@@ -33,7 +33,7 @@ from .arguments import spell_out
 MODELS: dict[str, type[Model]] = {}
 #: Some editors follow this where they do not follow Self.
 _Model = TypeVar("_Model", bound="Model")
-_FACTS = ("nobs", "risks", "baseline", "base", "constant", "trends")
+_FACTS = ("nobs", "risks", "baseline", "base", "constant", "trends", "manual")
 
 
 class Model(GenericLikelihoodModel, ABC):
@@ -159,6 +159,9 @@ class Model(GenericLikelihoodModel, ABC):
             "constant": base.constant,
         }
         self._facts["trends"] = self._trends(data)
+        if "manual" in rows.columns:
+            # A class is at the average manual rate, unless it has its own.
+            self._facts["manual"] = average(rows, pd.Series(rows.columns["manual"]))
 
     def _trends(self, data: Mapping[str, pd.Series]) -> dict[str, float]:
         """The covariates that move with time, which ``premiums`` must say its period of."""
@@ -372,7 +375,7 @@ def restore_model(state: State) -> Model:
     """The inverse of ``Model._state``."""
     model = object.__new__(saved_class(state["class"]))
     model._layout, model._options = stored.restore_layout(state["layout"]), state["options"]
-    model._facts = {name: state[name] for name in _FACTS}
+    model._facts = {name: state[name] for name in _FACTS if name in state or name != "manual"}
     model._fingerprints, model._frame = state["fingerprints"], None
     model._rows = state["rows"] and stored.restore_rows(state["rows"], model._layout)
     if state["signature"] is not None or model._rows is None:

@@ -73,7 +73,7 @@ class Objective(ABC):
     def problem(self, report: Callable[[int, float], None] | None = None) -> Problem:
         lower, upper = bounds(self.shapes)
         held, wide = np.zeros(self.width + len(lower), dtype=bool), np.full(self.width, np.inf)
-        held[self.basis.free : self.width] = True
+        held[self.basis.free : self.width], held[self.width :] = True, lower == upper
         return Problem(self, np.r_[-wide, lower], np.r_[wide, upper], held, report)
 
     def optimum(self, search: Search, start: Array | None) -> Optimum:

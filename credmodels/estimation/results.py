@@ -161,18 +161,15 @@ class Results(Inference, Pricer, Modified):
         """The base class's linear predictor, and its description."""
         eta, words = float(self._coefficients @ self.model._baseline), self.model._facts["base"]
         layout = self.model._layout
-        if (
-            words is None
-            and layout.groups
-            and layout.coding.factors
-            and "offset" not in layout.roles
-        ):
+        if words is None and layout.groups and layout.coding.factors and not layout.has_offset:
             # Saved without its base class: the risks show whether the all-zero one is near them.
             low, middle, high = np.quantile(self._risk_predictors(), [0, 0.5, 1])
             if abs(eta - middle) > max(
                 3 * (high - low), np.log(2) if self.model._link.multiplies else abs(middle)
             ):
                 return float(middle), "the median risk, as none has covariates near zero"
+        if manual := self.model._facts.get("manual"):
+            return eta + np.log(manual), f"{words or ALL_ZERO}, at the average manual rate"
         return eta, words or ALL_ZERO
 
     def _risk_predictors(self) -> Array:

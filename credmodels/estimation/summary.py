@@ -148,6 +148,7 @@ def structure_table(structure: Structure) -> Table:
 
 def fit_facts(results: Any, risks: list[int]) -> dict[str, str]:
     """What heads a summary."""
+    criteria = {"Log-Likelihood": results.llf, "AIC": results.aic, "BIC": results.bic}
     return {
         "Dep. Variable": results.model.endog_names,
         "Model": type(results.model).__name__,
@@ -158,9 +159,7 @@ def fit_facts(results: Any, risks: list[int]) -> dict[str, str]:
         "No. Observations": f"{results.nobs:.12g}",
         "No. Risks": " / ".join(map(str, risks)) if risks else f"{results.nobs:.12g}",
         "No. Parameters": str(results.k_params),
-        "Log-Likelihood": f"{results.llf:.4f}",
-        "AIC": f"{results.aic:.4f}",
-        "BIC": f"{results.bic:.4f}",
+        **{name: "-" if np.isnan(x) else f"{x:.4f}" for name, x in criteria.items()},
     }
 
 
@@ -174,4 +173,5 @@ def estimate_tables(results: Any, alpha: float) -> list[Table]:
         rows.append([name, number(value), number(se, 5), *test, *(number(x, 5) for x in limits)])
     shapes = [row[:3] + row[5:] for row in rows[width:]]
     more = [Table(shapes, ["Shape", "estimate", "std err", *ends])] if shapes else []
-    return [Table(rows[:width], ["", "coef", "std err", "z", "P>|z|", *ends]), *more]
+    header = ["", "coef", "std err", "z", "P>|z|", *ends]
+    return [Table(rows[:width], header), *more] if width else more
