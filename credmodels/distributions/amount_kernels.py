@@ -20,7 +20,7 @@ from .terms import Mesh, Rows, Terms
 class AmountKernel(Kernel):
     """What all claim amounts share. Amounts and limits are in units of the scale ``m``."""
 
-    counts = False
+    counts, sign = False, -1
     rules = ("bayes", "buhlmann", "plugin")
     remedy = "Pass limit= to price claims up to a policy limit, or use rule='plugin'."
     wider = "Cap the large claims, leave out groups=, or fit Lognormal or BuhlmannStraub."
@@ -143,7 +143,9 @@ class ExponentialKernel(AmountKernel):
     def condense(self, n: Array, s: Array) -> tuple[Rows, Array]:
         return Rows(s[None], counts=n[None]), np.zeros((1, len(n)))
 
-    def conditional_cdf(self, y: Array, scale: Array, level: Array, shape: Array) -> Array:
+    def conditional_cdf(
+        self, y: Array, scale: Array, level: Array, shape: Array, size: Values = 1.0
+    ) -> Array:
         return special.gammainc(self.c(shape), self.c(shape) * y / (scale * level))
 
     def survival(self, x: Values, counts: Values, n: Values, s: Values, shape: Array) -> Array:

@@ -78,7 +78,9 @@ class PoissonKernel(Kernel):
     def condense(self, n: Array, s: Array) -> tuple[Rows, Array]:
         return Rows(n[None]), np.log(np.maximum(s, 1e-200))[None]
 
-    def conditional_cdf(self, y: Array, scale: Array, level: Array, shape: Array) -> Array:
+    def conditional_cdf(
+        self, y: Array, scale: Array, level: Array, shape: Array, size: Values = 1.0
+    ) -> Array:
         k, mean = self.dispersion(scale, shape), scale * level
         if np.max(k) < 1e-9:
             return special.gammaincc(y + 1, mean)

@@ -34,8 +34,13 @@ class Kernel(ABC):
     column for each risk where the law's differs by risk.
     """
 
-    #: Whether rows are counts, whose mean Θ multiplies. It multiplies the rate of an amount.
+    #: Whether rows are counts; and what the log of Θ adds to eta: it multiplies an amount's rate.
     counts: ClassVar[bool]
+    sign: ClassVar[int] = 1
+    #: The role that says how much a row is a total over, which `draw` takes as ``counts``.
+    size_role = "counts"
+    #: The internal values of any shapes that the user has given.
+    given: dict[str, float] = {}
     #: The kernels whose rows are special cases of this one's.
     special_cases: ClassVar[dict[type, Position]] = {}
     rules: ClassVar[tuple[str, ...]] = ("bayes", "buhlmann")
@@ -65,14 +70,13 @@ class Kernel(ABC):
         """The law's part of ``shape``."""
         return shape[: len(self.law.shapes)]
 
-    @property
-    def sign(self) -> int:
-        """What a level's log adds to eta."""
-        return 1 if self.counts else -1
-
     def own(self, shape: Array) -> float:
         """The rows' last shape, which no risk has for itself."""
         return shape[-1].flat[0]
+
+    def constant(self, rows: Rows, shape: Array) -> Array | None:
+        """A costly part of each risk's log-likelihood that eta leaves alone, and `terms` out."""
+        return None
 
     def collapse(self, rows: Rows, eta: Array) -> tuple[Rows, Array, Array] | None:
         """If one row can stand for a risk's under any shift of eta: it, its eta, and the slopes.
@@ -93,7 +97,9 @@ class Kernel(ABC):
         """Where another kernel lies in this one, if it is a special case."""
         rows = (self.special_cases | {type(self): Position.INSIDE}).get(type(small))
         law = self.law.contains(small.law)
-        return None if rows is None or law is None else max(rows, law)
+        if rows is None or law is None or not self.given.items() <= small.given.items():
+            return None
+        return max(rows, law)
 
     def under(self, law: MixingLaw) -> Self:
         """The same rows under another law."""
@@ -139,7 +145,9 @@ class Kernel(ABC):
         """One row, and its predictor, that says as much about each risk as ``n`` and ``s``."""
 
     @abstractmethod
-    def conditional_cdf(self, y: Array, scale: Array, level: Array, shape: Array) -> Array:
+    def conditional_cdf(
+        self, y: Array, scale: Array, level: Array, shape: Array, size: Values = 1.0
+    ) -> Array:
         """The distribution function of one row, given its risk's level."""
 
     def marginal(self, y: Values, eta: Values, shape: Array) -> Array:
@@ -148,8 +156,9 @@ class Kernel(ABC):
         out, table = np.empty(y.size), np.array([e.ravel() for e in (y, eta, *own)], dtype=float)
         for start in range(0, y.size, 4096):
             rows, at, shapes = np.split(table[:, start : start + 4096], [1, 2])
-            found = self.terms(Rows(rows), at, shapes if own else shape, EXACT, False)
-            out[start : start + 4096] = found.value
+            found = self.terms(Rows(rows), at, shapes if own else shape, EXACT, False).value
+            rest = self.constant(Rows(rows), shape)
+            out[start : start + 4096] = found if rest is None else found + rest
         return out.reshape(y.shape)
 
     @abstractmethod
@@ -196,10 +205,13 @@ class Kernel(ABC):
     def structure(self, scale: float, shape: Array) -> Structure:
         """Bühlmann's parameters for one year, or one claim, of the class with this scale."""
         mean, variance = self.finite_prior(shape)
-        square = scale**2 * (mean**2 + variance)
-        epv = square * (self.row_moment(2, np.array(scale), 1.0, shape) - 1)
-        epv += scale * mean if self.counts else 0
-        return Structure(scale * mean, float(epv), scale**2 * variance)
+        return Structure(scale * mean, self.process_variance(scale, shape), scale**2 * variance)
+
+    def process_variance(self, scale: float, shape: Array) -> float:
+        """The expected variance of one year, or one claim, given its risk's level."""
+        mean, variance = self.prior(shape)
+        excess = self.row_moment(2, np.array(scale), 1.0, shape) - 1
+        return float(scale**2 * (mean**2 + variance) * excess + scale * mean * self.counts)
 
     def z(self, experience: Experience, shape: Array) -> Array:
         """Bühlmann's credibility factor."""

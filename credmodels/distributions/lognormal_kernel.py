@@ -97,7 +97,9 @@ class LognormalKernel(AmountKernel):
     def condense(self, n: Array, s: Array) -> tuple[Rows, Array]:
         return Rows(np.ones((1, len(n))), n[None]), -s[None] / np.maximum(n, 1e-300)
 
-    def conditional_cdf(self, y: Array, scale: Array, level: Array, shape: Array) -> Array:
+    def conditional_cdf(
+        self, y: Array, scale: Array, level: Array, shape: Array, size: Values = 1.0
+    ) -> Array:
         sd = np.exp(self.own(shape) / 2)
         return special.ndtr(np.log(y / (scale * level)) / sd + sd / 2)
 

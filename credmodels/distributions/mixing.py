@@ -89,7 +89,7 @@ class MixingLaw:
             return self.closed_form(n, s, shape)
         if not self.discrete and not np.any(self.spread(shape)):
             return -s
-        return _by_distinct(lambda at, n, s: self.expand(n, s, at, EXACT, False).value, shape, n, s)
+        return by_distinct(lambda at, n, s: self.expand(n, s, at, EXACT, False).value, shape, n, s)
 
     def expand(self, n: Array, s: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         """``log M`` and its derivatives in ``s``: minus Θ's posterior mean, and its variance."""
@@ -132,7 +132,7 @@ class MixingLaw:
             level, p = self.posterior(Tilt(n, s), shape, mesh)
             return (function(level, *arguments) * p).sum(axis=0)
 
-        return _by_distinct(mean, shape, n, s, *arguments)
+        return by_distinct(mean, shape, n, s, *arguments)
 
     def nodes(self, given: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Nodes:
         """Where to evaluate each risk's conditional likelihood."""
@@ -167,7 +167,7 @@ class MixingLaw:
         return nodes._replace(du=du[:, None] * z, dw=dw, ddu=ddu[:, :, None] * z, ddw=ddw)
 
 
-def _by_distinct(function: Callable[..., Array], shape: Array, *given: Values) -> Array:
+def by_distinct(function: Callable[..., Array], shape: Array, *given: Values) -> Array:
     """Apply a costly function once to each distinct tuple of arguments, a slice at a time."""
     arrays = np.broadcast_arrays(*given, *(shape if shape.ndim > 1 else ()))
     if not arrays[0].size:

@@ -26,6 +26,8 @@ class Rows:
     counts: Array = field(default_factory=_ones)
     deductible: Array = field(default_factory=lambda: np.zeros((1, 1)))
     exact: Array = field(default_factory=_ones)
+    #: For losses, whose variance depends on it otherwise than their mean does.
+    exposure: Array = field(default_factory=_ones)
 
     def weigh(self, values: Array) -> Array:
         """``values`` times the weights."""
@@ -39,6 +41,11 @@ class Rows:
         """Some of the risks, which may repeat."""
         arrays = (getattr(self, each.name) for each in fields(self))
         return Rows(*(each if each.size == 1 < self.y.size else each[:, risks] for each in arrays))
+
+    @cached_property
+    def memo(self) -> dict[tuple[float, ...], Array]:
+        """Where a kernel keeps what it has worked out of these rows, by its shapes."""
+        return {}
 
     @cached_property
     def claims(self) -> Array:

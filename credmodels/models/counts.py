@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from .._checks import check_positive
 from .._types import Array, Column, Values
-from ..data.columns import numbers
 from ..data.response import COUNT
+from ..data.wide import from_table
 from ..distributions.count_kernels import LindleyOddsKernel, NegativeBinomialKernel, PoissonKernel
 from ..distributions.finite import PointLaw
 from ..distributions.kernel import Kernel
@@ -23,7 +22,6 @@ from ..distributions.laws import (
     LognormalLaw,
     TiedLindleyLaw,
 )
-from ..errors import DataError
 from . import lindley
 from .mixed.count_results import CountResults
 from .mixed.distribution import CountDistribution
@@ -44,6 +42,7 @@ class CountModel(MixedModel[CountResults]):
         exposure: Column = None,
         offset: Column = None,
         freq_weights: Column = None,
+        manual: Column = None,
         crossed: Column = None,
         heterogeneity: str | None = None,
     ) -> None:
@@ -55,6 +54,7 @@ class CountModel(MixedModel[CountResults]):
             heterogeneity,
             exposure=exposure,
             offset=offset,
+            manual=manual,
             freq_weights=freq_weights,
         )
 
@@ -73,12 +73,8 @@ class CountModel(MixedModel[CountResults]):
         -------
         Model
         """
-        if not isinstance(table, Mapping) and np.ndim(table) != 1:
-            raise DataError("A frequency table is a list, dict or Series of numbers of policies.")
-        series = pd.Series(table)
-        policies = numbers(series, "The table", series.index)
-        claims = pd.Series(series.index.to_numpy(), index=series.index.rename(None), name="claims")
-        return cls(claims[policies != 0], freq_weights=policies[policies != 0], **options)
+        claims, policies = from_table(table)
+        return cls(claims, freq_weights=policies, **options)
 
     @classmethod
     def from_params(cls, *args: Any, **params: Any) -> CountDistribution:

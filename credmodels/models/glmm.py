@@ -6,33 +6,36 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._types import Array, Column, Values
-from ..data.response import AMOUNT, COUNT
+from ..data.response import AMOUNT, COUNT, LOSS
 from ..distributions.amount_kernels import GammaKernel
 from ..distributions.count_kernels import NegativeBinomialKernel, PoissonKernel
 from ..distributions.kernel import Kernel
 from ..distributions.laws import GammaLaw
 from ..distributions.mixing import LAWS
+from ..distributions.tweedie import TweedieKernel
 from ..errors import check_choice
 from .counts import PoissonGamma
 from .mixed.count_results import CountResults
 from .mixed.model import MixedModel
+from .mixed.rate_results import LossResults
 from .mixed.severity_results import SeverityResults
 
-_FAMILIES = {
-    "poisson": PoissonKernel,
-    "negative_binomial": NegativeBinomialKernel,
-    "gamma": GammaKernel,
+_FAMILIES: dict[str, tuple[Any, ...]] = {
+    "poisson": (PoissonKernel, COUNT, CountResults),
+    "negative_binomial": (NegativeBinomialKernel, COUNT, CountResults),
+    "gamma": (GammaKernel, AMOUNT, SeverityResults),
+    "tweedie": (TweedieKernel, LOSS, LossResults),
 }
 
 
-class GLMMCredibility(MixedModel[CountResults | SeverityResults]):
+class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
     """A generalised linear model with a log link and a random level for each risk.
 
     Notes
     -----
     A risk's likelihood is ``∫ Π f(y | exp(x'β)·Θ) dG(Θ)``: the exact integral, not Laplace's
-    approximation. The count families take ``exposure``. The gamma family takes ``counts``, and
-    there Θ scales the rate.
+    approximation. The count and Tweedie families take ``exposure``. The gamma family takes
+    ``counts``, and there Θ scales the rate.
 
     References
     ----------
@@ -60,12 +63,18 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults]):
         offset: Column = None,
         freq_weights: Column = None,
         counts: Column = None,
+        manual: Column = None,
         crossed: Column = None,
         heterogeneity: str | None = None,
+        power: float | None = None,
     ) -> None:
         if groups is None:
             raise TypeError("GLMMCredibility needs groups=, the risk that each row belongs to.")
-        self._options = {"family": family, "mixing": mixing}
+        self._options: dict[str, Any] = {"family": family, "mixing": mixing}
+        if power is not None:
+            if family != "tweedie":
+                raise TypeError(f"family={family!r} cannot take power=.")
+            self._options["power"] = float(power)
         name, unfit = ("exposure", exposure) if family == "gamma" else ("counts", counts)
         if unfit is not None:
             raise TypeError(f"family={family!r} cannot take {name}=.")
@@ -78,19 +87,20 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults]):
             exposure=exposure,
             counts=counts,
             offset=offset,
+            manual=manual,
             freq_weights=freq_weights,
         )
 
     def _configure(self, grouped: bool) -> None:
         super()._configure(grouped)
-        kinds = {True: (COUNT, CountResults), False: (AMOUNT, SeverityResults)}
-        self._response, self._results_class = kinds[self._kernel.counts]
+        self._response, self._results_class = _FAMILIES[self._options["family"]][1:]
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
         check_choice("family", options["family"], _FAMILIES)
         check_choice("mixing", options["mixing"], LAWS)
-        return _FAMILIES[options["family"]](LAWS[options["mixing"]]())
+        own = [options["power"]] if "power" in options else []
+        return _FAMILIES[options["family"]][0](LAWS[options["mixing"]](), *own)
 
     @classmethod
     def from_params(

@@ -58,6 +58,7 @@ class PoissonMixture(CountModel):
         exposure: Column = None,
         offset: Column = None,
         freq_weights: Column = None,
+        manual: Column = None,
         crossed: Column = None,
     ) -> None:
         if check_whole("n_components", n_components, 1) > MAX_COMPONENTS:
@@ -71,6 +72,7 @@ class PoissonMixture(CountModel):
             None,
             exposure=exposure,
             offset=offset,
+            manual=manual,
             freq_weights=freq_weights,
         )
 

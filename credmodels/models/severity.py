@@ -47,6 +47,7 @@ class SeverityModel(MixedModel[SeverityResults]):
         limit: Column = None,
         offset: Column = None,
         freq_weights: Column = None,
+        manual: Column = None,
         crossed: Column = None,
         heterogeneity: str | None = None,
     ) -> None:
@@ -64,6 +65,7 @@ class SeverityModel(MixedModel[SeverityResults]):
             crossed,
             heterogeneity,
             offset=offset,
+            manual=manual,
             freq_weights=freq_weights,
             **cover,
         )

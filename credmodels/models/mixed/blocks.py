@@ -19,6 +19,7 @@ from ..._types import Array, Values
 from ...data.basis import Basis
 from ...data.columns import combine, rarely_repeats
 from ...data.portfolio import Portfolio
+from ...distributions.kernel import Kernel
 from ...distributions.terms import Rows
 
 #: Rows in a block: small enough for the arrays over nodes to stay in cache.
@@ -101,16 +102,16 @@ class Panel:
     def __init__(
         self,
         portfolio: Portfolio,
+        kernel: Kernel,
         basis: Basis | None = None,
         extra: Mapping[str, Array] | None = None,
-        *,
-        wide: bool = False,
     ) -> None:
-        """``wide`` blocks suit a kernel that sums a risk's rows before it integrates."""
         self.design, self.basis = portfolio.design, basis or Basis(np.eye(portfolio.design.width))
         self.blocks: list[Block] = []
         self._cached = 0
         arrays = _row_arrays(portfolio) | dict(extra or {})
+        if kernel.size_role == "exposure" and "exposure" in portfolio.columns:
+            arrays["exposure"] = portfolio.columns["exposure"]
         if portfolio.groupings:
             codes, multiplicity = portfolio.risks.codes, None
             ordered = (codes[1:] >= codes[:-1]).all()
@@ -138,7 +139,8 @@ class Panel:
         self.slot = place[which]
         for risks in np.split(by_kind, _cuts(changes[first], sizes[first], np.bincount(kind))):
             size = sizes[risks[-1]]
-            most = np.clip(512 * size * wide, _BLOCK_ROWS, 8 * _BLOCK_ROWS)
+            # A kernel that sums a risk's rows before it integrates can take longer blocks.
+            most = np.clip(512 * size * kernel.sufficient, _BLOCK_ROWS, 8 * _BLOCK_ROWS)
             for part in np.array_split(risks, min(-(-len(risks) * size // most), len(risks))):
                 steps = np.arange(sizes[part].max())[:, None]
                 real = steps < sizes[part]
@@ -218,7 +220,7 @@ def _block(
 def _row_arrays(portfolio: Portfolio) -> dict[str, Array]:
     """The fields of `Rows`, and the offset, for every row."""
     columns, arrays = portfolio.columns, {"y": portfolio.y}
-    if "exposure" in columns or "offset" in columns:
+    if columns.keys() & {"exposure", "offset", "manual"}:
         arrays["offset"] = portfolio.offset
     for role, name in (("freq_weights", "weight"), ("counts",) * 2, ("deductible",) * 2):
         if role in columns:

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate
 
-from ..._types import Array, Column, Values
-from ...estimation.cases import read_cases
+from ..._types import Array, Values
 from ...estimation.dispersion import CountScatter
-from ...estimation.prediction import Prediction
 from ...estimation.pricer import RatingClass
 from . import goodness
 from .distribution import CountDistribution
-from .results import MixedResults
+from .rate_results import RateResults
 
 #: More a-priori classes than this are interpolated from this many.
 _CLASSES = 48
@@ -23,80 +21,11 @@ _CLASSES = 48
 _LAWS = 24
 
 
-class CountResults(MixedResults):
+class CountResults(RateResults):
     """A fitted claim count model."""
 
     _measure = "probability mass"
     _scatter = CountScatter
-
-    def premiums(self, rule: str = "bayes", *, level: str | int | None = None) -> pd.DataFrame:
-        """Each risk's expected claims for one unit of exposure.
-
-        Parameters
-        ----------
-        rule : {"bayes", "buhlmann"}
-            The posterior mean, or the best linear approximation to it.
-        level : str or int, optional
-            A column of ``groups`` or ``crossed``; by default the innermost of the groups.
-
-        Returns
-        -------
-        DataFrame
-            One row a risk: its exposure (``weight``), ``observed`` frequency, a-priori frequency
-            averaged over its rows (``collective``), Bühlmann's ``z``, the ``premium``, and its
-            root mean squared error at the fitted parameters (``se``).
-        """
-        return self._premiums_of(self._depth(level), rule)
-
-    def predict(
-        self,
-        exog: Any = None,
-        *,
-        exposure: Column = None,
-        offset: Column = None,
-        groups: Column = None,
-        history: Any = None,
-        which: str = "mean",
-        rule: str = "bayes",
-    ) -> pd.Series:
-        """The expected number of claims in each row.
-
-        Parameters
-        ----------
-        exog : DataFrame, optional
-            The rows to price; by default the fitted ones.
-        exposure, offset, groups : str or array_like, optional
-            By default, the columns of ``exog`` that have the fitted names. A new risk, or a table
-            without the group column, gets the a-priori premium.
-        history : DataFrame, optional
-            Experience to price from in place of the fitted rows. Nothing is refitted.
-        which : {"mean", "prior"}
-            With each risk's experience, or without.
-        rule : {"bayes", "buhlmann"}
-            The posterior mean, or the best linear approximation to it.
-
-        Returns
-        -------
-        Series
-            With the index of ``exog``.
-        """
-        given = {"exposure": exposure, "offset": offset}
-        return self._predict(read_cases(self, exog, given, groups, history, which), rule)
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        *,
-        exposure: Column = None,
-        offset: Column = None,
-        groups: Column = None,
-        history: Any = None,
-        which: str = "mean",
-        rule: str = "bayes",
-    ) -> Prediction:
-        """`predict`, with intervals for the expected count and for the count itself."""
-        given = {"exposure": exposure, "offset": offset}
-        return self._prediction(read_cases(self, exog, given, groups, history, which), rule)
 
     def premium(
         self, years: Values, claims: Values, rule: str = "bayes", *, exog: Any = None
@@ -154,7 +83,7 @@ class CountResults(MixedResults):
 
     def _rating_classes(self) -> list[RatingClass]:
         layout = self.model._layout
-        if not (layout.factors or "offset" in layout.roles or self.model._outer):
+        if not (layout.factors or layout.has_offset or self.model._outer):
             return self.get_distribution()._rating_classes()
         risks, found = self._own, []
         logs = np.log(np.maximum(risks["scale"] * risks.get("above", 1), 1e-7)).round(12)

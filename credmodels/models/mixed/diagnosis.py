@@ -83,16 +83,16 @@ class Diagnosis(RiskStatistics):
         rows = expand(rows) if "freq_weights" in rows.columns and rows.nobs < 1e6 else rows
         scale, counts = np.maximum(self._scale(rows), 1e-100), rows.get("counts", 1)
         floor, limit = counts * rows.get("deductible", 0), rows.get("limit", np.inf)
-        laws = rows.columns.get("law")
+        laws, size = rows.columns.get("law"), rows.get(kernel.size_role, 1)
         shape = (
             common if laws is None else self._with_law(rows.risks.sum(laws) / rows.risks.sum(None))
         )
 
         def draw(rng: np.random.Generator) -> Array:
             level = kernel.draw_levels(len(rows.risks.labels), shape, rng)[rows.risks.codes]
-            return np.minimum(kernel.draw(scale, level, counts, common, rng), limit - floor)
+            return np.minimum(kernel.draw(scale, level, size, common, rng), limit - floor)
 
-        excess = kernel.row_moment(2, scale, counts, common) - 1
+        excess = kernel.row_moment(2, scale, size, common) - 1
         scatter = self._scatter(rows, scale * counts, excess, kernel.heterogeneity(shape))
         return overdispersion(scatter, np.minimum(rows.y, limit) - floor, draw, kernel.wider)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from ..._tables import check_history, claims_table, scalar_or_array
 from ..._types import Array, Seed, State, Values
 from ...data.base_class import ALL_ZERO
-from ...data.response import AMOUNT, COUNT, Response
+from ...data.response import AMOUNT, COUNT, LOSS, Response
 from ...distributions.amount_kernels import AmountKernel
 from ...distributions.count_kernels import PoissonKernel
 from ...distributions.kernel import Kernel
@@ -28,6 +28,8 @@ _MOST_COUNTS = 2**23
 class Distribution(Pricer):
     """A mixed distribution, from ``Model.from_params`` or ``results.get_distribution``."""
 
+    _response: Response
+
     def __init__(self, state: State, kernel: Kernel, params: dict[str, float]) -> None:
         """``state`` is what a pickle holds: the model's ``recipe``, a ``scale`` and ``values``."""
         self._state, self._kernel, self._params = state, kernel, params
@@ -40,7 +42,7 @@ class Distribution(Pricer):
 
     @property
     def _identity(self) -> tuple[str, Response, str]:
-        return self._state["recipe"]["class"], COUNT if self._kernel.counts else AMOUNT, ALL_ZERO
+        return self._state["recipe"]["class"], self._response, ALL_ZERO
 
     def mean(self) -> float:
         """The mean, which may be infinite."""
@@ -101,6 +103,7 @@ class CountDistribution(Distribution):
     """The number of claims in one unit of exposure. The methods follow ``scipy.stats``."""
 
     _kernel: PoissonKernel
+    _response = COUNT
     _table = np.zeros(0)
 
     def _rating_classes(self) -> list[RatingClass]:
@@ -229,10 +232,26 @@ class CountDistribution(Distribution):
         return base * (table / table.iloc[0, 0])
 
 
+class LossDistribution(Distribution):
+    """The total loss in one unit of exposure."""
+
+    _response = LOSS
+
+    def logpdf(self, x: Values) -> Values:
+        """The log density at ``x``; at zero, the log probability of no loss."""
+        x = np.asarray(x, dtype=float)
+        return self._log_density(x, np.isfinite(x) & (x >= 0))
+
+    def pdf(self, x: Values) -> Values:
+        """The density at ``x``; at zero, the probability of no loss."""
+        return np.exp(self.logpdf(x))
+
+
 class SeverityDistribution(Distribution):
     """The amount of one claim. The methods follow ``scipy.stats``."""
 
     _kernel: AmountKernel
+    _response = AMOUNT
 
     def logpdf(self, x: Values) -> Values:
         """The log density at ``x``."""

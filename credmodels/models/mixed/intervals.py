@@ -39,20 +39,28 @@ class MixedIntervals:
     classes: Array | None = None
     #: The variance that outer groupings add to the log of each case's level.
     extra: Array | None = None
+    #: Each case's exposure, where the kernel needs it.
+    size: Array | None = None
 
     def __call__(self, alpha: float, obs: bool) -> Array:
         critical, tails = critical_value(alpha), (alpha / 2, 1 - alpha / 2)
         limits = np.zeros((len(self.scale), 2))
         if obs:
             most = np.max(self.mean, initial=0) if self.kernel.counts else 1
-            for at, level, p in self._grids(Mesh(18.0, max_step=0.5 / np.sqrt(1 + most))):
+            # A compound total is a long sum at each node, and smooth in the level.
+            mesh = (
+                Mesh(18.0, max_step=0.5 / np.sqrt(1 + most))
+                if self.size is None
+                else Mesh(nodes=15)
+            )
+            for at, level, p in self._grids(mesh):
                 if self.extra is not None:
                     factors, shares = lognormal_nodes(self.extra[at])
                     level, p = (
                         (a[:, None] * b).reshape(-1, len(at))
                         for a, b in ((factors, level), (shares, p))
                     )
-                limits[at] = np.transpose([self._next(self.scale[at], level, p, q) for q in tails])
+                limits[at] = np.transpose([self._next(at, level, p, q) for q in tails])
             return limits
         extra = self.extra if self.own and self.extra is not None else 0 * self.variance
         if self.own and self.classes is not None:
@@ -93,13 +101,19 @@ class MixedIntervals:
         share = np.clip((q - low) / np.maximum(high - low, 1e-300), 0, 1)
         return level[upper - 1, columns] ** (1 - share) * level[upper, columns] ** share
 
-    def _next(self, scale: Array, level: Array, p: Array, q: float) -> Array:
+    def _next(self, cases: Array, level: Array, p: Array, q: float) -> Array:
+        scale, size = (
+            self.scale[cases],
+            np.ones(len(cases)) if self.size is None else self.size[cases],
+        )
+
         def beyond(y: Array, at: Array | slice = slice(None)) -> Array:
-            cdf = self.kernel.conditional_cdf(y, scale[at], level[:, at], self.shape)
+            cdf = self.kernel.conditional_cdf(y, scale[at], level[:, at], self.shape, size[at])
             return (cdf * p[:, at]).sum(axis=0) >= q
 
         if not self.kernel.counts:
-            return scale * np.exp(bisect(lambda x: beyond(scale * np.exp(x)), scale.shape, 34))
+            log = bisect(lambda x: beyond(scale * np.exp(x)), scale.shape, 34)
+            return np.where(log < -199, 0, scale * np.exp(log))
         # Double each count until it is too large, then halve the gap.
         low, high = np.full(len(scale), -1.0), np.full(len(scale), np.inf)
         while (at := np.flatnonzero((high - low > 1) & (low < 2**52))).size:

@@ -44,6 +44,11 @@ class Likelihood(Objective):
         own, law = () if self.kernel.law.tie else self.kernel.shapes, self.kernel.law
         if self.variation:
             own = (replace(own[0], upper=min(law.to_sd(min(own[0].upper, 20)), 1e3)), *own[1:])
+        given = self.kernel.given
+        own = tuple(
+            replace(e, lower=given[e.name], upper=given[e.name]) if e.name in given else e
+            for e in own
+        )
         self.basis, self.shapes = self.panel.basis, own + self.further
         outer = self.outer
         depth = (
@@ -65,7 +70,7 @@ class Likelihood(Objective):
         kind = Crossed if rows.crossed or laplace else Nested
         outer, centre = kind.of(rows) if rows.outer else None, np.zeros(0)
         extra = (kind.extra(rows) if outer else {}) | (variation.extra(rows) if variation else {})
-        panel = Panel(rows, basis, extra, wide=kernel.sufficient)
+        panel = Panel(rows, kernel, basis, extra)
         if kernel.law.tie:
             weights = rows.get("freq_weights", 1) * ~np.isin(rows.design.cell, basis.empty)
             centre = rows.design.sum(weights) @ basis.matrix / weights.sum()
@@ -135,7 +140,7 @@ class Likelihood(Objective):
         The exact Hessian steers the search and gives the standard errors.
         """
         problem, value = self.problem(), self(x, False).value
-        limits = problem.lower, problem.upper
+        limits = np.where(problem.held, [[-np.inf], [np.inf]], [problem.lower, problem.upper])
         slopes = differentiate(
             lambda x: self(x, False).value, x, 1e-4, *limits, value=value, mixed=False
         )
@@ -162,7 +167,11 @@ def typical_claims(kernel: Kernel, panel: Panel) -> float:
     """One more than the risks' mean number of claims, when each is weighted by its claims."""
 
     def sums(block: Block, _: Array) -> Array:
-        n = block.rows.claims if kernel.counts else block.rows.total(block.rows.counts)
+        n = (
+            block.rows.claims
+            if kernel.counts
+            else block.rows.total(block.rows.counts * (block.rows.y > 0))
+        )
         return np.array([n**2, n]) @ block.count
 
     squares, claims = panel.total(sums)

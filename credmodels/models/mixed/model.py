@@ -18,7 +18,7 @@ from ...errors import DataError
 from ...estimation.likelihood import Fitted, LikelihoodModel
 from ...estimation.objective import Objective
 from ...estimation.optimiser import Optimum
-from .distribution import CountDistribution, SeverityDistribution
+from .distribution import CountDistribution, LossDistribution, SeverityDistribution
 from .laplace import approximated
 from .moments import match_moments
 from .search import Mixed
@@ -43,7 +43,7 @@ class MixedModel(LikelihoodModel[Fitted]):
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
         """The parameters as ``from_params`` takes them, from the scale and the natural shapes."""
-        named = {"mean" if kernel.counts else "scale": scale}
+        named = {"mean" if kernel.counts or kernel.size_role == "exposure" else "scale": scale}
         for shape, value in zip(kernel.shapes, values, strict=True):
             named |= {"v": np.expm1(value)} if shape.of_log else {shape.name: value}
         return named
@@ -55,8 +55,10 @@ class MixedModel(LikelihoodModel[Fitted]):
         recipe = {"class": cls._saved_name(), "options": options, "grouped": grouped}
         kernel, shapes = cls._make_kernel(options, grouped), np.array(values, dtype=float)
         state = {"recipe": recipe, "scale": float(scale), "values": shapes}
-        kind = CountDistribution if kernel.counts else SeverityDistribution
-        return kind(state, kernel, cls._literature(kernel, float(scale), shapes))
+        kind = LossDistribution if kernel.size_role == "exposure" else SeverityDistribution
+        return (CountDistribution if kernel.counts else kind)(
+            state, kernel, cls._literature(kernel, float(scale), shapes)
+        )
 
     @classmethod
     def _from_named(cls, params: Mapping[str, float], **options: Any) -> Any:
@@ -124,6 +126,8 @@ class MixedModel(LikelihoodModel[Fitted]):
     def _conditions(self) -> dict[str, Array]:
         rows, neutral = self._portfolio, {"counts": 1, "deductible": 0, "limit": np.inf}
         cover = neutral if self._response.is_amount else {}
+        if self._kernel.size_role == "exposure":
+            return {"offset": rows.offset, "weights": rows.get("exposure", 1)}
         return {"offset": rows.offset, **{k: rows.get(k, x) for k, x in cover.items()}}
 
     def _check(self) -> None:
@@ -156,7 +160,7 @@ class MixedModel(LikelihoodModel[Fitted]):
     @cached_property
     def _basis(self) -> Basis:
         rows = self._portfolio
-        if self._response.is_count:
+        if not self._response.is_amount:
             return super()._basis
         known = rows.y < rows.get("limit", np.inf)
         basis = find_basis(rows.design, known * rows.get("freq_weights", 1))
@@ -177,6 +181,8 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     def _by_moments(self, start: Array, cov_type: str) -> tuple[Optimum, Array]:
         rows = self._portfolio
+        if self._kernel.size_role == "exposure":
+            return super()._by_moments(start, cov_type)
         if rows.outer or "heterogeneity" in self._options:
             raise DataError(
                 "method='moments' takes one grouping and one variance. Use the default."

@@ -60,7 +60,14 @@ class Piece:
         rows, eta, shape = self.block.rows, self.eta, self.shape
         if shift is not None:
             rows, eta, shape = self.copies(shift)
-        terms = kernel.terms(rows, eta, shape, mesh, order > 0)
+
+        def evaluate(shape: Array) -> Terms:
+            terms = kernel.terms(rows, eta, shape, mesh, order > 0)
+            if (constant := kernel.constant(self.block.rows, shape)) is not None:
+                terms.value = terms.value + np.resize(constant, len(terms.value))
+            return terms
+
+        terms = evaluate(shape)
         known = len(terms.d_shape)
         if order < 2 or known == len(shape):
             return terms
@@ -70,7 +77,7 @@ class Piece:
             return np.vstack([terms.value, terms.d_eta, *terms.d_shape])
 
         def at(rest: Array) -> Array:
-            return stack(kernel.terms(rows, eta, np.r_[shape[:known], rest], mesh, True))
+            return stack(evaluate(np.r_[shape[:known], rest]))
 
         # A second difference is best at the fourth root of the rounding, which grows with claims.
         rest, claims = shape[known:], self.setting.claims

@@ -222,7 +222,9 @@ class MixedResults(Diagnosis):
             classes,
         )
         return Prediction(
-            pd.Series(mean, index=cases.index), se, MixedIntervals(*given, known.extra)
+            pd.Series(mean, index=cases.index),
+            se,
+            MixedIntervals(*given, known.extra, cases.columns.get(self._kernel.size_role)),
         )
 
     def _class_variances(self, cases: Cases, of_scale: Array) -> Array | None:
@@ -271,6 +273,9 @@ class MixedResults(Diagnosis):
             if len(frame) != 1:
                 raise DataError(f"exog must describe one class, but has {len(frame)} rows.")
             eta = layout.design(frame).dot(self._coefficients)[0]
+            if manual := self.model._facts.get("manual"):
+                own = layout.roles["manual"] in frame.columns
+                eta += np.log(layout.numbers("manual", frame, None, None)[0] if own else manual)
             side = (
                 layout.design(frame, "heterogeneity") if "heterogeneity" in layout.sides else None
             )

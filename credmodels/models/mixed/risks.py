@@ -129,7 +129,7 @@ class RiskStatistics(Results):
             panel = self.model._objective.panel
             return panel, np.linalg.solve(panel.basis.matrix, self._coefficients)
         extra = {} if laws is None else {"law": laws[rows.risks.codes]}
-        return Panel(rows, None, extra, wide=self._kernel.sufficient), self._coefficients
+        return Panel(rows, self._kernel, None, extra), self._coefficients
 
     def _summarise(self, portfolio: Portfolio) -> Risks:
         rows, risks, laws = portfolio, portfolio.risks, self._risk_laws(portfolio)
@@ -154,6 +154,7 @@ class RiskStatistics(Results):
     ) -> Risks:
         risks, depth, kernel = rows.risks, len(rows.groupings) - 1, self._kernel
         shape, prior = self._with_law(own.get("shape")), self._prior_outer
+        scale, now = np.maximum(scale, 1e-150), np.maximum(now, 1e-150)
         multipliers = self._multipliers(rows, posterior)
         nested, across = multipliers[0], np.prod(multipliers[1:], axis=0)
         with np.errstate(all="ignore"):

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._types import Array
+from ...data.response import tweedie_deviance
 from ...distributions.count_kernels import PoissonKernel
 from ...distributions.finite import FiniteLaw, PointLaw
 from ...distributions.terms import Mesh
@@ -72,7 +73,8 @@ class Mixed(Likelihood):
         return replace(found, point=point, converged=found.converged and error < 10 * _EXACT_TO)
 
     def starts(self) -> list[Array]:
-        x, between, within = self._pilot_counts() if self.kernel.counts else self._pilot_amounts()
+        pilot = self._pilot_losses if self.kernel.size_role == "exposure" else self._pilot_amounts
+        x, between, within = self._pilot_counts() if self.kernel.counts else pilot()
         law, depth = self.kernel.law, self.setting.outer
         # The groupings share the variance that the pilot has found.
         between /= 1 + depth
@@ -150,6 +152,19 @@ class Mixed(Likelihood):
         sums = np.array(self.panel.total(moments))
         between, within = np.clip(sums[::2] / sums[1::2], 0.1 / self.claims, 4.0)
         return x, between, within
+
+    def _pilot_losses(self) -> tuple[Array, float, float]:
+        """A quasi-Poisson fit, and the dispersion at which the deviance is what it should be."""
+        x, power = self._pilot_counts()[0], self.kernel.given.get("power", 1.5)
+
+        def sums(block: Block, matrix: Array) -> Array:
+            rows, mean = block.rows, np.exp(block.eta(matrix, x))
+            unit = rows.exposure ** (power - 1) * tweedie_deviance(rows.y, mean, power)
+            # Where claims are rare, each adds about three times φ, its share of zeros included.
+            return np.array([rows.total(unit), rows.total(3.0 * (rows.y > 0))]) @ block.count
+
+        deviance, rows = self.panel.total(sums)
+        return x, 0.3, max(deviance / min(rows, self.panel.size), 1e-20)
 
     def _pilot_amounts(self) -> tuple[Array, float, float]:
         """Least squares on log amounts, which no large claim can throw far."""

@@ -83,6 +83,7 @@ class SeverityResults(MixedResults):
         exog: Any = None,
         *,
         offset: Column = None,
+        manual: Column = None,
         groups: Column = None,
         history: Any = None,
         which: str = "mean",
@@ -94,7 +95,9 @@ class SeverityResults(MixedResults):
         The arguments are those of `CountResults.predict`. ``rule`` may also be ``"plugin"``, and
         ``limit`` (a number, column or array) caps the claim; the fitted limit does not.
         """
-        cases = read_cases(self, exog, {"offset": offset}, groups, history, which, limit=limit)
+        cases = read_cases(
+            self, exog, {"offset": offset, "manual": manual}, groups, history, which, limit=limit
+        )
         return self._predict(cases, rule, cases.columns.get("limit"))
 
     def get_prediction(
@@ -102,6 +105,7 @@ class SeverityResults(MixedResults):
         exog: Any = None,
         *,
         offset: Column = None,
+        manual: Column = None,
         groups: Column = None,
         history: Any = None,
         which: str = "mean",
@@ -109,7 +113,8 @@ class SeverityResults(MixedResults):
     ) -> Prediction:
         """`predict` with no limit, with intervals for the expected claim and the claim itself."""
         return self._prediction(
-            read_cases(self, exog, {"offset": offset}, groups, history, which), rule
+            read_cases(self, exog, {"offset": offset, "manual": manual}, groups, history, which),
+            rule,
         )
 
     def lev(self, limit: Values, *, exog: Any = None) -> Values:

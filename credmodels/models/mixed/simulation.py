@@ -20,7 +20,7 @@ def simulate(
         y = scale * kernel.inverse_survival(above * (1 - rng.random(len(scale))), shape)
         return replace(rows, y=np.maximum(y, deductible))
     level = kernel.draw_levels(len(risks.labels), shape, rng)[risks.codes]
-    y = counts * deductible + kernel.draw(scale, level, counts, shape, rng)
+    y = counts * deductible + kernel.draw(scale, level, rows.get(kernel.size_role, 1), shape, rng)
     if "limit" in rows.columns and (counts > 1).any():
         raise DataError("A bootstrap cannot simulate totals of several claims under a limit.")
     return replace(rows, y=y)

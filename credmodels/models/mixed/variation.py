@@ -100,7 +100,7 @@ class Spread(NamedTuple):
 def check_variation(rows: Portfolio) -> None:
     """Refuse columns that change within a risk, or that are the same for all."""
     if (design := rows.sides.get("heterogeneity")) is None:
-        if rows.design.n_cells == 1 and not np.ptp(rows.get("offset", 0)):
+        if rows.design.n_cells == 1 and not np.ptp(rows.known):
             raise DataError(
                 "heterogeneity='power' needs rating factors, so that the risks' means differ."
             )
