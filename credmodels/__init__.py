@@ -10,6 +10,7 @@ from .comparison.likelihood_ratio import lr_test
 from .comparison.ranking import compare
 from .credibility.buhlmann import Buhlmann, BuhlmannStraub, HierarchicalCredibility
 from .credibility.hachemeister import Hachemeister
+from .credibility.multiplicative import MultiplicativeCredibility
 from .credibility.recursive import RecursiveCredibility
 from .errors import (
     BoundaryWarning,
@@ -53,6 +54,7 @@ from .models.severity import (
     GammaGamma,
     Lognormal,
 )
+from .models.tweedie import Tweedie
 from .pricing.bonus_malus import BonusMalus
 from .pricing.relativities import relativities
 from .pricing.scale import BonusMalusScale
@@ -86,6 +88,7 @@ __all__ = [
     "Hachemeister",
     "HierarchicalCredibility",
     "Lognormal",
+    "MultiplicativeCredibility",
     "NegativeBinomial",
     "NegativeBinomialLindley",
     "NegativeBinomialLognormal",
@@ -104,6 +107,7 @@ __all__ = [
     "ReadWarning",
     "RecursiveCredibility",
     "Structure",
+    "Tweedie",
     "TwoPoisson",
     "UndefinedMomentError",
     "UnmatchedWarning",

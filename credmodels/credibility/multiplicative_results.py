@@ -1,0 +1,223 @@
+"""Results of the multiplicative credibility model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._types import Array, Column
+from ..data.portfolio import Portfolio
+from ..errors import DataError, check_choice
+from ..estimation.cases import Cases, read_cases
+from ..estimation.inference import critical_value
+from ..estimation.prediction import Prediction
+from ..estimation.results import Results, Risks, premium_table
+from ..estimation.summary import Table, structure_table
+from ..structure import Structure
+from .free import UNSCALED, FreeModel, cap_note, poisson_dispersion
+from .gaussian import masses
+from .ohlsson import hierarchies, hierarchy, relativities, residuals
+
+_RULES = ("buhlmann", "bayes")
+
+
+class MultiplicativeResults(Results):
+    """A fitted `MultiplicativeCredibility`. With no likelihood, ``llf`` and ``aic`` are NaN."""
+
+    model: FreeModel
+    _measure, _by_likelihood = "no likelihood", False
+
+    @property
+    def _variances(self) -> Array:
+        """Those of the relativities, at each grouping."""
+        pairs = zip(self._fit.settings["thetas"], self._fit.settings["means"], strict=True)
+        return np.concatenate([theta[:-1] / mean**2 for theta, mean in pairs])
+
+    def _tariff(self, rows: Portfolio) -> Array:
+        """The a-priori rate."""
+        return np.exp(rows.design.dot(self._coefficients) + rows.known)
+
+    def _summarise(self, portfolio: Portfolio) -> Risks:
+        model, settings, rows = self.model, self._fit.settings, self.model._weighed(portfolio)
+        intercept = np.exp(self._coefficients @ model._baseline * model.k_constant)
+        prior, groups = self._tariff(rows), hierarchies(rows)
+        each, found = [np.ones(len(prior))] * len(groups), [list[dict[str, Array]]()] * len(groups)
+        # Crossed relativities depend on one another, and settle as they did in the fit.
+        for _ in range(1000 if rows.crossed else 1):
+            before = np.prod(each, axis=0)
+            for at, own in enumerate(groups):
+                tariff = prior / intercept * np.prod(each[:at] + each[at + 1 :], axis=0)
+                nested = hierarchy(residuals(rows, own, tariff, model._options["power"]))[0]
+                found[at] = relativities(nested, settings["thetas"][at], settings["means"][at])
+                each[at] = found[at][-1]["mean"][own[-1].codes]
+            if np.allclose(before, np.prod(each, axis=0), rtol=1e-11, atol=0):
+                break
+        now = self._tariff(replace(rows, design=rows.design.at_latest())) * masses(rows)
+        risks, everything = [], np.prod(each, axis=0)
+        for own, levels, relativity in zip(groups, found, each, strict=True):
+            for depth, (grouping, values) in enumerate(zip(own, levels, strict=True)):
+                above = (
+                    levels[depth - 1]["mean"][grouping.parents(own[depth - 1])] if depth else 1.0
+                )
+                weight = grouping.sum(masses(rows))
+                scale = grouping.sum(now * everything / relativity) / weight
+                risks.append(
+                    (
+                        grouping.labels,
+                        values | {"weight": weight, "scale": scale, "above": above + 0 * scale},
+                    )
+                )
+        return risks
+
+    def _premiums_of(self, depth: int) -> pd.DataFrame:
+        labels, own = self._risks[depth]
+        scale = own["scale"] * self._fit.settings.get("loading", 1.0)
+        se = scale * np.sqrt(own["mse"]) * (np.nan if self._fit.settings.get("unscaled") else 1)
+        columns = scale * own["ratio"], scale * own["above"], own["z"], scale * own["mean"], se
+        return self._captioned(premium_table(labels, own["weight"], *columns))
+
+    def premiums(self, rule: str = "buhlmann", *, level: str | int | None = None) -> pd.DataFrame:
+        """Each group's credibility premium, for one unit of weight.
+
+        Parameters
+        ----------
+        rule : {"buhlmann", "bayes"}
+            There is one premium, which either names.
+        level : str or int, optional
+            A column of ``groups`` or ``crossed``; by default the innermost of the groups.
+
+        Returns
+        -------
+        DataFrame
+            The usual columns, with ``premium = z·observed + (1 - z)·collective``. ``observed``
+            weighs the group's rows as the model does, and is at the tariff's level.
+        """
+        check_choice("rule", rule, _RULES)
+        return self._premiums_of(self._depth(level))
+
+    def _price(self, cases: Cases) -> tuple[Array, Array, Array]:
+        """Each case's premium, its squared relative error, and the share that is a-priori."""
+        size, depth, variances = len(cases.index), len(self.model._layout.groups), self._variances
+        mean, mse, rest = np.ones(size), np.full(size, variances[:depth].sum()), np.ones(size)
+        for at, where in enumerate(cases.where):
+            seen, own = where >= 0, cases.risks[at][1]
+            mean[seen], rest[seen] = own["mean"][where[seen]], 1 - own["replaced"][where[seen]]
+            mse[seen] = own["mse"][where[seen]] + variances[at + 1 : depth].sum()
+        error = mse / mean**2 + (0 if cases.across else variances[depth:].sum())
+        for at, where in enumerate(cases.across, depth):
+            own = cases.risks[at][1]
+            mean = mean * np.append(own["mean"], 1.0)[where]
+            error = error + np.append(own["mse"] / own["mean"] ** 2, variances[at])[where]
+        prior = np.exp(cases.design.dot(self._coefficients) + cases.columns["offset"])
+        return (
+            prior
+            * mean
+            * cases.columns.get("exposure", 1.0)
+            * self._fit.settings.get("loading", 1.0),
+            error,
+            rest,
+        )
+
+    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
+        return self._price(Cases.of(self, portfolio))[0]
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        exposure: Column = None,
+        offset: Column = None,
+        manual: Column = None,
+        groups: Column = None,
+        history: Any = None,
+        which: str = "mean",
+        rule: str = "buhlmann",
+    ) -> pd.Series:
+        """The premium of each row: a ratio, or a total if there is an exposure.
+
+        The arguments are those of `CountResults.predict`.
+        """
+        check_choice("rule", rule, _RULES)
+        given = {"exposure": exposure, "offset": offset, "manual": manual}
+        cases = read_cases(self, exog, given, groups, history, which)
+        return pd.Series(self._price(cases)[0], index=cases.index)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        exposure: Column = None,
+        weights: Column = None,
+        offset: Column = None,
+        manual: Column = None,
+        groups: Column = None,
+        history: Any = None,
+        which: str = "mean",
+        rule: str = "buhlmann",
+    ) -> Prediction:
+        """`predict`, with a lognormal interval for the mean and a gamma one for the row itself."""
+        check_choice("rule", rule, _RULES)
+        given = {"exposure": exposure, "offset": offset, "manual": manual}
+        cases, settings = read_cases(self, exog, given, groups, history, which), self._fit.settings
+        (mean, error, rest), width = self._price(cases), len(self._coefficients)
+        tariff = rest**2 * np.maximum(
+            cases.design.quadratic(self._fit.covariance[:width, :width]), 0
+        )
+        unit = np.nan if settings.get("unscaled") else 1.0
+        se = unit * mean * np.sqrt(error * bool(cases.where) + tariff)
+
+        def limits(alpha: float, obs: bool) -> Array:
+            critical, power = critical_value(alpha), self.model._options["power"]
+            with np.errstate(all="ignore"):
+                if not obs:
+                    return np.where(mean > 0, self.model._link.interval(mean, se, critical), 0).T
+                own = self.model._portfolio.columns.get("weights") if exog is None else None
+                weight = self.model._layout.numbers(
+                    "weights", cases.frame, own if weights is None else weights, 1
+                )
+                size, phi = (
+                    cases.columns["exposure"],
+                    settings["thetas"][0][-1] / settings["means"][0] ** power,
+                )
+                square = unit * (
+                    error + tariff + phi * (mean / size) ** (power - 2) / (size * weight)
+                )
+                ends = (
+                    special.gammaincinv(1 / square, [[alpha / 2], [1 - alpha / 2]]) * square * mean
+                )
+                return np.where(mean > 0, ends, 0).T
+
+        return Prediction(pd.Series(mean, index=cases.index), se, limits)
+
+    def structure(self) -> Structure:
+        """Bühlmann's parameters of the innermost groups, in the class whose tariff is one."""
+        settings = self._fit.settings
+        if settings.get("unscaled"):
+            raise DataError(UNSCALED)
+        return Structure(settings["means"][0], *settings["thetas"][0][:-3:-1])
+
+    def _overdispersion(self) -> str | None:
+        between = self._variances[self._depth(None)]
+        if not self._fit.settings["options"]["within"] or not between:
+            return None
+        rows, own = self.model._portfolio, self._own
+        rate = (
+            self._expected(rows)
+            / rows.get("exposure", 1)
+            * (own["above"] / own["mean"])[rows.risks.codes]
+        )
+        return poisson_dispersion(rows, rate, between)
+
+    def _structure_tables(self) -> tuple[list[Table], list[str]]:
+        notes = [
+            f"A row's variance is taken to go with its mean to the power "
+            f"{self.model._options['power']:g}."
+        ]
+        if self._fit.settings.get("unscaled"):
+            return [], [*notes, UNSCALED, *cap_note(self._fit)]
+        notes.append("The variances are on the ratio's scale, and the standard errors approximate.")
+        return [structure_table(self.structure())], notes + cap_note(self._fit)
