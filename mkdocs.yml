@@ -34,6 +34,7 @@ nav:
       - Bonus-malus: bonus-malus.md
   - Using them:
       - Fitting and results: results.md
+      - Judging a fit: judging.md
       - Command line: cli.md
       - Reading files: files.md
       - Plots and the report: plots.md

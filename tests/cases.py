@@ -15,7 +15,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 import credmodels as cm
 from credmodels.distributions.mixing import LAWS
 
-RESPONSES = {"count": "claims", "amount": "amount", "ratio": "ratio"}
+RESPONSES = {"count": "claims", "amount": "amount", "ratio": "ratio", "loss": "loss"}
 
 
 @functools.cache
@@ -45,6 +45,7 @@ def _data():
         rng.poisson(1.5 * data.volume * np.exp(eta) * level * outer),
         data.amount * outer,
     )
+    data["loss"] = rng.gamma(2 * data.claims, 300)
     return data
 
 
@@ -105,8 +106,12 @@ def _cases():
                     kind = "amount" if family == "gamma" else "count"
                     options |= {"exposure": "volume"} if kind == "count" else {}
                     yield Case(f"GLMM-{family}-{mixing}", model, kind, options)
+            options = {"groups": groups, "family": "tweedie", "exposure": "volume"}
+            yield Case("GLMM-tweedie", model, "loss", options)
+        elif "power" in takes:
+            yield Case(name, model, "loss", {"groups": groups, "exposure": "volume"})
         elif "offset" not in takes:
-            roles = {"weights": "volume", "time": "year"}
+            roles = {"weights": "volume"} | ({"time": "year"} if "decay" not in takes else {})
             options = {role: column for role, column in roles.items() if role in takes}
             yield Case(name, model, "ratio", options | {"groups": groups})
         else:
@@ -136,7 +141,8 @@ def _levels():
 LEVELS = list(_levels())
 ONE_LEVEL = list(_cases())
 ALL = ONE_LEVEL + LEVELS
-MIXED = [case for case in ONE_LEVEL if case.kind != "ratio"]
+MIXED = [case for case in ONE_LEVEL if case.kind in ("count", "amount")]
+LIKELY = [case for case in ALL if case.model is not cm.MultiplicativeCredibility]
 PANELS = [case for case in ALL if "groups" in case.options]
 
 

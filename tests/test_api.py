@@ -34,6 +34,7 @@ def public():
     fits = {case.name: case.fitted for case in cases.PANELS}
     counts, amounts = fits["PoissonGamma"], fits["ExponentialGamma"]
     returned = [
+        *(fits["MultiplicativeCredibility"], fits["Tweedie"], fits["Tweedie"].get_distribution()),
         *(fits[name] for name in ("BuhlmannStraub", "Hachemeister", "RecursiveCredibility")),
         *(counts, counts.get_distribution(), counts.get_prediction(), counts.gof()),
         *(amounts, amounts.get_distribution(), cm.RecursiveCredibility.from_params(0, 1, 1, 1)),

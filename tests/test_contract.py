@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ALL, ONE_LEVEL, PANELS, data, names
+from cases import ALL, LIKELY, ONE_LEVEL, PANELS, data, names
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
@@ -17,6 +17,7 @@ from statsmodels.iolib.summary2 import summary_col
 import credmodels as cm
 
 every_model = pytest.mark.parametrize("case", ALL, ids=names)
+every_likelihood = pytest.mark.parametrize("case", LIKELY, ids=names)
 every_panel = pytest.mark.parametrize("case", PANELS, ids=names)
 
 
@@ -26,12 +27,12 @@ def options(fit):
 
 
 def assert_same_fit(a, b, rtol=2e-5):
-    assert a.llf == pytest.approx(b.llf, abs=1e-6)
+    assert a.llf == pytest.approx(b.llf, abs=1e-6, nan_ok=True)
     assert_allclose(a.params, b.params, rtol=rtol, atol=1e-6)
     assert_allclose(a.bse, b.bse, rtol=10 * rtol)
 
 
-@every_model
+@every_likelihood
 def test_fit_statistics(case, capsys):
     fit, rows = case.fit(), len(data())
     assert capsys.readouterr() == ("", "")
@@ -40,12 +41,12 @@ def test_fit_statistics(case, capsys):
     assert fit.params.index.equals(fit.bse.index) and fit.df_resid == rows - k
     assert fit.aic == pytest.approx(-2 * fit.llf + 2 * k)
     assert fit.bic == pytest.approx(-2 * fit.llf + k * np.log(rows))
-    assert fit.model.loglike(fit.params) == pytest.approx(fit.llf, abs=1e-6)
+    assert fit.model.loglike(fit.params) == pytest.approx(fit.llf, abs=1e-6, nan_ok=True)
     assert np.isfinite(fit.params).all() and (fit.bse[fit.model.exog_names] > 0).all()
     assert fit.on_boundary or fit.bse.notna().all()
 
 
-@every_model
+@every_likelihood
 def test_derivatives_agree_with_finite_differences(case):
     fit, model = case.fitted, case.fitted.model
     params = fit.params.to_numpy() * np.linspace(0.97, 0.99, len(fit.params))
@@ -74,10 +75,13 @@ def test_frequency_weights_equal_expanded_rows(case, cov_type):
         "cov_type": cov_type,
         "cov_kwds": {"groups": "sector"} if cov_type == "cluster" else None,
     }
+    fit = fit if case in LIKELY else {}
     weighted = case.fit(frame, fit=fit, freq_weights="copies")
     expanded = case.fit(frame.loc[frame.index.repeat(frame.copies)], fit=fit)
     assert_same_fit(weighted, expanded)
-    assert weighted.nobs == expanded.nobs and weighted.bic == pytest.approx(expanded.bic)
+    assert weighted.nobs == expanded.nobs and weighted.bic == pytest.approx(
+        expanded.bic, nan_ok=True
+    )
 
 
 @every_model
@@ -101,7 +105,7 @@ def test_reference_level_and_covariate_scale_change_nothing(case):
     plain = case.fit(terms=terms)
     moved = data().assign(x=lambda frame: 1e6 + 1000 * frame.x)
     other = case.fit(moved, terms.replace("area", "C(area, Treatment('c'))"))
-    assert other.llf == pytest.approx(plain.llf, abs=1e-6)
+    assert other.llf == pytest.approx(plain.llf, abs=1e-6, nan_ok=True)
     assert 1000 * other.params["x"] == pytest.approx(plain.params["x"], rel=1e-5)
     assert 1000 * other.bse["x"] == pytest.approx(plain.bse["x"], rel=1e-4)
     assert_allclose(
@@ -157,7 +161,8 @@ def test_predictions_use_each_risks_experience(case):
     assert_allclose(fit.predict(frame.drop(columns=["policy", "sector", "model"]), **extra), prior)
     worse = data().assign(**{case.response: lambda each: 3 * each[case.response] + 1})
     assert fit.predict(frame, history=worse, **extra).sum() >= predicted.sum() * (1 - 1e-9)
-    assert_allclose(fit.model.predict(fit.params, frame, **extra), predicted, rtol=1e-7)
+    if case in LIKELY:
+        assert_allclose(fit.model.predict(fit.params, frame, **extra), predicted, rtol=1e-7)
 
 
 @every_model
@@ -174,7 +179,9 @@ def test_statsmodels_tools(case):
     ).all()
     assert_allclose(fit.fittedvalues[:5], data()[case.response][:5] - fit.resid[:5])
     summary = fit.summary()
-    assert isinstance(summary, Summary) and f"{fit.aic:.4f}" in summary.as_text()
+    assert (
+        isinstance(summary, Summary) and f"{fit.aic:.4f}".replace("nan", "-") in summary.as_text()
+    )
     assert all(name in text for text in (summary.as_html(), summary.as_latex(), summary.as_csv()))
     assert name in str(summary_col([fit, fit], model_names=["one", "two"], stars=True))
 
@@ -241,7 +248,8 @@ def test_a_group_whose_rows_are_all_missing(case):
 @every_model
 def test_bootstrap_agrees_with_the_standard_errors(case):
     fit = case.fit(
-        data()[:150], fit={"cov_type": "nonrobust" if "crossed" in case.options else "HC0"}
+        data()[:150],
+        fit={} if "crossed" in case.options or case not in LIKELY else {"cov_type": "HC0"},
     )
     with warnings.catch_warnings(action="ignore", category=cm.FitWarning):
         _, std, estimates = fit.bootstrap(8, seed=1)

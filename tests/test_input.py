@@ -60,7 +60,7 @@ def test_bad_values_name_the_column_and_the_row(panel, column, value, message):
     [
         ("power + I(2 * power)", r"collinear: I\(2 \* power\) is a combination of power"),
         ("area + I(area == 'city')", "collinear"),
-        ("area + (area | policy)", "random slopes"),
+        ("area + (area | policy)", "not both"),
         ("area + offset(power)", "offset="),
         ("aera", "no column 'aera'. Did you mean 'area'"),
         ("area +", "Cannot read the formula"),

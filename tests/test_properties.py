@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ALL, names
+from cases import ALL, LIKELY, names
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -54,6 +54,7 @@ def portfolio(shape, risks, years, exposure, unit, seed):
     columns = {"policy": policy, "sector": policy % 2, "year": np.tile(np.arange(years), risks)}
     columns |= {"claims": claims, "amount": unit * (claims + 0.5), "ratio": unit * claims}
     columns |= {"claims2": claims, "amount2": columns["amount"], "channel": policy % 3 == 0}
+    columns["loss"] = columns["amount"] * (claims > 0)
     columns["model"] = np.arange(rows) % 3
     return pd.DataFrame(columns | {"volume": spread, "x": unit * rng.normal(size=rows)})
 
@@ -72,10 +73,11 @@ def portfolio(shape, risks, years, exposure, unit, seed):
 @example(shape="ordinary", risks=12, years=4, exposure=0, unit=1, terms="x", seed=0)
 def test_awkward_portfolios(case, shape, risks, years, exposure, unit, terms, seed):
     frame = portfolio(shape, risks, years, exposure, unit, seed)
+    needs_x = terms == "1" and case.options.get("heterogeneity") == "power"
     # No model may refuse an ordinary portfolio.
-    with named_errors_only(refusable=(shape, risks, years, exposure, unit) != ORDINARY):
+    with named_errors_only(refusable=(shape, risks, years, exposure, unit) != ORDINARY or needs_x):
         fit = case.fit(frame, terms)
-        assert np.isfinite([fit.llf, fit.aic, *fit.params]).all()
+        assert np.isfinite(fit.params).all() and np.isfinite(fit.aic) == (case in LIKELY)
         assert case.kind != "count" or fit.llf <= 1e-6
         assert "Log-Likelihood" in str(fit.summary())
         table, predicted = fit.premiums(), fit.predict(frame)

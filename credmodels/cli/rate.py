@@ -39,7 +39,14 @@ CLAIMS = {
     "cap": "the most that one claim counts for",
 }
 _ALIASES = {"NegativeBinomial": "PoissonGamma", "Pareto": "ExponentialGamma"}
-_BASES = ("LikelihoodModel", "MixedModel", "CountModel", "SeverityModel", "LinearModel")
+_BASES = (
+    "LikelihoodModel",
+    "MixedModel",
+    "CountModel",
+    "SeverityModel",
+    "FreeModel",
+    "LinearModel",
+)
 
 
 def rate(options: argparse.Namespace) -> None:

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from .._checks import check_positive
 from .._types import Array, Column, Values
 from ..data.portfolio import Portfolio
+from ..data.wide import from_table
 from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
-from ..estimation.dispersion import CountScatter, overdispersion, sample
 from ..estimation.results import PREMIUM_COLUMNS, Risks
 from ..structure import Structure
-from .gaussian import cross, masses, ratios, volumes
+from .free import poisson_dispersion
+from .gaussian import cross
 from .model import LinearModel, Variances
 from .nested import Nested
 from .results import Effects, LinearResults
@@ -34,7 +38,7 @@ class NestedResults(LinearResults):
             prior, effect = self._prior_mean(x), found["effect"] @ contrast
             if (latest := portfolio.design.at_latest()) is not portfolio.design:
                 moved = latest.dot(self._coefficients) - portfolio.design.dot(self._coefficients)
-                prior = prior + level.sum(moved * masses(portfolio)) / found["weight"]
+                prior = prior + level.sum(moved * nested.sample.mass) / found["weight"]
             values = {
                 "weight": found["weight"],
                 "observed": prior + found["means"] @ contrast,
@@ -64,15 +68,9 @@ class NestedResults(LinearResults):
         (vhm, *_), rate = self._theta, self._theta[-1]
         if not self._fit.settings.get("options", {}).get("within") or not vhm:
             return None
-        rows = sample(self.model._portfolio)
-        mean, between = rate * volumes(rows), vhm / rate**2
-
-        def draw(rng: np.random.Generator) -> Array:
-            level = rng.gamma(1 / between, between, len(rows.risks.labels))
-            return rng.poisson(mean * level[rows.risks.codes])
-
-        scatter, claims = CountScatter(rows, mean, 0 * mean, between), ratios(rows) * volumes(rows)
-        return overdispersion(scatter, claims, draw, "Leave out within='poisson' to measure it.")
+        return poisson_dispersion(
+            self.model._portfolio, np.full(len(self.model._portfolio.y), rate), vhm / rate**2
+        )
 
     @property
     def _vhm(self) -> float:
@@ -150,10 +148,36 @@ class BuhlmannStraub(LinearModel):
         weights: Column = None,
         exposure: Column = None,
         freq_weights: Column = None,
+        cap: float | None = None,
+        decay: float | None = None,
+        time: Column = None,
     ) -> None:
+        self._set_options(cap, decay, time)
         roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
-        alone = groups is None and freq_weights is None
-        self._start(endog, exog, None if alone else self._levels(groups), roles)
+        self._start(endog, exog, groups, roles | {"time": time})
+
+    def _check(self) -> None:
+        # One risk is enough if fit is given k.
+        if len(self._dependence.leaves.precision) > 1:
+            super()._check()
+
+    @classmethod
+    def from_table(cls, table: Values, **options: Any) -> Self:
+        """Create a model from a frequency table, for ``fit(within="poisson")``.
+
+        Parameters
+        ----------
+        table : list, dict or Series
+            The numbers of policies with 0, 1, 2, ... claims, or a mapping from claims to policies.
+        **options
+            The class's other keyword arguments.
+
+        Returns
+        -------
+        Model
+        """
+        claims, policies = from_table(table)
+        return cls(claims, freq_weights=policies, **options)
 
     @classmethod
     def from_params(cls, mean: float, epv: float, vhm: float) -> Structure:
@@ -166,6 +190,7 @@ class BuhlmannStraub(LinearModel):
         *,
         collective: str | float = "credibility",
         within: str | None = None,
+        k: float | None = None,
         maxiter: int = 200,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Column] | None = None,
@@ -183,6 +208,8 @@ class BuhlmannStraub(LinearModel):
             weighted by exposure; or given.
         within : {None, "poisson"}
             With ``"poisson"`` the variance within risks is the mean, so one row a risk is enough.
+        k : float, optional
+            A given credibility constant, in the unit of the weights. Then one risk is enough.
         maxiter, cov_type, cov_kwds, disp
             As for the mixed distributions. Robust covariances are of the coefficients alone.
 
@@ -194,19 +221,41 @@ class BuhlmannStraub(LinearModel):
         nested, given = self._dependence, self._given(collective, method)
         if within is not None:
             check_choice("within", within, ("poisson",))
-        epv = self._poisson_epv(method, collective) if within else nested.epv()
-        if method in ("ml", "reml"):
-            estimate = self._by_likelihood(method, maxiter, disp, given)
+        epv = self._poisson_epv(method, collective) if within else None
+        if k is not None:
+            estimate = self._with_k(k, epv, method)
         else:
-            estimate = self._judge(nested.moments(epv, method))
+            nested.check_identified()
+            epv = epv or nested.epv()
+            if method in ("ml", "reml"):
+                estimate = self._by_likelihood(method, maxiter, disp, given)
+            else:
+                estimate = self._judge(nested.moments(epv, method))
         if given is not None:
-            estimate.coordinates, estimate.covariance, estimate.given = given, np.zeros((1, 1)), 1
+            estimate.coordinates, estimate.covariance, estimate.given = (
+                given,
+                np.zeros((1, 1)),
+                estimate.given + 1,
+            )
         elif collective == "exposure":
             self._weigh_by_exposure(estimate)
         if within:
             estimate.fixed[-1], estimate.given = True, estimate.given + 1
-        estimate.settings["options"] = {"collective": collective, "within": within}
+        estimate.settings["options"] = {"collective": collective, "within": within, "k": k}
         return self._finish(estimate, method, cov_type, cov_kwds)
+
+    def _with_k(self, k: float, epv: float | None, method: str) -> Variances:
+        check_positive(k=k)
+        if method != "moments":
+            raise ValueError(
+                "With k given there is no variance between risks to estimate. Leave out method."
+            )
+        with suppress(DataError):
+            epv = epv or self._dependence.epv()
+        theta = (epv or 1.0) * np.array([1 / k, 1])
+        return Variances(
+            theta, np.array([True, not epv]), [], given=1, settings={"unscaled": not epv}
+        )
 
     def _given(self, collective: str | float, method: str) -> Array | None:
         if isinstance(collective, str):
@@ -241,9 +290,10 @@ class BuhlmannStraub(LinearModel):
     def _weigh_by_exposure(self, estimate: Variances) -> None:
         # The sample's own coefficients are these, and its basis is orthonormal under the weights.
         (weight, means), (vhm, epv) = self._dependence.leaves, estimate.theta
-        between = cross((weight / weight.sum()) ** 2, means[:, :-1])
+        total = (self._dependence.copies * weight).sum()
+        between = cross(self._dependence.copies * (weight / total) ** 2, means[:, :-1])
         estimate.coordinates = np.zeros(len(between))
-        estimate.covariance = vhm * between + epv / weight.sum() * np.eye(len(between))
+        estimate.covariance = vhm * between + epv / total * np.eye(len(between))
 
 
 class Buhlmann(BuhlmannStraub):
@@ -274,8 +324,12 @@ class Buhlmann(BuhlmannStraub):
         *,
         groups: Column = None,
         freq_weights: Column = None,
+        cap: float | None = None,
+        decay: float | None = None,
+        time: Column = None,
     ) -> None:
-        super().__init__(endog, exog, groups=groups, freq_weights=freq_weights)
+        options = {"cap": cap, "decay": decay, "time": time}
+        super().__init__(endog, exog, groups=groups, freq_weights=freq_weights, **options)
 
 
 class HierarchicalCredibility(LinearModel):

@@ -41,7 +41,8 @@ class Sample:
 
     @cached_property
     def mass(self) -> Array:
-        return masses(self.rows)
+        """Each row's weight in its risk. Without groups, its copies are other risks."""
+        return masses(self.rows) if self.rows.groupings else volumes(self.rows)
 
     @cached_property
     def log_weights(self) -> float:

@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from .._checks import check_whole
 from .._types import Array, Column
 from ..data.base_class import average
 from ..data.labels import spell
 from ..data.portfolio import Portfolio, variables
+from ..data.sources import Source
 from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
 from ..estimation.results import Risks
 from ..structure import Structure
+from .gaussian import Sample
 from .model import LinearModel, Variances
-from .regression import Regression, symmetric, times
+from .regression import PartRegression, Regression, symmetric, times
 from .results import Effects, LinearResults
 
 
@@ -30,7 +33,11 @@ class HachemeisterResults(LinearResults):
 
     @property
     def _between(self) -> Array:
-        return symmetric(self._theta[:-1], len(self._basis))
+        return symmetric(self._theta[:-1], self._random.shape[1])
+
+    @property
+    def _random(self) -> Array:
+        return self.model._to_random(self._basis)
 
     def _summarise(self, portfolio: Portfolio) -> Risks:
         regression, contrast = self._dependence(portfolio)
@@ -46,8 +53,8 @@ class HachemeisterResults(LinearResults):
             "weight": regression.weight,
             "observed": self._prior_mean(x) + regression.means @ contrast,
             "x": x,
-            "z": z,
-            "effect": times(z, regression.own + contrast[:-1]),
+            "z": z @ regression.columns[..., :-1],
+            "effect": times(z, regression.columns @ contrast),
             "mse": rest @ between @ rest.swapaxes(1, 2)
             + epv * z @ regression.inverse @ z.swapaxes(1, 2),
         }
@@ -55,9 +62,8 @@ class HachemeisterResults(LinearResults):
 
     def _at(self, x: Array, values: dict[str, Array], where: Array) -> Effects:
         """The effects at design rows ``x``, each for the risk ``where``; -1 is a new one."""
-        found = Effects(
-            np.zeros(len(x)), np.einsum("ij,ij->i", x @ self._between, x), np.zeros(x.shape)
-        )
+        replaced, x = np.zeros(x.shape), x @ self._random
+        found = Effects(np.zeros(len(x)), np.einsum("ij,ij->i", x @ self._between, x), replaced)
         if (known := where >= 0).any():
             x, where = x[known], where[known]
             found.effect[known] = np.einsum("ri,ri->r", x, values["effect"][where])
@@ -124,14 +130,18 @@ class HachemeisterResults(LinearResults):
     def coefficients(self) -> pd.DataFrame:
         """Each risk's credibility-weighted coefficients."""
         ((labels, values),) = self._risks
-        table = self._coefficients + values["effect"] @ self._basis.T
+        table = self._coefficients + values["effect"] @ (self._basis @ self._random).T
         return pd.DataFrame(table, index=labels, columns=self.model.exog_names)
 
     @property
     def between(self) -> pd.DataFrame:
         """A, the covariance of the coefficients between risks."""
-        names = self.model.exog_names
-        return pd.DataFrame(self._basis @ self._between @ self._basis.T, index=names, columns=names)
+        at = self.model._varying
+        names, basis = (
+            [self.model.exog_names[each] for each in at],
+            (self._basis @ self._random)[at],
+        )
+        return pd.DataFrame(basis @ self._between @ basis.T, index=names, columns=names)
 
     def structure(self, exog: Any = None) -> Structure:
         """Bühlmann's parameters at one point; by default the portfolio's weighted average."""
@@ -141,7 +151,10 @@ class HachemeisterResults(LinearResults):
             if exog is None
             else self._point(exog)[0]
         )
-        return Structure(float(self._prior_mean(x)), self._theta[-1], max(x @ self._between @ x, 0))
+        own = x @ self._random
+        return Structure(
+            float(self._prior_mean(x)), self._theta[-1], max(own @ self._between @ own, 0)
+        )
 
 
 class Hachemeister(LinearModel):
@@ -151,7 +164,8 @@ class Hachemeister(LinearModel):
     -----
     A risk's coefficients are ``Z·b + (I - Z)·β``, where ``b`` is its own least squares with the
     covariance ``V``, ``Z = A(A + V)⁻¹``, and ``A`` is the covariance between risks. A risk with too
-    few periods for a regression of its own is still priced.
+    few periods for a regression of its own is still priced. In ``ratio ~ x + t + (t | risk)``,
+    only the intercept and the slope on ``t`` vary.
 
     References
     ----------
@@ -171,9 +185,45 @@ class Hachemeister(LinearModel):
     _dependence_class = Regression
     _results_class = HachemeisterResults
 
+    @classmethod
+    def _from_bars(cls, source: Source) -> dict[str, Any]:
+        if len(source.bars) > 1 or len(source.bars[0].groups) > 1:
+            raise DataError("Hachemeister takes one random term, as in ratio ~ x + t + (t | risk).")
+        return {"groups": source.bars[0].groups[0]}
+
+    def _start(self, endog: Any, *arguments: Any, **more: Any) -> None:  # type: ignore[override]
+        for bar in endog.bars if isinstance(endog, Source) else ():
+            terms = [each.name() for each in patsy.ModelDesc.from_formula(bar.terms).rhs_termlist]
+            fixed = [":".join(e.code for e in term) or "Intercept" for term in endog.terms]
+            if absent := [each for each in terms if each not in fixed] or ["a term"] * (not terms):
+                raise DataError(
+                    f"A term that varies by risk needs its mean too: add {absent[0]} to the "
+                    f"formula."
+                )
+            self._options |= {"random": terms} if len(terms) < len(fixed) else {}
+        super()._start(endog, *arguments, **more)
+
+    @property
+    def _varying(self) -> list[int]:
+        """The places of the coefficients that vary by risk."""
+        terms = self._layout.coding.terms
+        return sorted(
+            at for each in self._options.get("random", terms) for at in range(*terms[each])
+        )
+
+    def _to_random(self, basis: Array) -> Array:
+        """From a basis of all the coefficients to an orthonormal one of those that vary."""
+        if "random" not in self._options:
+            return np.eye(len(basis))
+        return np.linalg.qr(np.linalg.inv(basis)[:, self._varying])[0]
+
+    def _depend(self, sample: Sample) -> Regression:
+        part = "random" in self._options
+        return PartRegression(sample, self._to_random(sample.basis)) if part else Regression(sample)
+
     @property
     def _shapes(self) -> tuple[Shape, ...]:
-        names = self.exog_names
+        names = [self.exog_names[at] for at in self._varying]
         pairs = [(names[i], names[j]) for i, j in zip(*np.tril_indices(len(names)), strict=True)]
         free = (-np.inf, np.inf)
         own = (
@@ -187,7 +237,7 @@ class Hachemeister(LinearModel):
 
     def _shapes_map(self) -> Array:
         regression, matrix = self._dependence, np.eye(len(self._shapes))
-        basis = regression.sample.basis
+        basis = regression.basis[self._varying]
         for unit in matrix.T[:-1]:
             unit[:-1] = (basis @ regression.matrix(unit) @ basis.T)[regression.triangle]
         return matrix
@@ -203,7 +253,7 @@ class Hachemeister(LinearModel):
 
     def fit(
         self,
-        method: str = "iterative",
+        method: str | None = None,
         *,
         center: bool = False,
         maxiter: int = 20_000,
@@ -216,7 +266,8 @@ class Hachemeister(LinearModel):
         Parameters
         ----------
         method : {"iterative", "ml", "reml"}
-            Hachemeister's pseudo-estimator, or the Gaussian likelihood, full or restricted.
+            Hachemeister's pseudo-estimator, or the Gaussian likelihood, full or restricted. The
+            default is the first or, where some coefficients are fixed, the last.
         center : bool
             Make the design orthogonal under the portfolio's weights, and take the coefficients
             as uncorrelated there. With the default method each is then a Bühlmann-Straub problem
@@ -228,7 +279,8 @@ class Hachemeister(LinearModel):
         -------
         HachemeisterResults
         """
-        check_choice("method", method, ("iterative", "ml", "reml"))
+        methods = ("reml", "ml") if "random" in self._options else ("iterative", "ml", "reml")
+        check_choice("method", method := method or methods[0], methods)
         regression = self._dependence
         if method != "iterative":
             regression.restrict(diagonal=center)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +33,19 @@ class Path:
         order = np.argsort(step.astype(np.min_scalar_type(step.max())), kind="stable")
         self.steps = np.split(order, np.cumsum(np.bincount(step))[:-1])
 
-    def filter(self, ratio: float, rho: float) -> tuple[States, float, Array]:
-        """The states given the past, and the likelihood's log determinant and cross-products."""
+    def with_ones(self) -> Path:
+        """With a last column of ones, whose filter is the total weight of the past, Z."""
+        other = copy.copy(self)
+        other.means = np.column_stack([self.means, np.ones(len(self.risk))])
+        return other
+
+    def filter(
+        self, ratio: float, rho: float, sums: Array | None = None
+    ) -> tuple[States, float, Array]:
+        """The states given the past, and the likelihood's log determinant and cross-products.
+
+        ``sums`` gains each risk's own cross-products with the last column.
+        """
         states = States(np.empty(self.means.shape), np.empty(len(self.risk)))
         logdet, products = 0.0, np.zeros((self.means.shape[1],) * 2)
         for number, at in enumerate(self.steps):
@@ -45,6 +57,8 @@ class Path:
                 logdet + np.log(inflation).sum(),
                 products + cross(precision, surprise),
             )
+            if sums is not None:
+                sums[self.risk[at]] += (precision * surprise[:, -1])[:, None] * surprise
             states.means[at] = mean + (variance * precision)[:, None] * surprise
             states.variance[at] = variance / inflation
         return states, logdet, products
@@ -101,7 +115,7 @@ class Drift(Dependence):
         self.period = float(np.quantile(gaps, 0.5, method="lower")) if gaps.size else 1.0
 
     def reduce(self, theta: Array) -> tuple[float, Array]:
-        _, logdet, products = self.path.filter(theta[0] / theta[2], theta[1])
+        _, logdet, products = self.path.filter(theta[0] / theta[-1], theta[1])
         return logdet, products + self.within
 
     def expand(self, x: Array, epv: float) -> Array:
@@ -113,7 +127,7 @@ class Drift(Dependence):
 
     def steps(self, theta: Array) -> Array:
         rho = min(theta[1], 1 - theta[1]) if 0 < theta[1] < 1 else 1.0
-        return 1e-3 * np.array([theta[0] + theta[2] / self.path.weight.sum(), rho, theta[2]])
+        return 1e-3 * np.array([theta[0] + theta[-1] / self.path.weight.sum(), rho, theta[-1]])
 
     def check_identified(self) -> None:
         if len(self.path.last) < 2:
@@ -124,7 +138,8 @@ class Drift(Dependence):
                 "Use BuhlmannStraub."
             )
         check_epv(
-            self.reduce(np.array([0.0, 1, 1]))[1][-1, -1] / self.sample.rows.nobs, self.sample
+            Drift.reduce(self, np.array([0.0, 1, 1]))[1][-1, -1] / self.sample.rows.nobs,
+            self.sample,
         )
 
     def moments(self) -> Array:
@@ -153,3 +168,49 @@ class Drift(Dependence):
         decay = min(first / vhm, 1) if second < first and vhm else 1.0
         epv = (total - vhm * path.weight.sum()) / self.sample.rows.nobs
         return np.array([vhm, decay ** (1 / self.period), epv])
+
+
+class Lasting(Drift):
+    """``theta`` is vhm, rho, the variance of a lasting level, and epv.
+
+    The lasting level is a random coefficient on a column of ones. With V the covariance of a risk's
+    drift and noise, ``q = 1'V⁻¹1`` and ``b = 1'V⁻¹·columns``, it is ``r·b/(1 + r·q)``, where r is
+    its variance over epv.
+    """
+
+    lower, upper = np.zeros(3), np.array([1e3, 1.0, 1e7])
+
+    def lasting(self, theta: Array) -> tuple[float, Array, Array, Array]:
+        """`reduce` for the drift alone, then each risk's b and q."""
+        path = self.path.with_ones()
+        sums = np.zeros((len(path.last), path.means.shape[1]))
+        _, logdet, products = path.filter(theta[0] / theta[-1], theta[1], sums)
+        return logdet, products[:-1, :-1] + self.within, sums[:, :-1], sums[:, -1]
+
+    def reduce(self, theta: Array) -> tuple[float, Array]:
+        (logdet, products, b, q), ratio = self.lasting(theta), theta[2] / theta[-1]
+        return logdet + np.log1p(ratio * q).sum(), products - cross(ratio / (1 + ratio * q), b)
+
+    def expand(self, x: Array, epv: float) -> Array:
+        return np.insert(super().expand(x, epv), 2, epv * x[2] ** 2 / self.path.weight.mean())
+
+    def starts(self) -> list[Array]:
+        # There are often several optima, so go on from that without a lasting level.
+        size, rho = Drift(self.sample).maximise(None, False, 200, None)[1].x
+        size = max(size, 0.3)
+        starts = np.array(
+            [[0.7 * size, 0.5 * rho, 0.7 * size], [size, rho, 0.0], [3 * size, 0.5, size]]
+        )
+        return list(starts[: 2 if len(self.path.risk) > 20_000 else 3])
+
+    def steps(self, theta: Array) -> Array:
+        return np.insert(
+            super().steps(theta), 2, 1e-3 * (theta[2] + theta[-1] / self.path.weight.sum())
+        )
+
+    def check_identified(self) -> None:
+        super().check_identified()
+        if len(self.path.steps) < 4:
+            raise DataError(
+                "permanent=True needs some risk to be seen at four times. Leave it out."
+            )

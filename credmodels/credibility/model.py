@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -13,14 +13,14 @@ from scipy import linalg
 from .._checks import check_whole
 from .._types import Array, Column, Values
 from ..data.basis import find_basis
-from ..data.response import IDENTITY, RATIO
-from ..data.wide import to_long
+from ..data.response import IDENTITY
 from ..distributions.differences import differentiate
 from ..errors import DataError
 from ..estimation.covariance import find_clusters, sandwich
-from ..estimation.model import Model, progress
+from ..estimation.model import progress
 from ..estimation.record import Fit
-from .gaussian import Dependence, Sample, masses, ratios, solve, volumes
+from .free import FreeModel
+from .gaussian import Dependence, Sample, masses, ratios, solve
 
 
 @dataclass
@@ -40,10 +40,10 @@ class Variances:
     settings: dict[str, Any] = field(default_factory=dict)
 
 
-class LinearModel(Model):
+class LinearModel(FreeModel):
     """A linear predictor and random effects, added: the Gaussian mixed model's premium."""
 
-    _response, _link = RATIO, IDENTITY
+    _link = IDENTITY
     _dependence_class: ClassVar[type[Dependence]]
 
     def __init__(
@@ -55,84 +55,28 @@ class LinearModel(Model):
         weights: Column = None,
         exposure: Column = None,
         freq_weights: Column = None,
+        cap: float | None = None,
+        decay: float | None = None,
+        time: Column = None,
     ) -> None:
+        self._set_options(cap, decay, time)
         roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
-        self._start(endog, exog, self._levels(groups), roles)
-
-    def _levels(self, groups: Column) -> Column:
-        if groups is None:
-            raise TypeError(f"{type(self).__name__} needs groups=, the risk of each row.")
-        return groups
-
-    def _start(self, endog: Values, exog: Values, levels: Column, roles: dict[str, Column]) -> None:
-        if roles.get("weights") is not None and roles.get("exposure") is not None:
-            raise TypeError("Give weights= with a ratio, or exposure= with a total, but not both.")
-        self._read(endog, exog, levels, roles)
-
-    @classmethod
-    def from_wide(
-        cls,
-        data: Any,
-        ratios: Sequence[Any] | None = None,
-        *,
-        weights: Any = None,
-        exposure: Any = None,
-        groups: str | Sequence[str] | None = None,
-        terms: str = "1",
-    ) -> Self:
-        """Create a model from a table with one row a risk and one column a period.
-
-        Parameters
-        ----------
-        data : DataFrame or array_like
-            The table. An empty cell is a period that was not observed.
-        ratios : list, optional
-            The columns of ratios (or totals, with ``exposure``). By default, all those that no
-            other argument names. Labels such as 2019, ``loss_2020`` or ``2020Q1`` give the order
-            and any gaps; without them, the first column is the oldest.
-        weights, exposure : list or table, optional
-            The matching columns of volumes, or a table of them with the same shape.
-        groups : str or list of str, optional
-            The columns that label the risks; by default the index.
-        terms : str
-            The right side of the formula. It may use the other columns, and ``period``, which
-            counts from 1.
-
-        Returns
-        -------
-        Model
-        """
-        long, options = to_long(data, ratios, {"weights": weights, "exposure": exposure}, groups)
-        return cls.from_formula(
-            f"ratio ~ {terms}", long, eval_env=1, **options, **cls._wide_options
-        )
-
-    _wide_options: ClassVar[dict[str, str]] = {}
-
-    def _responses(self) -> list[Array]:
-        each = ratios(self._portfolio)
-        return [each, each * volumes(self._portfolio)]
-
-    def _conditions(self) -> dict[str, Array]:
-        rows = self._portfolio
-        times = (
-            {"time": rows.columns["time"] - rows.columns["time"].min()}
-            if "time" in rows.columns
-            else {}
-        )
-        return {"weights": volumes(rows), **times}
+        self._start(endog, exog, self._levels(groups), roles | {"time": time})
 
     def _check(self) -> None:
         self._dependence.check_identified()
 
     @cached_property
     def _dependence(self) -> Any:
-        rows = self._portfolio
+        rows = self._counted
         mass = masses(rows)
         basis = find_basis(rows.design, mass).matrix
         # The basis is orthonormal under the weights, so this is weighted least squares.
         coefficients = basis @ (rows.design.sum(mass * ratios(rows)) @ basis) / mass.sum()
-        return self._dependence_class(Sample(rows, basis, coefficients))
+        return self._depend(Sample(rows, basis, coefficients))
+
+    def _depend(self, sample: Sample) -> Any:
+        return self._dependence_class(sample)
 
     def _shapes_map(self) -> Array:
         """The matrix that takes ``theta`` to the shape parameters that users read."""
@@ -229,22 +173,26 @@ class LinearModel(Model):
                 "theta": theta,
                 "basis": sample.basis,
                 "spread": spread,
-                "signed": bool(rows.y.min() < 0),
+                "signed": bool(rows.y.min() < 0) and "exposure" not in rows.columns,
                 **estimate.settings,
             },
         )
         if not np.isfinite(fit.params).all() or not np.isfinite(fit.llf):
             raise DataError("The variances overflow. Rescale the response or the weights.")
+        if estimate.settings.get("unscaled"):
+            fit.params[len(spread) :], fit.llf, fit.undefined[:] = np.nan, np.nan, True
         results = self._results_class(self, fit)
         if cov_type != "nonrobust":
             robust = self._sandwich(results, spread, clusters)
             fit.covariance[: len(spread), : len(spread)] = sample.basis @ robust @ sample.basis.T
+        if "cap" in self._options:
+            fit.settings["loading"] = self._loading(results._capped(self._counted))
         return results._conclude()
 
     def _sandwich(self, results: Any, bread: Array, clusters: Array | None) -> Array:
         """The coefficients' robust covariance, with each outermost risk as one observation."""
-        rows, sample = self._portfolio, self._dependence.sample
-        errors = results.resid.to_numpy() / rows.get("exposure", 1) * sample.mass
+        rows, sample = self._counted, self._dependence.sample
+        errors = (rows.y - results._capped(rows)) / rows.get("exposure", 1) * sample.mass
         outer = rows.groupings[0] if rows.groupings else rows.risks
         scores = np.column_stack([outer.sum(errors * x) for x in rows.design.dot(sample.basis).T])
         return sandwich(bread, scores / results._theta[-1], np.arange(len(scores)), rows, clusters)

@@ -31,6 +31,8 @@ class Nested(Dependence):
         self.groupings = sample.rows.groupings or [sample.rows.risks]
         weight, means, self.within = sample.collapse(self.groupings[-1])
         self.leaves = Tier(weight, means)
+        #: How many risks each stands for, in a frequency table.
+        self.copies = 1.0 if sample.rows.groupings else sample.rows.get("freq_weights", 1)
         #: Each level's nodes grouped by parent; None at the top.
         self.parents: list[Grouping | None] = [None]
         for outer, inner in zip(self.groupings, self.groupings[1:], strict=False):
@@ -41,7 +43,7 @@ class Nested(Dependence):
         """The parents of a level's nodes, and the nodes' cross-products about them."""
         precision, parents = tier.precision / (1 + ratio * tier.precision), self.parents[depth]
         if parents is None:
-            return tier, cross(precision, tier.means)
+            return tier, cross(self.copies * precision, tier.means)
         total = parents.sum(precision)
         means = np.column_stack([parents.sum(precision * each) / total for each in tier.means.T])
         return Tier(total, means), cross(precision, tier.means - means[parents.codes])
@@ -57,7 +59,10 @@ class Nested(Dependence):
     def reduce(self, theta: Array) -> tuple[float, Array]:
         logdet, total = 0.0, self.within
         for tier, ratio, products in self._climb(theta):
-            logdet, total = logdet + np.log1p(ratio * tier.precision).sum(), total + products
+            logdet, total = (
+                logdet + (self.copies * np.log1p(ratio * tier.precision)).sum(),
+                total + products,
+            )
         return logdet, total
 
     def expand(self, x: Array, epv: float) -> Array:
@@ -80,7 +85,7 @@ class Nested(Dependence):
         varies = values > 1e-10 * self.leaves.precision.sum()
         explained = (vectors[:, varies].T @ self.within[:-1, -1]) ** 2 / values[varies]
         df = self.sample.rows.nobs - len(self.leaves.precision) - varies.sum()
-        if df <= 0:
+        if df <= 0 or not self.sample.rows.groupings:
             raise DataError(
                 "There are too few periods: the variance within risks needs some risk to have "
                 "more than one. For claim counts, fit BuhlmannStraub with within='poisson'."
@@ -116,7 +121,10 @@ class Nested(Dependence):
 
     def _top_squares(self, tier: Tier, ratio: float) -> tuple[float, float, Array]:
         """The residual squares at the top level, their degrees of freedom, and the products."""
-        products, count = self._pool(tier, ratio, 0)[1], float(len(tier.precision))
+        products, count = (
+            self._pool(tier, ratio, 0)[1],
+            float(np.sum(self.copies + 0 * tier.precision)),
+        )
         if self.sample.rows.design.n_cells > 1:
             products, count = products + self.within, self.sample.rows.nobs
         return solve(products)[1], count - len(self.sample.basis), products
@@ -124,8 +132,12 @@ class Nested(Dependence):
     def _excess_at_top(self, tier: Tier, epv: float) -> tuple[Array, Array]:
         """The same for the top level. With covariates this is Henderson's method III."""
         total, df, products = self._top_squares(tier, 0)
-        leverage = np.linalg.solve(products[:-1, :-1], cross(tier.precision**2, tier.means[:, :-1]))
-        return np.array([total - df * epv]), np.array([tier.precision.sum() - np.trace(leverage)])
+        leverage = np.linalg.solve(
+            products[:-1, :-1], cross(self.copies * tier.precision**2, tier.means[:, :-1])
+        )
+        return np.array([total - df * epv]), np.array(
+            [(self.copies * tier.precision).sum() - np.trace(leverage)]
+        )
 
     def _fixed_point(self, tier: Tier, ratio: float, epv: float, depth: int) -> float:
         """The iterative estimator's limit: where the credibility-weighted squares match chance."""

@@ -19,7 +19,7 @@ from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
 from ..estimation.results import Risks
 from ..structure import Structure
-from .kalman import Drift, Path
+from .kalman import Drift, Lasting
 from .model import LinearModel, Variances
 from .results import Effects, LinearResults
 
@@ -34,15 +34,19 @@ class RecursiveStructure:
         As in `Structure`.
     rho : float
         The correlation of a risk's levels one unit of time apart, from 0 to 1.
+    permanent : float
+        The variance of a lasting level beside the drifting one.
     """
 
     mean: float
     epv: float
     vhm: float
     rho: float
+    permanent: float = 0.0
 
     def __post_init__(self) -> None:
-        Structure(self.mean, self.epv, self.vhm)
+        for variance in (self.vhm, self.permanent):
+            Structure(self.mean, self.epv, variance)
         if not (0 <= self.rho <= 1 and self.epv > 0):
             raise ValueError(f"rho must be from 0 to 1, and epv positive; got {self}.")
 
@@ -65,7 +69,7 @@ class RecursiveStructure:
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise DataError("weights must be finite and not negative.")
         lags = linalg.toeplitz(np.arange(t + 1))
-        covariance = weights[:, None] * (self.vhm * self.rho**lags)[:-1]
+        covariance = weights[:, None] * (self.permanent + self.vhm * self.rho**lags)[:-1]
         return np.linalg.solve(covariance[:, :-1] + self.epv * np.eye(t), covariance[:, -1])
 
     def premium(self, observed: Values, weights: Values = 1.0) -> float:
@@ -79,12 +83,20 @@ class RecursiveStructure:
 class RecursiveResults(LinearResults):
     """A fitted recursive credibility model."""
 
+    _timed, _at_latest = True, False
+
+    @property
+    def _lasting(self) -> float:
+        return self._theta[2] if len(self._theta) > 3 else 0.0
+
+    @property
+    def _vhm(self) -> float:
+        return self._theta[0] + self._lasting
+
     def _summarise(self, portfolio: Portfolio) -> Risks:
         drift, contrast = self._dependence(portfolio)
-        (vhm, rho, epv), old = self._theta, drift.path
-        # The filter of a column of ones is the total weight of the past, Z.
-        means = np.column_stack([old.means, np.ones(len(old.risk))])
-        states = Path(old.risk, old.time, old.weight, means).filter(vhm / epv, rho)[0]
+        (vhm, rho, *_, epv), old = self._theta, drift.path
+        states = old.with_ones().filter(vhm / epv, rho)[0]
         last = states.means[old.last]
         weight, average, _ = drift.sample.collapse(portfolio.risks)
         effect, z = last[:, :-1] @ contrast, last[:, -1]
@@ -96,29 +108,56 @@ class RecursiveResults(LinearResults):
             "z": z,
             **Effects(effect, epv * states.variance[old.last], last[:, :-2])._asdict(),
         }
+        if self._lasting:
+            b, q = drift.lasting(self._theta)[2:]
+            share = self._lasting / (epv + self._lasting * q)
+            own = Effects(share * (b @ contrast), epv * share, share[:, None] * b[:, :-1])
+            values |= {f"lasting_{name}": each for name, each in own._asdict().items()}
+            values["lasting_z"] = share * q
         return [(portfolio.risks.labels, values)]
 
     def _carry(self, values: dict[str, Array], where: Array, time: Values) -> tuple[Effects, Array]:
-        """Risks' last states carried forward to ``time``, and the decay on the way."""
-        vhm, rho, _ = self._theta
+        """Risks' last states carried forward to ``time``, and the weight of their past there."""
+        vhm, rho = self._theta[:2]
         decay = np.where(where >= 0, rho ** np.maximum(time - values["time"][where], 0), 0)
         mse = vhm + decay**2 * (values["mse"][where] - vhm)
-        return Effects(
+        found = Effects(
             decay * values["effect"][where], mse, decay[:, None] * values["replaced"][where]
-        ), decay
+        )
+        return self._with_lasting(found, decay * values["z"][where], values, where)
+
+    def _with_lasting(
+        self, drift: Effects, z: Array, values: dict[str, Array], where: Array
+    ) -> tuple[Effects, Array]:
+        """The drift has taken up the share ``z`` of a lasting level already."""
+        if not self._lasting:
+            return drift, z
+        effect, mse, replaced, own = (
+            values[f"lasting_{e}"][where] for e in (*Effects._fields, "z")
+        )
+        rest, mse = (1 - z) * (where >= 0), np.where(where >= 0, (1 - z) ** 2 * mse, self._lasting)
+        replaced = drift.replaced + rest[:, None] * replaced
+        return Effects(drift.effect + rest * effect, drift.mse + mse, replaced), z + rest * own
 
     def _effects(self, cases: Cases) -> Effects:
-        (vhm, rho, epv), size = self._theta, len(cases.index)
+        (vhm, rho, *_, epv), size = self._theta, len(cases.index)
         if not cases.where:
-            return Effects(np.zeros(size), np.full(size, vhm), np.zeros((size, len(self._basis))))
+            return Effects(
+                np.zeros(size), np.full(size, self._vhm), np.zeros((size, len(self._basis)))
+            )
         values, where, time = cases.risks[0][1], cases.where[0], cases.columns["time"]
         found = self._carry(values, where, time)[0]
         past = (where >= 0) & (time < values["time"][where])
         if past.any():
             drift, contrast = self._dependence(cases.history or self.model._portfolio)
-            means, variance = drift.path.smooth_at(where[past], time[past], vhm / epv, rho)
-            found.effect[past], found.mse[past] = means @ contrast, epv * variance
-            found.replaced[past] = means[:, :-1]
+            means, variance = drift.path.with_ones().smooth_at(
+                where[past], time[past], vhm / epv, rho
+            )
+            then = Effects(means[:, :-1] @ contrast, epv * variance, means[:, :-2])
+            for whole, part in zip(
+                found, self._with_lasting(then, means[:, -1], values, where[past])[0], strict=True
+            ):
+                whole[past] = part
         return found
 
     def premiums(self, rule: str = "buhlmann", *, time: Any = None) -> pd.DataFrame:
@@ -148,10 +187,11 @@ class RecursiveResults(LinearResults):
         if not time >= last:
             least = label_of(last, layout.clock)
             raise ValueError(f"time must be {least} or later. For past periods, use predict.")
-        found, decay = self._carry(values, np.arange(len(labels)), time)
+        found, z = self._carry(values, np.arange(len(labels)), time)
         x, averaged = self._at_time(values["x"], time)
         prior, se = self._prior_mean(x), self._se(found.mse, x - found.replaced)
-        observed, z = prior + values["deviation"], np.minimum(decay * values["z"], 1)
+        deviation = found.effect / np.maximum(z, 1e-300) if self._lasting else values["deviation"]
+        observed, z = prior + deviation, np.minimum(z, 1)
         period = f"{layout.roles['time'] or 'time'} = {label_of(time, layout.clock)}"
         period += "".join(f", but own average {name} in the formula" for name in averaged)
         columns = values["weight"], observed, prior, z, prior + found.effect, se
@@ -175,8 +215,9 @@ class RecursiveResults(LinearResults):
 
     def history_weights(self, t: int, weights: Values = 1.0) -> Array:
         """`RecursiveStructure.history_weights` at the estimates."""
-        vhm, rho, epv = self._theta
-        return RecursiveStructure(self.structure().mean, epv, vhm, rho).history_weights(t, weights)
+        vhm, rho, *_, epv = self._theta
+        structure = RecursiveStructure(self.structure().mean, epv, vhm, rho, self._lasting)
+        return structure.history_weights(t, weights)
 
 
 class RecursiveCredibility(LinearModel):
@@ -185,7 +226,8 @@ class RecursiveCredibility(LinearModel):
     Notes
     -----
     A risk's levels at the times ``s`` and ``t`` have the covariance ``vhm·rho^|s - t|``. At ``rho =
-    1`` this is Bühlmann-Straub. There may be gaps in ``time``; ``rho`` is for one of its periods,
+    1`` this is Bühlmann-Straub. ``permanent=True`` adds a constant to that.
+    There may be gaps in ``time``; ``rho`` is for one of its periods,
     or for a year of uneven dates.
 
     References
@@ -203,9 +245,7 @@ class RecursiveCredibility(LinearModel):
     [2466.0, 1650.0, 2108.0, 1610.0, 1732.0]
     """
 
-    _dependence_class = Drift
     _results_class = RecursiveResults
-    _shapes = (Shape("vhm"), Shape("rho", span=(0.0, 1.0)), Shape("epv"))
     _wide_options = {"time": "period"}
 
     def __init__(
@@ -218,7 +258,11 @@ class RecursiveCredibility(LinearModel):
         weights: Column = None,
         exposure: Column = None,
         freq_weights: Column = None,
+        permanent: bool = False,
+        cap: float | None = None,
     ) -> None:
+        self._options = {"permanent": True} if permanent else {}
+        self._set_options(cap, None, time)
         if time is None:
             raise TypeError("RecursiveCredibility needs time=, the period of each row.")
         roles = {
@@ -229,15 +273,33 @@ class RecursiveCredibility(LinearModel):
         }
         self._start(endog, exog, self._levels(groups), roles)
 
+    @property
+    def _dependence_class(self) -> type[Drift]:  # type: ignore[override]
+        return Lasting if "permanent" in self._options else Drift
+
+    @property
+    def _shapes(self) -> tuple[Shape, ...]:
+        lasting = [Shape("permanent")] * ("permanent" in self._options)
+        return (Shape("vhm"), Shape("rho", span=(0.0, 1.0)), *lasting, Shape("epv"))
+
     @classmethod
-    def from_params(cls, mean: float, epv: float, vhm: float, rho: float) -> RecursiveStructure:
+    def from_params(
+        cls, mean: float, epv: float, vhm: float, rho: float, permanent: float = 0.0
+    ) -> RecursiveStructure:
         """The model with these parameters, which prices without data."""
-        return RecursiveStructure(mean, epv, vhm, rho)
+        return RecursiveStructure(mean, epv, vhm, rho, permanent)
 
     def _judge(self, theta: Array) -> Variances:
-        vhm, rho, epv = theta
+        vhm, rho, *lasting, epv = theta
+        if lasting and rho == 1:
+            # A level that does not drift is a lasting one.
+            vhm, lasting = 0.0, [lasting[0] + vhm]
         if vhm == 0:
-            estimate = super()._judge(np.array([0.0, 1.0, epv]))
+            estimate = super()._judge(np.array([0.0, 1.0, *lasting, epv]))
+            if any(lasting):
+                estimate.boundary = [
+                    "vhm is zero: the levels do not drift, and the model is Bühlmann-Straub."
+                ]
             estimate.fixed[1] = True
             return estimate
         drift = self._dependence
@@ -245,10 +307,13 @@ class RecursiveCredibility(LinearModel):
         meanings = {
             "rho is 1: the levels do not drift, and the model is Bühlmann-Straub.": rho == 1,
             "rho is 0: a risk's past says nothing of its future, and earns no credibility.": rho
-            == 0,
+            == 0
+            and not any(lasting),
+            "rho is 0: what does not last is new in each period.": rho == 0 and any(lasting),
+            "permanent is zero: no part of a risk's level lasts.": lasting == [0],
             "epv is all but zero: drift alone explains the variation within risks.": noiseless,
         }
-        fixed = np.array([False, rho in (0, 1), noiseless])
+        fixed = np.array([False, rho in (0, 1), *(each == 0 for each in lasting), noiseless])
         return Variances(theta, fixed, [note for note, holds in meanings.items() if holds])
 
     def fit(
@@ -275,6 +340,8 @@ class RecursiveCredibility(LinearModel):
         RecursiveResults
         """
         check_choice("method", method, ("ml", "reml", "moments"))
+        if method == "moments" and "permanent" in self._options:
+            raise ValueError("permanent=True is fitted by likelihood: use method='ml' or 'reml'.")
         if method == "moments":
             estimate = self._judge(self._dependence.moments())
         else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array
 from ..errors import DataError
-from .gaussian import Dependence, Sample, check_epv
+from .gaussian import Dependence, Sample, check_epv, cross
 
 #: Each risk holds a matrix of this size, and the likelihood has a parameter for each entry.
 MAX_TERMS = 12
@@ -17,15 +17,18 @@ MAX_TERMS = 12
 class Regression(Dependence):
     """``theta`` is the lower triangle of A, the coefficients' covariance in the basis, then epv."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, random: Array | None = None) -> None:
+        """``random`` takes the basis to that of the coefficients that vary, unless all do."""
         super().__init__(sample)
-        risks, self.width = sample.rows.risks, len(sample.basis)
+        #: Those coefficients are ``basis @ their coordinates``.
+        self.basis = sample.basis if random is None else sample.basis @ random
+        risks, self.width = sample.rows.risks, self.basis.shape[1]
         if self.width > MAX_TERMS:
             raise DataError(
                 f"Every coefficient varies by risk here, and {self.width} are more than the limit "
-                f"of {MAX_TERMS}. For fixed covariates, use BuhlmannStraub."
+                f"of {MAX_TERMS}. Name those that vary, as in + (year | risk)."
             )
-        x = sample.rows.design.dot(sample.basis)
+        x = sample.rows.design.dot(self.basis)
         self.weight, self.means, _ = sample.collapse(risks)
         self.gram = np.empty((len(self.weight), self.width, self.width))
         self.triangle = np.tril_indices(self.width)
@@ -42,6 +45,12 @@ class Regression(Dependence):
         self.squares = risks.sum(sample.mass * errors**2)
         self.df = risks.sum(sample.rows.columns.get("freq_weights")) - spanned.sum(axis=1)
         self.restrict(diagonal=False)
+
+    @property
+    def columns(self) -> Array:
+        """Each risk's least squares of every column of the sample (R, random, all + 1)."""
+        identity = np.broadcast_to(np.eye(self.width), self.gram.shape)
+        return np.concatenate([identity, self.own[..., None]], axis=2)
 
     def restrict(self, *, diagonal: bool) -> None:
         """Choose which entries of A's Cholesky factor a likelihood fit may move."""
@@ -137,6 +146,33 @@ class Regression(Dependence):
         precision = weight / (self.epv + between * weight)
         total = precision.sum(axis=0)
         return np.diag(between), (precision * own).sum(axis=0) / total, np.diag(1 / total)
+
+
+class PartRegression(Regression):
+    """Only some coefficients vary. Every column is regressed on their terms within each risk."""
+
+    def __init__(self, sample: Sample, random: Array) -> None:
+        super().__init__(sample, random)
+        design, risks = sample.rows.design, sample.rows.risks
+        x, rest = (
+            design.dot(self.basis),
+            np.column_stack([design.dot(sample.basis), sample.residual]),
+        )
+        moments = np.array([[risks.sum(sample.mass * a * b) for b in rest.T] for a in x.T])
+        self._columns = self.inverse @ moments.transpose(2, 0, 1)
+        for term, slopes in zip(x.T, self._columns.swapaxes(0, 1), strict=True):
+            rest -= term[:, None] * slopes[risks.codes]
+        self.within = cross(sample.mass, rest)
+
+    @property
+    def columns(self) -> Array:
+        return self._columns
+
+    def reduce(self, theta: Array) -> tuple[float, Array]:
+        inflation = np.eye(self.width) + self.gram @ (self.matrix(theta) / theta[-1])
+        moments = np.linalg.solve(inflation, self.gram) @ self.columns
+        between = np.tensordot(self.columns, moments, ([0, 1], [0, 1]))
+        return np.linalg.slogdet(inflation)[1].sum(), self.within + between
 
 
 def times(matrices: Array, vectors: Array) -> Array:

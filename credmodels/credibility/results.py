@@ -11,13 +11,14 @@ import pandas as pd
 from .._types import Array, Column
 from ..data.portfolio import Portfolio
 from ..distributions.shapes import Position
-from ..errors import NegativePremiumWarning, check_choice, warn
+from ..errors import DataError, NegativePremiumWarning, check_choice, warn
 from ..estimation.cases import Cases, read_cases
 from ..estimation.inference import critical_value
 from ..estimation.prediction import Prediction
 from ..estimation.results import Results, premium_table
 from ..estimation.summary import Table, structure_table
 from ..structure import Structure
+from .free import UNSCALED, cap_note
 from .gaussian import Sample
 from .model import LinearModel
 
@@ -36,6 +37,8 @@ class LinearResults(Results):
     """A fitted distribution-free model. ``llf`` is that of the Gaussian mixed model."""
 
     model: LinearModel
+    #: Whether a premium depends on the period that it is for.
+    _timed = False
 
     @property
     def _theta(self) -> Array:
@@ -47,19 +50,36 @@ class LinearResults(Results):
 
     @property
     def _measure(self) -> str:
+        options = self.model._options
+        terms = "".join(
+            f", with {name} {options[name]:g}" for name in ("cap", "decay") if name in options
+        )
         if self.method == "reml":
-            return f"restricted density (REML) of {', '.join(self.model.exog_names)}"
+            return f"restricted density (REML) of {', '.join(self.model.exog_names)}{terms}"
         return (
             "density"
             if self.model._layout.roles.keys() <= {"time", "freq_weights"}
             else "density of ratios"
+        ) + terms
+
+    @property
+    def _loading(self) -> float:
+        return self._fit.settings.get("loading", 1.0)
+
+    def _capped(self, rows: Portfolio) -> Array:
+        """The premiums of the fitted rows as they count, before any loading."""
+        return (
+            self._expected(self.model._portfolio)
+            * rows.get("exposure", 1)
+            / self.model._portfolio.get("exposure", 1)
+            / self._loading
         )
 
     def _dependence(self, rows: Portfolio) -> tuple[Any, Array]:
         """The rows' sample, and the combination of its columns that is the fit's residual."""
         if rows is not self.model._rows:
-            sample = Sample(rows, self._basis, self._coefficients)
-            return self.model._dependence_class(sample), np.r_[np.zeros(len(self._basis)), 1]
+            sample = Sample(self.model._weighed(rows), self._basis, self._coefficients)
+            return self.model._depend(sample), np.r_[np.zeros(len(self._basis)), 1]
         dependence = self.model._dependence
         shift = dependence.sample.coefficients - self._coefficients
         return dependence, np.r_[np.linalg.solve(self._basis, shift), 1]
@@ -70,6 +90,8 @@ class LinearResults(Results):
 
     def _se(self, mse: Array, rest: Array) -> Array:
         """Add the coefficients' error, which acts through ``rest`` of the design row."""
+        if self._fit.settings.get("unscaled"):
+            return np.full(len(rest), np.nan)
         return np.sqrt(mse + np.einsum("ij,ij->i", rest @ self._fit.settings["spread"], rest))
 
     def _prior_mean(self, x: Array) -> Array:
@@ -78,20 +100,22 @@ class LinearResults(Results):
 
     def _mean(self, cases: Cases, effects: Effects) -> Array:
         exposure = cases.columns.get("exposure", 1.0)
-        return exposure * (cases.design.dot(self._coefficients) + effects.effect)
+        return self._loading * exposure * (cases.design.dot(self._coefficients) + effects.effect)
 
     def _checked(self, premiums: Array) -> Array:
         """Warn of premiums below zero, which additive terms can give."""
         if not self._fit.settings.get("signed") and (count := int((premiums < 0).sum())):
             warn(
                 f"{count:,} premiums are negative, because this model adds its terms. For "
-                "rating factors that multiply, fit a mixed distribution such as PoissonGamma.",
+                "rating factors that multiply, fit MultiplicativeCredibility.",
                 NegativePremiumWarning,
             )
         return premiums
 
     def _table(self, labels: pd.Index, *columns: Array, period: str | None = None) -> pd.DataFrame:
         table = premium_table(labels, *columns)
+        if self._loading != 1:
+            table[["observed", "collective", "premium", "se"]] *= self._loading
         self._checked(table["premium"].to_numpy())
         return self._captioned(table, period)
 
@@ -105,7 +129,11 @@ class LinearResults(Results):
 
     def _contains(self, small: Results) -> tuple[Position | None, bool]:
         ours, theirs = self.model._dependence_class, getattr(small.model, "_dependence_class", None)
-        if theirs is None or not (theirs.constant or theirs is ours):
+        if theirs is None or not (theirs.constant or issubclass(ours, theirs)):
+            return None, True
+        if not {*small.model._options.get("random", ())} <= {
+            *self.model._options.get("random", self.model._layout.coding.terms)
+        }:
             return None, True
         same = [each.name for each in small.model._shapes] == [e.name for e in self.model._shapes]
         return Position.INSIDE if same else Position.EDGE, True
@@ -116,7 +144,7 @@ class LinearResults(Results):
 
     def _cases(self, exog: Any, exposure: Column, time: Column, rule: str, **options: Any) -> Cases:
         check_choice("rule", rule, ("buhlmann", "bayes"))
-        timed = "time" in self.model._layout.roles
+        timed = self._timed
         if time is not None and not timed:
             raise TypeError("time= is for RecursiveCredibility. Put a trend in the formula.")
         cases = read_cases(self, exog, {"exposure": exposure}, **options)
@@ -177,7 +205,7 @@ class LinearResults(Results):
         cases = self._cases(exog, exposure, time, rule, groups=groups, history=history, which=which)
         effects, size = self._effects(cases), cases.columns["exposure"]
         mean, rest = self._mean(cases, effects), cases.design.dot(self._basis) - effects.replaced
-        se = size * self._se(effects.mse * bool(cases.where), rest)
+        se = self._loading * size * self._se(effects.mse * bool(cases.where), rest)
 
         def limits(alpha: float, obs: bool) -> Array:
             half = se
@@ -193,6 +221,8 @@ class LinearResults(Results):
 
     def structure(self) -> Structure:
         """Bühlmann's parameters. The mean is that of the base class, which the summary names."""
+        if self._fit.settings.get("unscaled"):
+            raise DataError(UNSCALED)
         return Structure(self._base[0], self._theta[-1], self._vhm)
 
     @property
@@ -200,7 +230,9 @@ class LinearResults(Results):
         return self._theta[0]
 
     def _structure_tables(self) -> tuple[list[Table], list[str]]:
+        if self._fit.settings.get("unscaled"):
+            return [], [UNSCALED]
         notes = ["The likelihood and standard errors are those of the Gaussian mixed model."]
         if self.method == "reml":
             notes.append("Restricted likelihoods compare only between fits of the same formula.")
-        return [structure_table(self.structure())], notes + self._base_note
+        return [structure_table(self.structure())], notes + self._base_note + cap_note(self._fit)

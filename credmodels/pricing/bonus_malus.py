@@ -177,9 +177,7 @@ class BonusMalus:
         """One row for each policy, for the severity model to price."""
         frequency, severity = self._fits
         layout = severity.layout
-        if not (
-            layout.factors or "offset" in layout.roles or len(layout.groups + layout.crossed) > 1
-        ):
+        if not (layout.factors or layout.has_offset or len(layout.groups + layout.crossed) > 1):
             return pd.DataFrame(index=policies)
         if data is None and not frequency.holds_table:
             raise DataError("Pass data=, the table with each policy's rating factors for severity.")
