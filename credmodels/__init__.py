@@ -6,6 +6,7 @@ leading underscore. The subpackages' paths are private.
 
 from . import conjugate, datasets, limited_fluctuation, plots
 from ._version import __version__
+from .comparison.backtest import backtest
 from .comparison.likelihood_ratio import lr_test
 from .comparison.ranking import compare
 from .credibility.buhlmann import Buhlmann, BuhlmannStraub, HierarchicalCredibility
@@ -24,7 +25,6 @@ from .errors import (
     UndefinedMomentError,
     UnmatchedWarning,
 )
-from .estimation.results import load
 from .files.claims import attach_claims
 from .files.reader import read_table
 from .files.writer import write_table
@@ -56,6 +56,7 @@ from .models.severity import (
 )
 from .models.tweedie import Tweedie
 from .pricing.bonus_malus import BonusMalus
+from .pricing.loading import load
 from .pricing.relativities import relativities
 from .pricing.scale import BonusMalusScale
 from .reporting.report import write_report
@@ -113,6 +114,7 @@ __all__ = [
     "UnmatchedWarning",
     "__version__",
     "attach_claims",
+    "backtest",
     "compare",
     "conjugate",
     "datasets",

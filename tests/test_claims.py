@@ -98,7 +98,7 @@ def test_rate_joins_two_files_and_prints_the_totals(panel, tmp_path, monkeypatch
     panel.drop(columns=["claims", "amount"]).to_csv("policies.csv", index=False)
     rate = "rate policies.csv --formula claims~area --groups policy --model PoissonGamma --save m"
     rate += " --claims claims.csv --amount paid"
-    assert main(f"{rate} --date year --start year --cap 100".split()) == 0
+    assert main(f"{rate} --date year --start year --claim-cap 100".split()) == 0
     n = len(claims)
     said = f": {100 * n:,.2f} of {100.5 * n:,.2f}, with {n / 2:,.2f} above the cap."
     assert f"Attached {n} of {n} claims" in (err := capsys.readouterr().err) and said in err

@@ -16,7 +16,9 @@ from ..data.wide import from_table
 from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
-from ..estimation.results import PREMIUM_COLUMNS, Risks
+from ..estimation.dispersion import Dispersion
+from ..estimation.results import PREMIUM_COLUMNS
+from ..estimation.saving import Risks
 from ..structure import Structure
 from .free import poisson_dispersion
 from .gaussian import cross
@@ -63,7 +65,7 @@ class NestedResults(LinearResults):
             found.mse[known] += variances[depth + 1 :].sum()
         return found
 
-    def _overdispersion(self) -> str | None:
+    def _overdispersion(self) -> Dispersion | None:
         # Only within="poisson" assumes the variance within risks, and does not measure it.
         (vhm, *_), rate = self._theta, self._theta[-1]
         if not self._fit.settings.get("options", {}).get("within") or not vhm:
@@ -365,6 +367,9 @@ class HierarchicalCredibility(LinearModel):
     def _shapes(self) -> tuple[Shape, ...]:
         names = [name or depth for depth, name in enumerate(self._layout.groups)]
         return (*(Shape(f"vhm[{name}]") for name in names), Shape("epv"))
+
+    def _usual_fit(self) -> NestedResults:
+        return self.fit() if self._portfolio.design.n_cells == 1 else self.fit("reml")
 
     def fit(
         self,

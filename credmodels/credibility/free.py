@@ -14,7 +14,7 @@ from .._types import Array, Column, Values
 from ..data.portfolio import Portfolio
 from ..data.response import RATIO
 from ..data.wide import to_long
-from ..estimation.dispersion import CountScatter, overdispersion, sample
+from ..estimation.dispersion import CountScatter, Dispersion, overdispersion, sample
 from ..estimation.model import Model
 from ..estimation.record import Fit
 from .gaussian import ratios, volumes
@@ -151,7 +151,7 @@ class FreeModel(Model):
         return {"weights": volumes(rows), **times, **known}
 
 
-def poisson_dispersion(rows: Portfolio, rate: Array, between: float) -> str | None:
+def poisson_dispersion(rows: Portfolio, rate: Array, between: float) -> Dispersion | None:
     """The warning, if counts of these rates scatter more than ``within="poisson"`` assumes."""
     rows = sample(replace(rows, columns=rows.columns | {"rate": np.maximum(rate, 1e-100)}))
     mean = rows.columns["rate"] * volumes(rows)

@@ -18,7 +18,7 @@ from ..data.sources import Source
 from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
-from ..estimation.results import Risks
+from ..estimation.saving import Risks
 from ..structure import Structure
 from .gaussian import Sample
 from .model import LinearModel, Variances
@@ -116,6 +116,10 @@ class HachemeisterResults(LinearResults):
         )
         columns = values["weight"], observed, prior, z, prior + found.effect, se
         return self._table(labels, *columns, period=None if exog is None else self._name(exog))
+
+    def _premiums_at(self, values: dict[str, Any], rule: str) -> pd.DataFrame:
+        whole = {*self.model._layout.factor_columns} <= {*values}
+        return self.premiums(rule, exog=values) if whole else super()._premiums_at(values, rule)
 
     def _name(self, exog: Any) -> str:
         layout = self.model._layout

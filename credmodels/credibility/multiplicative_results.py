@@ -13,9 +13,11 @@ from .._types import Array, Column
 from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases, read_cases
+from ..estimation.dispersion import Dispersion
 from ..estimation.inference import critical_value
 from ..estimation.prediction import Prediction
-from ..estimation.results import Results, Risks, premium_table
+from ..estimation.results import Results, premium_table
+from ..estimation.saving import Risks
 from ..estimation.summary import Table, structure_table
 from ..structure import Structure
 from .free import UNSCALED, FreeModel, cap_note, poisson_dispersion
@@ -200,7 +202,7 @@ class MultiplicativeResults(Results):
             raise DataError(UNSCALED)
         return Structure(settings["means"][0], *settings["thetas"][0][:-3:-1])
 
-    def _overdispersion(self) -> str | None:
+    def _overdispersion(self) -> Dispersion | None:
         between = self._variances[self._depth(None)]
         if not self._fit.settings["options"]["within"] or not between:
             return None

@@ -17,7 +17,7 @@ from ..data.portfolio import Portfolio
 from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice
 from ..estimation.cases import Cases
-from ..estimation.results import Risks
+from ..estimation.saving import Risks
 from ..structure import Structure
 from .kalman import Drift, Lasting
 from .model import LinearModel, Variances
@@ -196,6 +196,23 @@ class RecursiveResults(LinearResults):
         period += "".join(f", but own average {name} in the formula" for name in averaged)
         columns = values["weight"], observed, prior, z, prior + found.effect, se
         return self._table(labels, *columns, period=period)
+
+    def _premiums_at(self, values: dict[str, Any], rule: str) -> pd.DataFrame:
+        if list(values) == [self.model._layout.roles["time"]] and len(self._coefficients) == 1:
+            return self.premiums(rule, time=next(iter(values.values())))
+        return super()._premiums_at(values, rule)
+
+    def _collected(self) -> float:
+        # The past is smoothed, and so balances however wrong the coming period's premiums are.
+        if (
+            self.model._facts["trends"]
+            or self.model._layout.roles["time"] in self.model._layout.factor_columns
+        ):
+            return super()._collected()
+        rows = self.model._portfolio
+        return self.premiums()["premium"].to_numpy()[rows.risks.codes] @ (
+            rows.weights * rows.volume
+        )
 
     def _at_time(self, x: Array, time: float) -> tuple[Array, list[str]]:
         """Design rows with their trend moved to ``time``, and the trends that could not be."""

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array
+from ..errors import DataError
 from .basis import regress
+from .columns import combine
 from .design import Design
+from .periods import read_times
 from .portfolio import Portfolio
 
 #: Zero is far from a covariate if it is this many times as far from the mean as any row is.
@@ -135,6 +138,25 @@ def find_trends(rows: Portfolio, data: Mapping[str, pd.Series]) -> dict[str, flo
         if distinct.max() > 1 and (counts or _TIME.search(name)):
             found[name] = average(rows, values)
     return found
+
+
+def period_names(names: Iterable[object]) -> list[str]:
+    """The columns that are named as periods are."""
+    # The year of a birth, or of a vehicle, is a rating factor.
+    found = (name for name in names if isinstance(name, str) and _TIME.search(name.strip()))
+    return [name for name in found if not re.search("(?i)birth|veh|car|model|buil|licen", name)]
+
+
+def is_period(values: pd.Series, risks: Array | None) -> bool:
+    """Whether a column so named counts periods: a few, through which the risks pass."""
+    codes, labels = pd.factorize(values)
+    if not 1 < len(labels) <= 120 or codes.min() < 0 or risks is None:
+        return False
+    try:
+        read_times(values.drop_duplicates(), "", pd.RangeIndex(len(labels)), None)
+    except DataError:
+        return False
+    return len(combine([risks + 1, codes], len(codes))[1]) > len(pd.unique(risks))
 
 
 def average(rows: Portfolio, values: pd.Series) -> float:

@@ -55,6 +55,15 @@ def spell(label: Any) -> str:
     return str(label)
 
 
+def natural_order(labels: list[Any]) -> list[int]:
+    """Labels' places, with type 2 before type 10. An order that someone has chosen is kept."""
+    places = list(range(len(labels)))
+    if not all(isinstance(each, str) for each in labels) or labels != sorted(labels):
+        return places
+    parts = [re.split(r"([0-9]{1,30})", each.casefold()) for each in labels]
+    return sorted(places, key=lambda at: [int(e) if i % 2 else e for i, e in enumerate(parts[at])])
+
+
 def _as_number(text: str) -> str:
     """The spelling after a trip through a column of numbers: 007 and 7.0 are both 7."""
     if not _DECIMAL.fullmatch(text):

@@ -50,6 +50,11 @@ class Layout:
         return [each for coding in (self.coding, *self.sides.values()) for each in coding.factors]
 
     @property
+    def factor_columns(self) -> list[str]:
+        """The columns that those read."""
+        return list(dict.fromkeys(name for each in self.factors for name in each.columns))
+
+    @property
     def has_offset(self) -> bool:
         """Whether rows differ by a known term, besides their exposure."""
         return bool(self.roles.keys() & {"offset", "manual"})

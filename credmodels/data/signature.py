@@ -29,8 +29,18 @@ def signature(rows: Portfolio, y: Array, roles: dict[str, Array]) -> State:
             role: (features(np.where(np.isinf(values), -1, values)) @ against.T).ravel()
             for role, values in roles.items()
         },
+        "exposures": exposures(rows),
         "groups": np.array(groups, dtype=float).reshape(len(groups), 5),
     }
+
+
+def exposures(rows: Portfolio) -> list[Array | None]:
+    """For each categorical factor, the volume at each of its levels."""
+    design, totals = rows.design, rows.design.totals(rows.weights * rows.volume)
+    return [
+        None if each.levels is None else np.bincount(codes, totals, len(each.levels))
+        for each, codes in zip(design.coding.factors, design.values, strict=True)
+    ]
 
 
 def same(first: Array, second: Array) -> bool:

@@ -15,7 +15,8 @@ from ..data.grouping import locate, path_of
 from ..data.origins import warn_of_stray_labels
 from ..data.portfolio import Portfolio
 from ..errors import DataError, UnmatchedWarning, check_choice, warn
-from .results import Results, Risks
+from .results import Results
+from .saving import Risks
 
 _NEUTRAL = {"exposure": 1, "weights": 1, "offset": 0}
 

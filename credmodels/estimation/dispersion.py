@@ -12,6 +12,7 @@ false. A likelihood weighs risks by ``Z²``, so over the portfolio that share is
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,13 @@ _LEAST_Z = 0.05
 _SIMULATIONS = 199
 #: Rows enough to measure φ to about 1%. A larger portfolio gives a sample of whole risks.
 _ROWS = 200_000
+
+
+class Dispersion(NamedTuple):
+    """φ, and the warning if it spoils the credibility."""
+
+    ratio: float
+    caution: str | None = None
 
 
 class Scatter:
@@ -131,25 +139,26 @@ def sample(rows: Portfolio) -> Portfolio:
 
 def overdispersion(
     scatter: Scatter, observed: Array, draw: Callable[[np.random.Generator], Array], remedy: str
-) -> str | None:
-    """The warning, if the scatter is large enough to matter, and beyond the model's own draws."""
+) -> Dispersion:
+    """With a warning, if the scatter is enough to matter, and beyond the model's own draws."""
     z, ratio = scatter.z, scatter.ratio(observed)
     if not z @ z > _LEAST_Z * z.sum():
-        return None
+        return Dispersion(ratio)
     reach = z @ (1 - z) / (z @ z)
     if not (ratio - 1) * reach >= _SHARE:
-        return None
+        return Dispersion(ratio)
     rng, simulated = np.random.default_rng(0), list[float]()
     while len(simulated) < _SIMULATIONS:
         simulated.append(scatter.ratio(draw(rng)))
         if simulated[-1] >= ratio:
-            return None
+            return Dispersion(ratio)
         # Twelve deviations are beyond doubt, even when ten draws have measured them.
         if len(simulated) >= 10 and ratio > np.mean(simulated) + 12 * np.std(simulated, ddof=1):
             break
     share = "all" if (ratio - 1) * reach >= 1 else f"about {(ratio - 1) * reach:.0%}"
-    return (
+    return Dispersion(
+        ratio,
         f"Within a risk, the rows vary {ratio:.2f} times as much as the model allows. That noise "
         f"could explain {share} of the differences that it finds between risks, so experience "
-        f"gets too much credibility. {remedy}"
+        f"gets too much credibility. {remedy}",
     )

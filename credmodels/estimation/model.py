@@ -56,6 +56,8 @@ class Model(GenericLikelihoodModel, ABC):
     _facts: dict[str, Any]
     #: The user's table, for columns that are asked for after the fit.
     _frame: pd.DataFrame | None
+    #: What `from_formula` was given besides.
+    _arguments: dict[str, Any] | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -109,7 +111,13 @@ class Model(GenericLikelihoodModel, ABC):
             if options.get("groups") is not None or options.get("crossed") is not None:
                 raise DataError("Give the groups in the formula or as arguments, but not both.")
             options |= cls._from_bars(source)
-        return cls(source, **options)
+        model = cls(source, **options)
+        model._arguments = {
+            name: each
+            for name, each in options.items()
+            if not source.bars or name not in ("groups", "crossed")
+        }
+        return model
 
     @classmethod
     def _from_bars(cls, source: sources.Source) -> dict[str, Any]:
@@ -185,6 +193,44 @@ class Model(GenericLikelihoodModel, ABC):
         if self._frame is None:
             return pd.DataFrame(index=rows.index)
         return self._frame if rows.kept is None else self._frame[rows.kept]
+
+    def _remaker(self) -> tuple[pd.DataFrame, Callable[[pd.DataFrame], Self]]:
+        """The table with every role as a column, and how to make this model of some of its rows."""
+        if self._arguments is None or self._frame is None or self.formula is None:
+            raise DataError("This needs a model from from_formula that still holds its table.")
+        layout, rows, frame, formula = (
+            self._layout,
+            self._portfolio,
+            self._frame.copy(deep=False),
+            self.formula,
+        )
+
+        def named(name: Any, values: Array, title: str) -> Any:
+            if name is not None and name not in layout.presumed:
+                return name
+            whole = np.full(len(frame), np.nan)
+            whole[slice(None) if rows.kept is None else rows.kept] = values
+            frame[title] = whole
+            return title
+
+        given = self._arguments | {
+            role: named(name, rows.columns[role], f" {role}") for role, name in layout.roles.items()
+        }
+        if given.get("groups") is not None:
+            levels = enumerate(zip(layout.groups, rows.groupings, strict=True))
+            given["groups"] = [
+                named(name, each.codes, f" groups {at}") for at, (name, each) in levels
+            ]
+        scope = {
+            name: each
+            for factor in (layout.response, *layout.factors)
+            for name, each in factor.namespace.items()
+        }
+        return frame, lambda part: type(self).from_formula(formula, part, eval_env=scope, **given)
+
+    def _usual_fit(self) -> Any:
+        """The fit that needs no options."""
+        return self.fit()
 
     @property
     def _baseline(self) -> Array:
@@ -351,6 +397,7 @@ class Model(GenericLikelihoodModel, ABC):
     def __copy__(self) -> Self:
         other = self._with_rows(self._rows)
         other._frame, other._options = self._frame, copy.copy(self._options)
+        other._arguments = self._arguments
         return other
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """Each group's premium relative to what it would pay without its own experience."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from .inference import critical_value
 from .model import Model
 
 
-class Modified:
+class Modified(ABC):
     """The part of a fit's results that needs only its premiums at each level."""
 
     model: Model

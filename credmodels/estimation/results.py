@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-import os
-import pickle
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -18,24 +15,21 @@ from scipy import special
 from .._checks import check_whole
 from .._types import Array, Seed, State, Values
 from ..data.base_class import ALL_ZERO
-from ..data.expressions import caller_namespace
 from ..data.labels import spell
 from ..data.portfolio import Portfolio
 from ..data.response import Response
 from ..distributions.shapes import Position
-from ..storage import document
-from ..storage.layout import labels_state, restore_labels
 from .bootstrap import bootstrap
+from .checks import Checked
+from .dispersion import Dispersion
 from .inference import Inference
-from .model import Model, restore_model
+from .model import Model
 from .modifications import Modified
 from .pricer import Pricer
-from .record import Fit
+from .saving import Risks, Saved, restore_results
 from .summary import Table, Tables, estimate_tables, facts_table, fit_facts
 
 PREMIUM_COLUMNS = ("weight", "observed", "collective", "z", "premium", "se")
-#: For each grouping level, the risks' labels and their statistics by name.
-Risks = list[tuple[pd.Index, dict[str, Array]]]
 _FRACTIONS = (
     "freq_weights says how many times a row occurs, but some are fractions, so the fit counts "
     "too few rows and its variances and credibility are wrong. Give a volume or a year's "
@@ -43,16 +37,11 @@ _FRACTIONS = (
 )
 
 
-class Results(Inference, Pricer, Modified):
+class Results(Saved, Inference, Pricer, Modified, Checked):
     """A fitted model. Every model's ``fit`` returns a subclass of this."""
 
     #: Whether `premiums` moves a ``latest`` term to its last period.
     _at_latest = True
-
-    def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
-        self.model, self._fit = model, fit
-        if risks is not None:
-            self._risks = risks
 
     @cached_property
     def _risks(self) -> Risks:
@@ -81,10 +70,6 @@ class Results(Inference, Pricer, Modified):
     @abstractmethod
     def _summarise(self, portfolio: Portfolio) -> Risks:
         """All that premiums need to know of each risk, with its ``weight``."""
-
-    @abstractmethod
-    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
-        """The expected response in these rows, given the fitted experience."""
 
     @property
     @abstractmethod
@@ -135,8 +120,8 @@ class Results(Inference, Pricer, Modified):
     def _identity(self) -> tuple[str, Response, str]:
         return type(self.model).__name__, self.model._response, self._base[1]
 
-    def _overdispersion(self) -> str | None:
-        """The warning, if the rows of a risk vary more than the model allows."""
+    def _overdispersion(self) -> Dispersion | None:
+        """How much the rows of a risk vary, where the model assumes that."""
         return None
 
     def _conclude(self) -> Self:
@@ -146,8 +131,9 @@ class Results(Inference, Pricer, Modified):
         fractions = "freq_weights" in rows.columns and (copies != np.rint(copies)).any()
         if fractions and (rows.groupings or self.df_resid <= 0):
             self._fit.cautions["freq_weights"] = _FRACTIONS
-        elif rows.groupings and (caution := self._overdispersion()):
-            self._fit.cautions["dispersion"] = caution
+        elif rows.groupings and (found := self._overdispersion()):
+            self._fit.settings["dispersion"] = found.ratio
+            self._fit.cautions |= {"dispersion": found.caution} if found.caution else {}
         self._fit.announce()
         return self
 
@@ -259,6 +245,29 @@ class Results(Inference, Pricer, Modified):
 
     bsejac = covjac
 
+    def _premiums_at(self, values: dict[str, Any], rule: str) -> pd.DataFrame:
+        """The premiums of each risk's last row, with these columns changed."""
+        rows, table = self.model._portfolio, self.premiums(rule)
+        order, last = (
+            np.argsort(rows.get("time", 0), kind="stable"),
+            np.empty(len(table), dtype=int),
+        )
+        last[rows.risks.codes[order]] = order
+        exposure = self.model._layout.roles.get("exposure")
+        frame = self.model._fitted_frame().iloc[last].assign(**values)
+        new = self.predict(frame, rule=rule).to_numpy() / (
+            rows.columns["exposure"][last] if exposure else 1
+        )
+        moved = ["observed", "collective", "premium"]
+        if self.model._link.multiplies:
+            table[[*moved, "se"]] *= (new / table["premium"].to_numpy())[:, None]
+        else:
+            table[moved] += (new - table["premium"].to_numpy())[:, None]
+        table.attrs["period"] = ", ".join(
+            f"{name} = {spell(each)}" for name, each in values.items()
+        )
+        return table
+
     def _refit(self, model: Model, **options: Any) -> Self:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -300,7 +309,8 @@ class Results(Inference, Pricer, Modified):
         model, (tables, notes) = self.model, self._structure_tables()
         failed = [] if self.converged else ["The fit did not converge: do not rely on it."]
         first = facts_table(
-            fit_facts(self, model._facts["risks"]), title or f"{type(model).__name__} Results"
+            fit_facts(self, model._facts["risks"], self._balance),
+            title or f"{type(model).__name__} Results",
         )
         notes = [*failed, *self._fit.cautions.values(), *self._fit.boundary, *notes]
         return Tables([first, *estimate_tables(self, alpha), *tables], notes)
@@ -311,60 +321,8 @@ class Results(Inference, Pricer, Modified):
     def __repr__(self) -> str:
         return f"<Results of {repr(self.model)[1:-1]}, llf {self.llf:.4f}>"
 
-    def remove_data(self) -> None:
-        """Drop the fitted rows. Predictions, the summary and a panel's premiums still work."""
-        risks = self._saved_risks()
-        self.model = self.model._with_rows(None)
-        if risks is not None:
-            self._risks = risks
-        elif "_risks" in vars(self):
-            del self._risks
-
-    def _saved_risks(self) -> Risks | None:
-        # Without groups each row is a risk, and its statistics would be the raw data.
-        return self._risks if self.model._layout.groups else None
-
-    def _state(self, rows: bool) -> State:
-        kept: Any = self._saved_risks()
-        risks = kept and [{"labels": labels_state(labels), "values": each} for labels, each in kept]
-        return document.wrap(
-            {"model": self.model._state(rows), "fit": dict(vars(self._fit)), "risks": risks}
-        )
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Save the fit, for `credmodels.load`.
-
-        Parameters
-        ----------
-        fname : str or path
-            The JSON file, which holds no raw rows. As in statsmodels, a name ending in ``.pkl``
-            or ``.pickle``, or an open binary file, gets a pickle instead.
-        remove_data : bool
-            Leave the rows out of a pickle too.
-        """
-        if isinstance(fname, str | os.PathLike) and not document.is_pickle(fname):
-            document.write_json(self._state(rows=False), fname)
-            return
-        saved = copy.copy(self)
-        if remove_data:
-            saved.remove_data()
-        document.write_bytes(pickle.dumps(saved), fname)
-
-    @classmethod
-    def load(cls, fname: Any) -> Results:
-        """Open what `save` wrote. A pickle runs code: open only those that you trust."""
-        if isinstance(fname, str | os.PathLike) and not document.is_pickle(fname):
-            return load(fname)
-        return super().load(fname)
-
     def __reduce__(self) -> tuple[Callable[[State], Results], tuple[State]]:
         return unpickle_results, (self._state(rows=True),)
-
-    def __copy__(self) -> Self:
-        return type(self)(self.model, self._fit, vars(self).get("_risks"))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return type(self)(copy.copy(self.model), copy.deepcopy(self._fit), vars(self).get("_risks"))
 
 
 def premium_table(labels: pd.Index, *columns: Values) -> pd.DataFrame:
@@ -374,31 +332,4 @@ def premium_table(labels: pd.Index, *columns: Values) -> pd.DataFrame:
 
 def unpickle_results(saved: State) -> Results:
     """Pickles name this function, so it must not move."""
-    state = document.unwrap(saved)
-    model = restore_model(state["model"])
-    risks = state["risks"] and [(restore_labels(e["labels"]), e["values"]) for e in state["risks"]]
-    return model._results_class(model, Fit(**state["fit"]), risks)
-
-
-def load(path: str | os.PathLike[str], *, trust: bool = False) -> Results:
-    """Open a model saved as JSON by ``results.save``.
-
-    Parameters
-    ----------
-    path : str or path
-        The file.
-    trust : bool
-        By default a stored formula may use only column names, literals, operators and a listed
-        set of transforms, so loading runs no code from the file. With ``trust=True`` it may be
-        any expression, and finds your own functions in the calling scope.
-
-    Returns
-    -------
-    Results
-
-    Raises
-    ------
-    FormatError
-        If the file is damaged, from a newer release, or needs ``trust=True``.
-    """
-    return document.read(path, unpickle_results, caller_namespace(1) if trust else None)
+    return restore_results(saved)

@@ -19,10 +19,10 @@ _WIDTH = 78
 
 
 def number(value: float, digits: int = 6) -> str:
-    """Significant digits, but never an exponent for an ordinary large number."""
+    """Significant digits, but never an exponent below a billion."""
     if np.isnan(value):
         return "-"
-    return f"{value:.1f}" if 10 ** (digits - 1) <= abs(value) < 1e13 else f"{value:.{digits}g}"
+    return f"{value:.1f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
 class Table(SimpleTable):
@@ -146,7 +146,7 @@ def structure_table(structure: Structure) -> Table:
     return facts_table({name: number(x, 7) for name, x in facts.items()}, "Credibility structure")
 
 
-def fit_facts(results: Any, risks: list[int]) -> dict[str, str]:
+def fit_facts(results: Any, risks: list[int], balance: float) -> dict[str, str]:
     """What heads a summary."""
     criteria = {"Log-Likelihood": results.llf, "AIC": results.aic, "BIC": results.bic}
     return {
@@ -160,6 +160,7 @@ def fit_facts(results: Any, risks: list[int]) -> dict[str, str]:
         "No. Risks": " / ".join(map(str, risks)) if risks else f"{results.nobs:.12g}",
         "No. Parameters": str(results.k_params),
         **{name: "-" if np.isnan(x) else f"{x:.4f}" for name, x in criteria.items()},
+        "Balance": "-" if np.isnan(balance) else f"{balance:.4f}",
     }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..estimation.pricer import Pricer
 from ..estimation.results import Results
 from ..estimation.summary import Table, Tables, facts_table, number
 from ..estimation.view import PricerView, View
+from ..storage.document import write_json
 
 _RULES = ("bayes", "buhlmann", "plugin")
 
@@ -149,6 +151,38 @@ class BonusMalus:
             "premium": counts["premium"] * severity,
         }
         return pd.DataFrame({k: np.asarray(v) for k, v in columns.items()}, index=counts.index)
+
+    def predict(
+        self, exog: Any, *, exposure: Any = None, rule: str = "bayes", limit: Any = None
+    ) -> pd.DataFrame:
+        """The pure premium of each row.
+
+        Parameters
+        ----------
+        exog : DataFrame
+            The rows to price, with both models' columns.
+        exposure, limit : float, str or array_like, optional
+            As in the frequency's and the severity's own ``predict``.
+        rule : {"bayes", "buhlmann", "plugin"}
+            As in `premium`.
+
+        Returns
+        -------
+        DataFrame
+            The expected claims (``frequency``), the expected claim (``severity``), and their
+            product, the ``premium``.
+        """
+        if not self._fits:
+            raise TypeError("predict() needs two fitted models. For distributions, use premium().")
+        claims = self.frequency.predict(exog, exposure=exposure, rule=_count_rule(rule))
+        size = self.severity.predict(exog, rule=rule, limit=limit).to_numpy()
+        return claims.to_frame("frequency").assign(severity=size, premium=claims.to_numpy() * size)
+
+    def save(self, fname: str | os.PathLike[str]) -> None:
+        """Save both fitted models in one JSON file, for `credmodels.load`."""
+        if not self._fits:
+            raise TypeError("save() needs two fitted models. Pickle distributions.")
+        write_json([each.state(rows=False) for each in self._fits], fname)
 
     def _match(self, policies: pd.Index, claims: Array) -> Array:
         """Each policy's place among the severity model's risks, or -1."""

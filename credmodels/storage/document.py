@@ -73,7 +73,14 @@ def write_bytes(content: bytes, target: Any) -> None:
         os.replace(draft, path)
 
 
-def write_json(document: State, path: str | os.PathLike[str]) -> None:
+def write_json(documents: list[State], path: str | os.PathLike[str]) -> None:
+    """One model, or a frequency and a severity as the two ``parts`` of a document."""
+    trees = [_tree(each) for each in documents]
+    text = json.dumps(wrap({"parts": trees}) if len(trees) > 1 else trees[0], allow_nan=False)
+    write_bytes(text.encode() + b"\n", path)
+
+
+def _tree(document: State) -> State:
     tree, layout = encode(document), document["model"]["layout"]
     for risks, encoded in zip(document["risks"] or (), tree["risks"] or (), strict=True):
         encoded["labels"]["levels"] = [
@@ -84,8 +91,7 @@ def write_json(document: State, path: str | os.PathLike[str]) -> None:
         encoded["levels"] = _labels(factor["levels"], encoded["levels"])
         for each in encoded["schema"].values():
             each["labels"] = None if is_external(each["labels"]) else each["labels"]
-    text = json.dumps(tree | {"sha256": _digest(tree)}, allow_nan=False)
-    write_bytes(text.encode() + b"\n", path)
+    return tree | {"sha256": _digest(tree)}
 
 
 def _factors(layout: State) -> list[State]:
@@ -113,7 +119,7 @@ def _digest(tree: State) -> str:
 
 def read(
     path: str | os.PathLike[str], restore: Callable[[State], _T], scope: Mapping[str, Any] | None
-) -> _T:
+) -> list[_T]:
     """Open a JSON document. With ``scope``, its formula is trusted and may use those names."""
     if Path(path).stat().st_size > MAX_BYTES:
         raise FormatError(f"{path} is larger than the limit of {MAX_BYTES // 2**30} GB.")
@@ -124,16 +130,21 @@ def read(
         )
     try:
         _version(tree := json.loads(content))
-        document = unwrap(json.loads(content, object_hook=decode))
-        layout = document["model"]["layout"]
-        for factor in [layout["response"], *_factors(layout)]:
-            _admit(factor, scope)
-        if scope is None and tree["sha256"] != _digest(tree):
-            raise FormatError(
-                f"{path} is damaged, or was changed after it was saved. If you changed it on "
-                "purpose, load it with trust=True."
-            )
-        return restore(document)
+        whole, found = json.loads(content, object_hook=decode), []
+        trees, documents = (each.get("parts", [each]) for each in (tree, whole))
+        if len(trees) not in (1, 2):
+            raise ValueError("it must have one part or two")
+        for tree, document in zip(trees, map(unwrap, documents), strict=True):
+            layout = document["model"]["layout"]
+            for factor in [layout["response"], *_factors(layout)]:
+                _admit(factor, scope)
+            if scope is None and tree["sha256"] != _digest(tree):
+                raise FormatError(
+                    f"{path} is damaged, or was changed after it was saved. If you changed it on "
+                    "purpose, load it with trust=True."
+                )
+            found.append(restore(document))
+        return found
     except FormatError:
         raise
     except json.JSONDecodeError as error:

@@ -15,7 +15,8 @@ from ...distributions.kernel import Kernel
 from ...distributions.laws import LognormalLaw
 from ...distributions.shapes import Position
 from ...estimation.bootstrap import expand
-from ...estimation.dispersion import Scatter, overdispersion, sample
+from ...estimation.checks import Check, fit_check
+from ...estimation.dispersion import Dispersion, Scatter, overdispersion, sample
 from ...estimation.results import Results
 from .risks import RiskStatistics
 from .simulation import simulate
@@ -53,7 +54,36 @@ class Diagnosis(RiskStatistics):
             position, Position.EDGE if len(outer._outer) > levels else Position.INSIDE
         ), grouped
 
-    def _overdispersion(self) -> str | None:
+    def _variance(self, rows: Portfolio, mean: Array) -> Array:
+        """That of each fitted row about its mean: given its risk's level if there are groups."""
+        kernel, size, counts = (
+            self._kernel,
+            rows.get(self._kernel.size_role, 1),
+            rows.get("counts", 1),
+        )
+        ratio = kernel.row_moment(2, np.maximum(mean / counts, 1e-100), size, self._shape)
+        if not rows.groupings:
+            level, variance = kernel.prior(self._row_shapes())
+            with np.errstate(invalid="ignore"):
+                ratio = ratio * (1 + variance / level**2)
+        return mean**2 * (ratio - 1) + mean * kernel.counts
+
+    def _own_checks(self) -> Iterator[Check]:
+        rows, ratio = self.model._portfolio, np.nan
+        if "dispersion" not in self._fit.settings and not rows.columns.keys() & {
+            "deductible",
+            "limit",
+        }:
+            with np.errstate(all="ignore"):
+                mean = self._expected(rows)
+                ratio = np.average(
+                    (rows.y - mean) ** 2 / self._variance(rows, mean), weights=rows.weights
+                )
+        yield self._dispersion_check(ratio)
+        if hasattr(self, "gof"):
+            yield from fit_check(self)
+
+    def _overdispersion(self) -> Dispersion | None:
         """Of the finest grouping that has a variance, given the others."""
         kernel, rows = self._kernel, self.model._portfolio
         if kernel.measures_noise:
@@ -77,7 +107,7 @@ class Diagnosis(RiskStatistics):
                 return self._scatter_of(rows, kernel.under(LognormalLaw()), shape)
         return None
 
-    def _scatter_of(self, rows: Portfolio, kernel: Kernel, common: Array) -> str | None:
+    def _scatter_of(self, rows: Portfolio, kernel: Kernel, common: Array) -> Dispersion | None:
         rows = sample(rows)
         # Repeated rows would be drawn as one, so spell them out unless they are past counting.
         rows = expand(rows) if "freq_weights" in rows.columns and rows.nobs < 1e6 else rows

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special, stats
+from scipy import interpolate, sparse, special, stats
 
 from ..._types import Array
 from ...data.columns import combine
@@ -56,10 +56,17 @@ class GoodnessOfFit:
 
 def _probabilities(kernel: Kernel, shape: Array, scales: Array, top: int) -> Array:
     """For each scale, the probabilities of 0 to ``top`` claims, and of more."""
-    eta = np.log(np.maximum(scales, 1e-300))[:, None]
-    p = np.exp(
-        kernel.marginal(np.arange(top + 1), eta, shape if shape.ndim == 1 else shape[..., None])
-    )
+    eta, counts = np.log(np.maximum(scales, 1e-300)), np.arange(top + 1)
+    # A cubic spline through steps of 0.02 is right to about 1e-9 of the mean.
+    grid = np.unique(np.unique(np.floor(eta / 0.02))[:, None] + np.arange(-2, 4)) * 0.02
+    if shape.ndim == 1 and len(eta) > 2 * len(grid):
+        p = np.exp(
+            interpolate.CubicSpline(grid, kernel.marginal(counts, grid[:, None], shape))(eta)
+        )
+    else:
+        p = np.exp(
+            kernel.marginal(counts, eta[:, None], shape if shape.ndim == 1 else shape[..., None])
+        )
     return np.column_stack([p, np.maximum(1 - p.sum(axis=1), 0)])
 
 

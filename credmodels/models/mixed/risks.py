@@ -14,7 +14,8 @@ from ...data.design import Design
 from ...data.grouping import Grouping
 from ...data.portfolio import Portfolio
 from ...distributions.kernel import Experience, Kernel
-from ...estimation.results import Results, Risks
+from ...estimation.results import Results
+from ...estimation.saving import Risks
 from .blocks import Block, Panel
 from .model import MixedModel
 from .posterior import Posterior

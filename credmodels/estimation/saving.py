@@ -1,0 +1,103 @@
+"""A fit as saved state, and back."""
+
+from __future__ import annotations
+
+import copy
+import os
+import pickle
+from collections.abc import Mapping
+from typing import Any, Self
+
+import pandas as pd
+
+from .._types import Array, State
+from ..errors import FormatError
+from ..storage import document
+from ..storage.layout import labels_state, restore_labels
+from .model import Model, restore_model
+from .record import Fit
+
+#: For each grouping, the risks' labels and their statistics by name.
+Risks = list[tuple[pd.Index, dict[str, Array]]]
+
+
+class Saved:
+    """The part of a fit's results that keeps it."""
+
+    _risks: Any
+    _balance: Any
+
+    def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
+        self.model, self._fit = model, fit
+        if risks is not None:
+            self._risks = risks
+
+    def remove_data(self) -> None:
+        """Drop the fitted rows. Predictions, the summary and a panel's premiums still work."""
+        risks = self._saved_risks()
+        self.model = self.model._with_rows(None)
+        vars(self).pop("_own_posterior", None)
+        if risks is not None:
+            self._risks = risks
+        elif "_risks" in vars(self):
+            del self._risks
+
+    def _saved_risks(self) -> Risks | None:
+        self._balance  # noqa: B018  It needs the rows, so it is worked out now.
+        # Without groups each row is a risk, and its statistics would be the raw data.
+        return self._risks if self.model._layout.groups else None
+
+    def _state(self, rows: bool) -> State:
+        kept: Any = self._saved_risks()
+        risks = kept and [{"labels": labels_state(labels), "values": each} for labels, each in kept]
+        return document.wrap(
+            {"model": self.model._state(rows), "fit": dict(vars(self._fit)), "risks": risks}
+        )
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the fit, for `credmodels.load`.
+
+        Parameters
+        ----------
+        fname : str or path
+            The JSON file, which holds no raw rows. As in statsmodels, a name ending in ``.pkl``
+            or ``.pickle``, or an open binary file, gets a pickle instead.
+        remove_data : bool
+            Leave the rows out of a pickle too.
+        """
+        if isinstance(fname, str | os.PathLike) and not document.is_pickle(fname):
+            document.write_json([self._state(rows=False)], fname)
+            return
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        document.write_bytes(pickle.dumps(saved), fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open what `save` wrote. A pickle runs code: open only those that you trust."""
+        if isinstance(fname, str | os.PathLike) and not document.is_pickle(fname):
+            first, *others = read_fits(fname, None)
+            if others:
+                raise FormatError(f"{fname} holds two models. Open it with credmodels.load.")
+            return first
+        return super().load(fname)  # type: ignore[misc]
+
+    def __copy__(self) -> Self:
+        return type(self)(self.model, self._fit, vars(self).get("_risks"))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return type(self)(copy.copy(self.model), copy.deepcopy(self._fit), vars(self).get("_risks"))
+
+
+def restore_results(saved: State) -> Any:
+    """The inverse of ``Saved._state``."""
+    state = document.unwrap(saved)
+    model = restore_model(state["model"])
+    risks = state["risks"] and [(restore_labels(e["labels"]), e["values"]) for e in state["risks"]]
+    return model._results_class(model, Fit(**state["fit"]), risks)
+
+
+def read_fits(path: str | os.PathLike[str], scope: Mapping[str, Any] | None) -> list[Any]:
+    """The fit in a file, or its frequency and its severity."""
+    return document.read(path, restore_results, scope)
