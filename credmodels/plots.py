@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ._drawing import BLUE, GREY, RED, axes, draw_relativities, literal, ticks
 from ._optional import require
 from ._types import Array
-from .comparison.ranking import named, read_holdout
+from .comparison.ranking import named
+from .comparison.scores import score
 from .errors import DataError
 from .estimation.inference import critical_value
 from .estimation.view import View
@@ -32,22 +34,8 @@ __all__ = [
     "rootogram",
 ]
 
-_BLUE, _RED, _GREY = "#2b6a9f", "#c2452d", "#8a8f98"
 #: Plots thin their points to about this many.
 _POINTS = 2000
-
-
-def _axes(ax: Any, title: str, x: str, y: str) -> Any:
-    if ax is None:
-        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    ax.set(title=title, xlabel=x, ylabel=y)
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _literal(text: object) -> str:
-    """A label that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
 
 
 def _evenly(size: int, most: int = _POINTS) -> Array:
@@ -56,8 +44,8 @@ def _evenly(size: int, most: int = _POINTS) -> Array:
 
 def _diagonal(ax: Any, x: Array, y: Array, **style: Any) -> Any:
     ends = [min(x.min(), y.min()), max(x.max(), y.max())]
-    ax.plot(ends, ends, color=_GREY, linewidth=1)
-    ax.plot(x, y, "o", color=_BLUE, markersize=3 if len(x) > 40 else 5, **style)
+    ax.plot(ends, ends, color=GREY, linewidth=1)
+    ax.plot(x, y, "o", color=BLUE, markersize=3 if len(x) > 40 else 5, **style)
     return ax
 
 
@@ -70,12 +58,11 @@ def rootogram(results: Any, *, ax: Any = None) -> Any:
         raise TypeError("A rootogram needs a claim count model. Use qq_plot.")
     table = frequencies(1)
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
-    ax, x = _axes(ax, "Rootogram", "Claims", "Square root of rows"), np.arange(len(table))
-    ax.bar(x, observed, bottom=expected - observed, color=_BLUE, alpha=0.55, label="Observed")
-    ax.plot(x, expected, "o-", color=_RED, markersize=4, label="Expected")
+    ax, x = axes(ax, "Rootogram", "Claims", "Square root of rows"), np.arange(len(table))
+    ax.bar(x, observed, bottom=expected - observed, color=BLUE, alpha=0.55, label="Observed")
+    ax.plot(x, expected, "o-", color=RED, markersize=4, label="Expected")
     ax.axhline(0, color="black", linewidth=0.8)
-    ticks = x[:: 1 + len(x) // 11]
-    ax.set_xticks(ticks, table.index[ticks])
+    ticks(ax, x, table.index)
     ax.use_sticky_edges = False
     ax.legend(frameon=False)
     return ax
@@ -88,7 +75,7 @@ def pp_plot(results: Any, *, ax: Any = None) -> Any:
     """
     table = View(results).cumulative()
     table = table.iloc[_evenly(len(table))]
-    ax = _axes(ax, "P-P plot", "Fitted probability", "Observed probability")
+    ax = axes(ax, "P-P plot", "Fitted probability", "Observed probability")
     return _diagonal(ax, table["expected"].to_numpy(), table["observed"].to_numpy())
 
 
@@ -106,15 +93,15 @@ def qq_plot(results: Any, *, ax: Any = None) -> Any:
         rarity = -np.log(np.maximum(1 - table + shares / 2, 1e-15))
         y = np.flatnonzero(shares["observed"] > 0)
         x = np.interp(rarity["observed"][y], rarity["expected"], table.index)
-        return _diagonal(_axes(ax, "Q-Q plot", "Fitted claims", "Observed claims"), x, y)
+        return _diagonal(axes(ax, "Q-Q plot", "Fitted claims", "Observed claims"), x, y)
     at = np.unique(np.r_[_evenly(len(table), 500), np.arange(len(table))[-50:]])
     q = (table["observed"] - np.diff(table["observed"], prepend=0) / 2).to_numpy()[at]
     if (fitted := view.quantiles(q)) is not None:
-        ax = _axes(ax, "Q-Q plot", "Fitted amount", "Observed amount")
+        ax = axes(ax, "Q-Q plot", "Fitted amount", "Observed amount")
         ax.set(xscale="log", yscale="log")
         return _diagonal(ax, fitted, table.index.to_numpy()[at])
     scores = special.ndtri(np.clip(table["expected"].to_numpy()[at], 1e-15, 1 - 1e-15))
-    return _diagonal(_axes(ax, "Q-Q plot", "Normal quantile", "Residual"), special.ndtri(q), scores)
+    return _diagonal(axes(ax, "Q-Q plot", "Normal quantile", "Residual"), special.ndtri(q), scores)
 
 
 def premium_plot(
@@ -127,17 +114,23 @@ def premium_plot(
     ``options`` go to ``results.premiums``.
     """
     table = results.premiums(**options).sort_values("premium", kind="stable")
-    ax = _axes(ax, "Observed and credibility premium", "Risks, by premium", "Per unit of weight")
+    which = (
+        f"{risks} of {len(table):,} risks, evenly from the lowest premium"
+        if len(table) > risks
+        else "Risks, by premium"
+    )
+    ax = axes(ax, "Observed and credibility premium", which, "Per unit of weight")
     table = table.iloc[_evenly(len(table), risks)]
     x, premium, se = np.arange(len(table)), table["premium"].to_numpy(), table["se"].to_numpy()
     limits = View(results).link.interval(premium, se, critical_value(alpha))
-    ax.vlines(x, *limits, color=_BLUE, alpha=0.4, linewidth=2.5, label=f"{1 - alpha:.0%} interval")
-    ax.plot(x, table["collective"], "_", color=_GREY, markersize=8, label="Collective")
-    ax.plot(x, table["observed"], "x", color=_RED, markersize=5, label="Observed")
-    ax.plot(x, premium, "o", color=_BLUE, markersize=4, label="Premium")
+    limits = limits.clip(0) if (table[["observed", "premium"]] >= 0).all().all() else limits
+    ax.vlines(x, *limits, color=BLUE, alpha=0.4, linewidth=2.5, label=f"{1 - alpha:.0%} interval")
+    ax.plot(x, table["collective"], "_", color=GREY, markersize=8, label="Collective")
+    ax.plot(x, table["observed"], "x", color=RED, markersize=5, label="Observed")
+    ax.plot(x, premium, "o", color=BLUE, markersize=4, label="Premium")
     if premium.min() > 0 and premium.max() > 50 * np.median(premium):
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(premium))))
-    ax.set_xticks(*((x, [_literal(each) for each in table.index]) if len(x) <= 12 else ([],)))
+    ticks(ax, *((x, table.index.get_level_values(-1)) if len(x) <= 12 else ([], [])))
     ax.legend(frameon=False)
     return ax
 
@@ -150,12 +143,12 @@ def credibility_plot(results: Any, *, ax: Any = None, **options: Any) -> Any:
     table = results.premiums(**options).sort_values(["weight", "z"])
     table = table.iloc[_evenly(len(table))]
     volume = "Claims" if View(results).response.is_amount else "Exposure"
-    ax = _axes(ax, "Credibility", volume, "Z")
+    ax = axes(ax, "Credibility", volume, "Z")
     ax.plot(
         table["weight"],
         table["z"],
         "o",
-        color=_BLUE,
+        color=BLUE,
         markersize=4,
         alpha=0.9 if len(table) < 100 else 0.3,
     )
@@ -172,13 +165,13 @@ def _table(source: Any) -> pd.DataFrame:
 def bonus_malus_curves(table: Any, *, ax: Any = None) -> Any:
     """Draw a bonus-malus table, or a model's default one, as a curve for each number of claims."""
     table = _table(table)
-    ax = _axes(ax, "Bonus-malus", str(table.index.name or "").capitalize(), "Premium")
+    ax = axes(ax, "Bonus-malus", str(table.index.name or "").capitalize(), "Premium")
     shades = require("matplotlib", "plot").colormaps["viridis"](
         np.linspace(0, 0.85, table.shape[1])
     )
     for (claims, values), shade in zip(table.items(), shades, strict=True):
-        ax.plot(table.index, values, "o-", markersize=4, color=shade, label=_literal(claims))
-    ax.axhline(table.iloc[0, 0], color=_GREY, linewidth=0.8, linestyle=":")
+        ax.plot(table.index, values, "o-", markersize=4, color=shade, label=literal(claims))
+    ax.axhline(table.iloc[0, 0], color=GREY, linewidth=0.8, linestyle=":")
     ax.legend(title="Claims", frameon=False, reverse=True, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
@@ -186,7 +179,7 @@ def bonus_malus_curves(table: Any, *, ax: Any = None) -> Any:
 def bonus_malus_heatmap(table: Any, *, ax: Any = None) -> Any:
     """Draw a bonus-malus table, or a model's default one, with bonuses blue and maluses red."""
     table = _table(table)
-    ax = _axes(ax, "Bonus-malus", "Claims", str(table.index.name or "").capitalize())
+    ax = axes(ax, "Bonus-malus", "Claims", str(table.index.name or "").capitalize())
     values = table.to_numpy()
     shade = np.log(values / values[0, 0])
     reach = max(np.nanmax(np.abs(shade)), 1e-9)
@@ -202,7 +195,7 @@ def bonus_malus_heatmap(table: Any, *, ax: Any = None) -> Any:
             va="center",
             color=colour,
         )
-    ax.set_xticks(range(values.shape[1]), map(_literal, table.columns))
+    ax.set_xticks(range(values.shape[1]), map(literal, table.columns))
     ax.set_yticks(range(len(values)), [f"{each:g}" for each in table.index])
     return ax
 
@@ -219,41 +212,23 @@ def lift_plot(
     ``results`` is one fit, or several as for `compare`. A steeper actual line is a sharper model.
     """
     fits = named(results)
-    ax = _axes(ax, "Holdout lift", "Band, by predicted rate", "Per unit of exposure")
-    for (name, fit), rows in zip(
-        fits.items(), read_holdout(list(fits.values()), holdout), strict=True
-    ):
-        weights, volume, expected = rows.weights, rows.volume, View(fit).expected(rows)
-        order = np.argsort(expected / volume, kind="stable")
-        mass, band = (weights * volume)[order], np.empty(len(order), dtype=int)
-        band[order] = bins * (np.cumsum(mass) - mass / 2) / mass.sum()
-        sums = (
-            pd.DataFrame(weights[:, None] * np.c_[rows.y, expected, volume]).groupby(band + 1).sum()
-        )
-        prefix = f"{_literal(name)}: " if len(fits) > 1 else ""
-        (line,) = ax.plot(sums[0] / sums[2], "o-", markersize=4, label=f"{prefix}actual")
-        ax.plot(sums[1] / sums[2], "--", color=line.get_color(), label=f"{prefix}predicted")
+    ax = axes(ax, "Holdout lift", "Band, by predicted rate", "Per unit of exposure")
+    scores = score(fits, holdout)
+    for place, (name, expected) in enumerate(scores.expected.items(), 1):
+        rates = scores.bands(expected / scores.volume, bins)
+        prefix = f"{literal(name)}: " if len(fits) > 1 else ""
+        (line,) = ax.plot(rates.iloc[:, 0], "o-", markersize=4, label=f"{prefix}actual")
+        ax.plot(rates.iloc[:, place], "--", color=line.get_color(), label=f"{prefix}predicted")
     ax.set_xticks(np.arange(1, bins + 1))
     ax.legend(frameon=False)
     return ax
 
 
-def relativity_plot(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
+def relativity_plot(
+    results: Any, *, alpha: float = 0.05, base: str = "reference", ax: Any = None
+) -> Any:
     """Draw the rating factors' `relativities` with their intervals."""
-    table = relativities(results, alpha)
+    table = relativities(results, alpha, base=base)
     if table.empty:
         raise DataError("The model has no rating factors.")
-    link, y = View(results).link, np.arange(len(table))
-    ax = _axes(ax, "Rating factors", link.effect.capitalize(), "")
-    table = table.where(table["lower"].notna())
-    ax.hlines(y, table["lower"], table["upper"], color=_BLUE, alpha=0.5, linewidth=2.5)
-    ax.plot(table.iloc[:, 0], y, "o", color=_BLUE, markersize=4)
-    ax.axvline(link.inverse(np.zeros(())), color=_GREY, linewidth=0.8)
-    if link.multiplies and table["upper"].max() > 8 * table["lower"].min():
-        ax.set_xscale("log")
-        ax.xaxis.set_major_formatter("{x:g}")
-    ax.set_yticks(
-        y, [_literal(f"{term}: {level}" if level else term) for term, level in table.index]
-    )
-    ax.set_ylim(len(table) - 0.5, -0.5)
-    return ax
+    return draw_relativities(table, View(results).link, ax)

@@ -83,7 +83,7 @@ def test_the_report_is_self_contained(case, tmp_path):
     assert all(
         source.startswith("data:image/png") for source in re.findall('(?:src|href)="([^"]*)', html)
     )
-    assert {"Data", "Model comparison", "Premiums", "Rating factors", "Goodness of fit"} <= set(
+    assert {"Data", "Verdict", "Model comparison", "Rating factors", "Goodness of fit"} <= set(
         re.findall("<h2>(.*?)<", html)
     )
     assert f"{case.fitted.aic:.4f}" in html and "<script" not in html

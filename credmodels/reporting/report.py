@@ -1,12 +1,12 @@
-"""A self-contained HTML report on fitted models."""
+"""A self-contained HTML report on fitted models, which opens with its verdict."""
 
 from __future__ import annotations
 
-import base64
-import io
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
 from html import escape
 from importlib import resources
 from typing import Any
@@ -14,16 +14,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import plots
-from .._optional import require
 from .._version import __version__
+from ..comparison.backtest import ranked
 from ..comparison.ranking import compare, named
-from ..errors import DataError, UndefinedMomentError
+from ..comparison.scores import Scores, score
+from ..errors import ComparisonWarning
+from ..estimation.checks import TOLERANCE
 from ..estimation.results import Results
-from ..estimation.summary import Table, facts_table, number
 from ..estimation.view import View
-from ..pricing.relativities import relativities
+from ..pricing.scale import BonusMalusScale
 from ..storage.document import write_bytes
+from . import charts, sections
+from .markup import caution, figure, figures, html_table, section, text
 
 _HEADINGS = {
     "k": "Parameters",
@@ -31,11 +33,28 @@ _HEADINGS = {
     "aic": "AIC",
     "bic": "BIC",
     "delta_aic": "ΔAIC",
-    "weight": "Weight",
-    "mse": "Holdout MSE",
-    "deviance": "Holdout deviance",
+    "likelihood": "Likelihood of",
+    "deviance": "Deviance",
+    "se": "Error of the gap",
+    "mse": "Squared error",
     "balance": "Predicted / actual",
+    "gini": "Gini",
 }
+#: A model that fails one of these gives wrong prices, and not merely doubtful ones.
+_VITAL = ("convergence", "balance", "negative premiums", "dispersion")
+
+
+@dataclass
+class Study:
+    """Some fits, the one that was chosen, and the evidence."""
+
+    fits: dict[Any, Results]
+    chosen: Any
+    reason: str = ""
+    #: The premiums of a backtest.
+    scores: Scores | None = None
+    holdout: Any = None
+    time: str | None = None
 
 
 def write_report(
@@ -46,15 +65,16 @@ def write_report(
     chosen: Any = None,
     rule: str = "bayes",
     title: str = "Credibility report",
+    scale: BonusMalusScale | None = None,
 ) -> None:
-    """Write one HTML file with the data, the comparison, and the chosen model's fit and prices.
+    """Write one HTML file with a verdict, the comparison, and the chosen model's fit and prices.
 
     Parameters
     ----------
     results : Results, list or dict
         Fits to the same data, as for `compare`. They must still hold their rows.
     path : str or path
-        The file. It needs nothing else to display, and holds no rows.
+        The file. It needs nothing else to display. It holds no rows, but names the largest movers.
     holdout : DataFrame, optional
         Later rows, to score the models on.
     chosen : str, optional
@@ -63,165 +83,148 @@ def write_report(
         The premium rule.
     title : str
         The heading.
+    scale : BonusMalusScale, optional
+        A scale to give the relativities of.
     """
     fits = named(results)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        ranking = compare(fits, holdout, rule=rule)
-    name = ranking.index[0] if chosen is None else chosen
-    fit = fits[name]
-    cautions = [str(each.message) for each in caught]
-    cautions += [*View(fit).record.cautions.values(), *View(fit).record.boundary]
+    with warnings.catch_warnings(action="ignore"):
+        name = compare(fits).index[0] if chosen is None else chosen
+    write_studies([Study(fits, name, holdout=holdout)], path, rule, title, scale)
+
+
+def write_studies(
+    studies: list[Study],
+    path: str | os.PathLike[str],
+    rule: str,
+    title: str,
+    scale: BonusMalusScale | None,
+) -> None:
+    """The report on one response, or on a frequency and then a severity."""
     style = resources.files(__package__).joinpath("report.css").read_text()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        parts = [
-            '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{escape(title)}</title><style>{style}</style></head><body>",
-            f"<h1>{escape(title)}</h1>",
-            _text(f"{name} model of {fit.model.formula or fit.model.endog_names}"),
-            *map(_caution, cautions),
-            *_data(fit),
-            *_comparison(fit, ranking, holdout),
-            *_section("Premiums", _premiums(fit, rule)),
-            *_section("Bonus-malus", _bonus_malus(fit, rule)),
-            *_section("Rating factors", _rating_factors(fit)),
-            *_section("Goodness of fit", _goodness(fit)),
-            "<h2>The fitted model</h2>",
-            fit.summary().as_html(),
-            f"<footer>Written by credmodels {__version__}.</footer></body></html>",
-        ]
+    heads, bodies = list[str](), list[str]()
+    with warnings.catch_warnings(action="ignore"):
+        for study, part in zip(
+            studies, ["Frequency: ", "Severity: "] if studies[1:] else [""], strict=True
+        ):
+            view = View(study.fits[study.chosen])
+            evidence = [("the backtest", study.scores)] if study.scores else []
+            if study.holdout is not None:
+                evidence.append(("the holdout", score(study.fits, study.holdout, rule)))
+            checks = view.results.check(time=study.time)
+            heads += section(f"{part}Verdict", _verdict(study, view, checks, evidence))
+            for heading, content in {
+                "Data": sections.data(view),
+                "Model comparison": _comparison(study, evidence),
+                "Premiums": sections.premiums(view, rule),
+                "Modifications": sections.modifications(view),
+                "Bonus-malus": sections.bonus_malus(view, rule),
+                "Scale": sections.scale(view, scale if study is studies[0] else None),
+                "Rating factors": sections.rating_factors(view),
+                "Actual against expected": sections.actual_expected(view, study.time),
+                "The tail": sections.tail(view),
+                "Goodness of fit": sections.goodness(view),
+                "Checks": _checks(checks),
+                "The fitted model": iter([view.results.summary().as_html()]),
+            }.items():
+                bodies += section(part + heading, content)
+    parts = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{style}</style></head><body>",
+        f"<h1>{escape(title)}</h1>",
+        *heads,
+        *bodies,
+        f"<footer>Written by credmodels {__version__}.</footer></body></html>",
+    ]
     write_bytes("\n".join(parts).encode(), path)
 
 
-def _text(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
+def misses(name: Any, evidence: list[tuple[str, Scores]]) -> Iterator[str]:
+    """What rows that a model has not seen say against it."""
+    for rows, scores in evidence:
+        if name not in scores.expected:
+            continue
+        table = ranked(scores)
+        own, best = table.loc[[name]].iloc[0], table.iloc[0]
+        if abs(own["balance"] - 1) > 2 * TOLERANCE:
+            yield (
+                f"On {rows} the premiums come to {own['balance']:.0%} of the actual total. Look "
+                f"for "
+                "a trend, large losses, or claims that are not yet reported, before setting the "
+                "level."
+            )
+        if (
+            own["deviance"] - best["deviance"] > 2 * np.nan_to_num(own["se"])
+            and own.name != best.name
+        ):
+            yield f"On {rows}, {best.name} prices clearly better."
 
 
-def _caution(text: str) -> str:
-    return f'<p class="warning">{escape(text)}</p>'
-
-
-def _table(frame: pd.DataFrame, format_: Callable[[Any, Any], str]) -> str:
-    labels = [
-        [str(part) for part in (key if frame.index.nlevels > 1 else [key])] for key in frame.index
-    ]
-    cells = [[format_(name, value) for name, value in row.items()] for _, row in frame.iterrows()]
-    header = [str(name or "").capitalize() for name in frame.index.names] + [
-        *map(str, frame.columns)
-    ]
-    rows = [label + row for label, row in zip(labels, cells, strict=True)]
-    return Table(rows, header, left=range(frame.index.nlevels)).as_html()
-
-
-def _figures(*drawings: Callable[[Any], Any], height: float = 3.8) -> str:
-    images = []
-    for draw in drawings:
-        figure = require("matplotlib.figure", "plot").Figure((5.4, height), layout="constrained")
-        ax, out = draw(figure.subplots()), io.BytesIO()
-        figure.savefig(out, format="png", dpi=150, metadata={"Software": None})
-        content = base64.b64encode(out.getvalue()).decode()
-        images.append(f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{content}">')
-    return f'<div class="figures">{"".join(images)}</div>'
-
-
-def _section(heading: str, parts: Iterator[str]) -> list[str]:
-    """A section, if it has content. One that cannot be computed says why."""
-    found: list[str] = []
-    try:
-        found.extend(parts)
-    except (UndefinedMomentError, DataError) as error:
-        found.append(_caution(str(error)))
-    return [f"<h2>{heading}</h2>", *found] if found else []
-
-
-def _data(fit: Any) -> Iterator[str]:
-    rows, names = View(fit).rows, View(fit).response.labels
-    volume, total = rows.weights @ rows.volume, rows.weights @ rows.y
-    facts = {
-        "Rows used": f"{fit.nobs:,.0f}",
-        "Rows left out": f"{0 if rows.kept is None else int((~rows.kept).sum()):,}",
-        "Risks": f"{len(rows.risks.labels) if rows.groupings else fit.nobs:,.0f}",
-        names[0]: f"{volume:,.2f}".removesuffix(".00"),
-        names[1]: f"{total:,.2f}".removesuffix(".00"),
-        names[2]: number(total / volume, 5),
-    }
-    yield "<h2>Data</h2>"
-    yield facts_table(facts).as_html()
-
-
-def _comparison(fit: Results, ranking: pd.DataFrame, holdout: Any) -> Iterator[str]:
-    def format_(column: str, value: Any) -> str:
-        if column in ("Log-likelihood", "AIC", "BIC", "ΔAIC"):
-            return f"{value:,.1f}"
-        if column == "Weight":
-            return f"{value:.3f}"
-        return value if isinstance(value, str) else number(value, 5)
-
-    yield "<h2>Model comparison</h2>"
-    yield _text("A lower AIC is better, and a gap of more than 10 is decisive.")
-    yield _table(ranking.rename(columns=_HEADINGS), format_)
-    if holdout is not None:
-        yield _figures(lambda ax: plots.lift_plot(fit, holdout, ax=ax))
-
-
-def _premiums(fit: Any, rule: str) -> Iterator[str]:
-    table = fit.premiums(rule)[["weight", "collective", "z", "premium"]]
-    period = f" The premiums are at {table.attrs['period']}." if table.attrs else ""
-    copies = np.broadcast_to(View(fit).copies, len(table))
-    shares, spread = np.array([0.01, 0.25, 0.5, 0.75, 0.99]), {}
-    for column, heading in zip(
-        table, ("Weight", "A priori", "Credibility Z", "Premium"), strict=True
-    ):
-        order = np.argsort(table[column].to_numpy())
-        at = np.searchsorted(np.cumsum(copies[order]), shares * copies.sum())
-        spread[heading] = table[column].to_numpy()[order[at]]
-    index = pd.Index([f"{share:.0%}" for share in shares], name="percentile of risks")
-    yield _text(
-        "Each premium is for one unit of weight, and moves from the a-priori rate towards the "
-        f"risk's own experience. It has no loading for expenses, trend or profit.{period}"
-    )
-    yield _table(pd.DataFrame(spread, index=index), lambda _, value: number(value, 4))
-    yield _figures(
-        lambda ax: plots.premium_plot(fit, ax=ax, rule=rule),
-        lambda ax: plots.credibility_plot(fit, ax=ax, rule=rule),
-    )
-
-
-def _bonus_malus(fit: Any, rule: str) -> Iterator[str]:
-    if (average := View(fit).average_class()) is None:
-        return
-    table = average.bonus_malus(rule=rule)
-    yield _text(
-        "The premium by years insured (rows) and claims in that time (columns), where a newcomer "
-        f"pays 100, at the portfolio's average a-priori frequency of {average.mean():.4g}."
-    )
-    yield _table(table, lambda _, value: "" if np.isnan(value) else f"{value:.1f}")
-    yield _figures(
-        lambda ax: plots.bonus_malus_curves(table, ax=ax),
-        lambda ax: plots.bonus_malus_heatmap(table, ax=ax),
-    )
-
-
-def _rating_factors(fit: Any) -> Iterator[str]:
-    table = relativities(fit)
-    if table.empty:
-        return
-    yield _text(f"Each level's {View(fit).link.action} the a-priori rate, with its 95% interval.")
-    if len(table) <= 80:
-        figure = _figures(
-            lambda ax: plots.relativity_plot(fit, ax=ax), height=1 + 0.33 * len(table)
-        )
+def _verdict(
+    study: Study, view: View, checks: pd.DataFrame, evidence: list[tuple[str, Scores]]
+) -> Iterator[str]:
+    failed = checks[~checks["ok"]]
+    doubts = [*failed["advice"], *misses(study.chosen, evidence), *view.record.boundary]
+    if failed.index.isin(_VITAL).any():
+        kind, words = "bad", "Do not use these prices as they stand."
+    elif len(doubts) > len(view.record.boundary):
+        kind, words = "warning", "Use these prices with care: see the points below."
     else:
-        figure = ""
-    numbers = _table(table.rename(columns=str.capitalize), lambda _, value: number(value, 4))
-    yield f'<div class="beside">{numbers}{figure}</div>'
+        kind, words = "good", f"These prices pass all {len(checks)} checks."
+    yield f'<p class="verdict {kind}">{words}</p>'
+    model = view.results.model
+    yield text(f"{study.chosen} model of {model.formula or model.endog_names}. {study.reason}")
+    if not evidence:
+        yield text("They have not been tried on rows that the model has not seen.")
+    yield from map(caution, doubts)
 
 
-def _goodness(fit: Any) -> Iterator[str]:
-    first = plots.rootogram if View(fit).frequencies else plots.pp_plot
-    if hasattr(fit, "gof"):
-        test = fit.gof()
-        yield _text(f"{repr(test).splitlines()[0]}. {test.note}")
-    yield _figures(lambda ax: first(fit, ax=ax), lambda ax: plots.qq_plot(fit, ax=ax))
+def _comparison(study: Study, evidence: list[tuple[str, Scores]]) -> Iterator[str]:
+    for rows, scores in evidence or [("", score({study.chosen: study.fits[study.chosen]}, None))]:
+        table = ranked(scores)
+        if rows:
+            yield text(
+                f"Scored on {rows}. A lower deviance is better, and a gap counts if it is over "
+                f"twice its error. A higher Gini separates good risks from bad more sharply."
+            )
+            yield html_table(
+                table.dropna(axis=1, how="all").rename(columns=_HEADINGS),
+                lambda name, x: figure(x, 5 if name == "Deviance" else 3),
+            )
+        else:
+            yield text(
+                f"On the fitted rows, which flatter it, the model's Gini is "
+                f"{table['gini'].iloc[0]:.3f}."
+            )
+            rivals = score(study.fits, None) if len(study.fits) > 1 else scores
+            scores, table = rivals, ranked(rivals)
+        if (
+            study.chosen in scores.expected
+            and np.ptp(scores.expected[study.chosen] / scores.volume) > 1e-12
+        ):
+            # The simplest candidate comes first, and is the one to beat.
+            rival = [name for name in study.fits if name != study.chosen and name in table.index][
+                :1
+            ]
+            pairs = [[study.chosen], [study.chosen, *rival]][: 1 + len(rival)]
+            yield figures(*(partial(charts.lift, scores, names) for names in pairs))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fits = {name: each for name, each in study.fits.items() if not np.isnan(each.llf)}
+        ranking = compare(fits).drop(columns="weight") if fits else None
+    if ranking is not None:
+        yield text("By likelihood. A lower AIC is better, and a gap of more than 10 is decisive.")
+        yield html_table(
+            ranking.rename(columns=_HEADINGS),
+            lambda name, x: f"{x:,.1f}" if "IC" in name or "Log" in name else figure(x),
+        )
+        yield from (
+            caution(str(e.message))
+            for e in caught
+            if not evidence or e.category is not ComparisonWarning
+        )
+
+
+def _checks(checks: pd.DataFrame) -> Iterator[str]:
+    shown = checks.assign(ok=np.where(checks["ok"], "passed", "FAILED")).drop(columns="advice")
+    yield html_table(shown.set_axis(["Value", "Outcome"], axis=1), lambda _, x: figure(x, 3))
