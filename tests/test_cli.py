@@ -99,9 +99,10 @@ def test_standard_output_holds_the_premiums_alone(data, capsys):
 @pytest.mark.parametrize(
     ("arguments", "model"),
     [
-        ("--formula amount~1 --groups policy --exposure exposure", "BuhlmannStraub Results"),
-        ("--formula amount~1 --groups area --groups policy", "HierarchicalCredibility Results"),
-        ("--formula amount~1 --groups policy --time year", "RecursiveCredibility Results"),
+        ("--formula amount~1 --groups policy --exposure exposure", "\nBuhlmannStraub "),
+        ("--formula amount~1 --groups area --groups policy", "\nHierarchicalCredibility "),
+        ("--formula amount~1 --groups policy --time year", "\nRecursiveCredibility "),
+        ("--formula claims~1 --groups area --groups policy", "\nPoissonLognormal (one level)"),
         ("--formula amount~power --groups policy --counts claims", "GammaGamma "),
         ("--formula claims~1 --holdout policies.csv", "deviance"),
     ],
@@ -186,6 +187,7 @@ def test_labels_stay_text(panel, tmp_path):
 def test_the_french_panel_goes_from_file_to_report(real, tmp_path, capsys):
     real("french_motor_panel").to_csv(tmp_path / "french.csv", index=False)
     options = ["--groups", "IDpol", "--exposure", "Expo", "--report", str(tmp_path / "report.html")]
+    options += ["--model", "Poisson", "--model", "PoissonLognormal"]
     assert (
         main(
             [
@@ -199,7 +201,7 @@ def test_the_french_panel_goes_from_file_to_report(real, tmp_path, capsys):
         == 0
     )
     assert "-143964.7815" in capsys.readouterr().out
-    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 7
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") > 7
 
 
 def test_renewals_may_spell_labels_otherwise_and_bring_new_business(panel, tmp_path, capsys):

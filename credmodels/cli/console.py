@@ -63,7 +63,7 @@ def emit(frame: pd.DataFrame, out: str) -> list[str]:
     if out != "-":
         progress(f"Writing {out} ...")
         write_table(frame, out, index=False)
-        return [f"Wrote {len(frame):,} premiums to {out}"]
+        return [f"Wrote {len(frame):,} {'premiums' if 'lev' not in frame else 'limits'} to {out}"]
     progress()
     sys.stdout.flush()
     content = as_csv(frame).removeprefix(b"\xef\xbb\xbf")

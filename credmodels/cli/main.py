@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._version import __version__
+from ..pricing.scale import BonusMalusScale
 from .console import say
 from .demo import demo
+from .inputs import CLAIMS, ROLES
 from .predict import predict
-from .rate import CLAIMS, ROLES, rate
+from .rate import rate
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,8 +42,49 @@ def _add_claims(parser: argparse.ArgumentParser) -> None:
         "--on", action="append", metavar="COLUMN", help="what both files share; default: --groups"
     )
     for name, meaning in CLAIMS.items():
-        kind, metavar = (float, "NUMBER") if name == "cap" else (str, "COLUMN")
-        group.add_argument(f"--{name}", type=kind, metavar=metavar, help=meaning)
+        group.add_argument(f"--{name}", metavar="COLUMN", help=meaning)
+    group.add_argument(
+        "--claim-cap", type=float, metavar="NUMBER", help="the most that one claim counts for"
+    )
+
+
+def _add_renewal(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("experience rating")
+    for name, meaning in {
+        "cap": "the most that a row's total counts for; the excess is spread",
+        "decay": "with --time, what each earlier period's weight is multiplied by",
+        "k": "a given credibility constant",
+        "power": "the variance's power of the mean: 1 for counts, 2 for amounts",
+    }.items():
+        group.add_argument(f"--{name}", type=float, metavar="NUMBER", help=meaning)
+    group.add_argument(
+        "--within", choices=["poisson"], help="take the variance within risks to be the mean"
+    )
+    group.add_argument(
+        "--permanent", action="store_true", help="a lasting level beside a drifting one"
+    )
+    group.add_argument(
+        "--at", action="append", metavar="COLUMN=VALUE", help="the period to price; may repeat"
+    )
+    group.add_argument(
+        "--modifications", action="store_true", help="write each premium's calculation"
+    )
+
+
+def _scale(text: str) -> BonusMalusScale:
+    try:
+        return BonusMalusScale(*(each if each == "top" else int(each) for each in text.split(",")))  # type: ignore[arg-type]
+    except (TypeError, ValueError) as error:
+        raise argparse.ArgumentTypeError(
+            f"write LEVELS,START[,BONUS,MALUS], such as 9,4: {error}"
+        ) from None
+
+
+def _limits(text: str) -> list[float]:
+    found = [float(each) for each in text.split(",")]
+    if not all(0 < each < float("inf") for each in found):
+        raise argparse.ArgumentTypeError("limits must be positive")
+    return found
 
 
 def _add_pricing(parser: argparse.ArgumentParser, out: str | None) -> None:
@@ -102,6 +145,19 @@ def _parser() -> argparse.ArgumentParser:
     _add_pricing(rating, None)
     rating.add_argument("--report", metavar="FILE", help="write an HTML report")
     rating.add_argument("--save", metavar="FILE", help="save the best model as JSON")
+    rating.add_argument(
+        "--select", metavar="HOW", help="aic, bic, backtest, holdout, or a candidate's name"
+    )
+    rating.add_argument(
+        "--severity", metavar="FORMULA", help="also fit the amounts, for a pure premium"
+    )
+    rating.add_argument(
+        "--scale", type=_scale, metavar="LEVELS,START", help="a bonus-malus scale to report on"
+    )
+    rating.add_argument(
+        "--limits", type=_limits, metavar="A,B", help="for a listing of claims; the basic one first"
+    )
+    _add_renewal(rating)
     _add_claims(rating)
     _add_reading(rating)
 
@@ -110,6 +166,12 @@ def _parser() -> argparse.ArgumentParser:
     pricing.add_argument("file", metavar="FILE", help="the rows to price")
     pricing.add_argument(
         "--exposure", metavar="COLUMN", help="another column, or a number such as 1"
+    )
+    pricing.add_argument(
+        "--limit", metavar="COLUMN", help="cap each claim at this column or number"
+    )
+    pricing.add_argument(
+        "--at", action="append", default=[], metavar="COLUMN=VALUE", help="the period to price"
     )
     pricing.add_argument(
         "--trust", action="store_true", help="run whatever the saved formula holds"

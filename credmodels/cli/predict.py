@@ -9,9 +9,11 @@ import pandas as pd
 from ..data.grouping import find_labels, locate
 from ..data.layout import Layout
 from ..data.schema import ColumnType
-from ..estimation.results import load
+from ..errors import DataError, suggestion
+from ..estimation.results import Results
 from ..estimation.view import View
 from ..files.writer import check_suffix
+from ..pricing.loading import load
 from .console import check_outputs, emit, is_workbook, number_or_name, open_table, progress, say
 
 
@@ -20,18 +22,35 @@ def predict(options: argparse.Namespace) -> None:
     check_outputs([options.model, options.file], [options.out])
     check_suffix(options.out)
     results: Any = load(options.model, trust=options.trust)
-    layout, given = View(results).layout, {}
-    roles = {role: layout.roles.get(role) for role in ("exposure", "offset", "time")}
-    if options.exposure is not None:
-        roles["exposure"] = given["exposure"] = number_or_name(options.exposure)
-    factors = [name for factor in layout.factors for name in factor.columns]
+    parts = [results] if isinstance(results, Results) else [results.frequency, results.severity]
+    layouts, given = [View(each).layout for each in parts], {}
+    layout, fixed = (
+        layouts[0],
+        {name: value for name, _, value in (e.partition("=") for e in options.at)},
+    )
+    if options.limit is not None and not View(parts[-1]).response.is_amount:
+        raise DataError("--limit needs a model of claim amounts.")
+    roles = {role: layout.roles.get(role) for role in ("exposure", "offset", "manual", "time")}
+    for role in ("exposure", "limit"):
+        if (value := getattr(options, role)) is not None:
+            roles[role] = given[role] = number_or_name(value)
+    if stray := [
+        name
+        for name, value in fixed.items()
+        if not value or all(name not in e.columns for e in layouts)
+    ]:
+        raise DataError(
+            f"Write --at COLUMN=VALUE, for a column in use. {suggestion(stray[0], layout.columns)}"
+        )
+    factors = [name for each in layouts for name in each.factor_columns if name not in fixed]
     optional = [
         name for name in (*_group_columns(layout), *roles.values()) if isinstance(name, str)
     ]
+    labels = [name for each in layouts for name in _text_columns(each)]
 
     with open_table(options.file, factors, options) as table:
         wanted = table.match(factors) | table.match(optional, optional=True)
-        text = {*table.match(options.text), *table.match(_text_columns(layout), optional=True)}
+        text = {*table.match(options.text), *table.match(labels, optional=True)}
         data = table.frame(wanted, options.decimal, text)
         found = table.as_found(range(len(table.names)), is_workbook(options.out))
     for name in layout.groups:
@@ -48,10 +67,19 @@ def predict(options: argparse.Namespace) -> None:
     data.index += 1
 
     progress("Pricing ...")
-    premium = results.predict(data, rule=options.rule, **given)
-    title = "predicted" if "premium" in found else "premium"
-    found.insert(found.shape[1], title, premium.to_numpy(), allow_duplicates=True)
-    say(*_matches(results, data), *emit(found, options.out))
+    data = data.assign(
+        **{
+            name: value if name in labels else number_or_name(value)
+            for name, value in fixed.items()
+        }
+    )
+    prices = results.predict(data, rule=options.rule, **given)
+    for name, values in (prices if parts[1:] else prices.to_frame("premium")).items():
+        title = (
+            name if name not in found else "predicted" if name == "premium" else f"predicted_{name}"
+        )
+        found.insert(found.shape[1], title, values.to_numpy(), allow_duplicates=True)
+    say(*_matches(parts[0], data), *emit(found, options.out))
 
 
 def _group_columns(layout: Layout) -> list[str]:
