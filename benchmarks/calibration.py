@@ -68,13 +68,21 @@ def _quiet() -> None:
     warnings.simplefilter("ignore", UserWarning)
 
 
+def _summary_limits(fit) -> np.ndarray:
+    """The intervals that the summary shows: Wald's, or the profile's where those would mislead."""
+    rows = [row for table in fit.summary().tables[1:] for row in table.data]
+    ends = [row[-2:] for row in rows if row[0] in fit.params.index]
+    return np.array([[np.nan if x == "-" else float(x) for x in row] for row in ends])
+
+
 def trial(name: str, size: str, near: bool, number: int) -> dict:
     truth = BY_NAME[name]
     data, params = truth.portfolio(_generator(name, size, near, number), SIZES[size], near)
     try:
         fit = _fit(truth, data)
         latest = data[YEARS - 1 : 60 * YEARS : YEARS]
-        premiums, limits = fit.get_prediction(latest).conf_int(), fit.conf_int().to_numpy()
+        premiums = fit.get_prediction(latest).conf_int()
+        limits = _summary_limits(fit)
         test = fit.gof().pvalue if truth.model.startswith(("Poisson", "Two", "Neg")) else np.nan
     except Exception as error:
         print(f"{name}, {size}, {near=}, portfolio {number}: {error!r}", flush=True)

@@ -19,7 +19,14 @@ from ..data.grouping import Grouping
 from ..data.portfolio import Portfolio
 from ..distributions.differences import differentiate
 from ..errors import DataError
-from ..estimation.optimiser import Optimum, Point, Problem, best, invert_information, maximise
+from ..estimation.optimiser import (
+    Optimum,
+    Problem,
+    best,
+    invert_information,
+    maximise,
+    smooth,
+)
 
 _STEPS = 1000
 
@@ -141,6 +148,10 @@ class Dependence(ABC):
     def expand(self, x: Array, epv: float) -> Array:
         """``theta`` from the optimiser's coordinates."""
 
+    @abstractmethod
+    def contract(self, theta: Array) -> Array:
+        """The inverse of `expand`."""
+
     def starts(self) -> list[Array]:
         return [
             np.clip(np.full(len(self.lower), size), self.lower, self.upper) for size in (1, 0.2)
@@ -186,15 +197,7 @@ class Dependence(ABC):
             except np.linalg.LinAlgError:
                 return np.nan, np.nan
 
-        def objective(x: Array, derivatives: bool) -> Point:
-            value = profile(x)[0]
-            if not derivatives:
-                return Point(value)
-            steps, limits = 1e-4 * (np.abs(x) + 0.5), (self.lower, self.upper)
-            return Point(
-                value, *differentiate(lambda x: profile(x)[0], x, steps, *limits, value=value)
-            )
-
+        objective = smooth(lambda x: profile(x)[0], self.lower, self.upper)
         problem = Problem(
             objective, self.lower, self.upper, np.zeros(len(self.lower), bool), report
         )

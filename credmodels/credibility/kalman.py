@@ -121,6 +121,11 @@ class Drift(Dependence):
     def expand(self, x: Array, epv: float) -> Array:
         return np.array([epv * x[0] ** 2 / self.path.weight.mean(), x[1] ** (1 / self.period), epv])
 
+    def contract(self, theta: Array) -> Array:
+        x = np.sqrt(theta[:-1] / theta[-1] * self.path.weight.mean())
+        x[1] = theta[1] ** self.period
+        return x
+
     def starts(self) -> list[Array]:
         starts = [np.array([1.0, 0.8]), np.array([0.3, 1.0]), np.array([2.0, 0.3])]
         return starts[: 1 if len(self.path.risk) > 20_000 else 3]

@@ -11,16 +11,18 @@ import numpy as np
 from scipy import linalg
 
 from .._checks import check_whole
-from .._types import Array, Column, Values
+from .._types import Array, Column, State, Values
 from ..data.basis import find_basis
 from ..data.response import IDENTITY
 from ..distributions.differences import differentiate
 from ..errors import DataError
 from ..estimation.covariance import find_clusters, sandwich
 from ..estimation.model import progress
+from ..estimation.profile import Profile
 from ..estimation.record import Fit
 from .free import FreeModel
 from .gaussian import Dependence, Sample, masses, ratios, solve
+from .profiles import gaussian_profile
 
 
 @dataclass
@@ -196,6 +198,19 @@ class LinearModel(FreeModel):
         outer = rows.groupings[0] if rows.groupings else rows.risks
         scores = np.column_stack([outer.sum(errors * x) for x in rows.design.dot(sample.basis).T])
         return sandwich(bread, scores / results._theta[-1], np.arange(len(scores)), rows, clusters)
+
+    def _settings_at(self, params: Array) -> State:
+        return {"theta": self._split(params)[1]}
+
+    def _profile(self, fit: Fit, place: int) -> Profile | None:
+        return gaussian_profile(self._dependence, fit, place, self._shapes, self._shapes_map())
+
+    @property
+    def _variances(self) -> list[int]:
+        shapes = enumerate(self._shapes, len(self.exog_names))
+        # Only where levels drift can the noise be mistaken for their variance.
+        noise = not self._dependence.linear
+        return [at for at, e in shapes if e.span == (0, np.inf) and (noise or e.name != "epv")]
 
     def _results_at(self, params: Array) -> Any:
         basis = self._dependence.sample.basis

@@ -68,6 +68,9 @@ class Nested(Dependence):
     def expand(self, x: Array, epv: float) -> Array:
         return epv * np.r_[x**2 / self.leaves.precision.mean(), 1]
 
+    def contract(self, theta: Array) -> Array:
+        return np.sqrt(theta[:-1] / theta[-1] * self.leaves.precision.mean())
+
     def starts(self) -> list[Array]:
         weight, means = self.leaves
         spread = np.var(means[:, -1]) * weight.mean() / self.epv()

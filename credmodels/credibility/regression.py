@@ -82,6 +82,12 @@ class Regression(Dependence):
         root[self.triangle[0][self.free], self.triangle[1][self.free]] = x
         return epv * np.r_[(root @ root.T)[self.triangle] / self.weight.mean(), 1]
 
+    def contract(self, theta: Array) -> Array:
+        matrix = self.matrix(theta) / theta[-1] * self.weight.mean()
+        # The ridge gives a singular matrix its factor.
+        ridge = 1e-10 * (1 + np.trace(matrix)) * np.eye(self.width)
+        return np.linalg.cholesky(matrix + ridge)[self.triangle][self.free]
+
     def starts(self) -> list[Array]:
         spread = (
             np.average(self.own**2, axis=0, weights=self.weight) * self.weight.mean() / self.epv

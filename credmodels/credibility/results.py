@@ -202,7 +202,13 @@ class LinearResults(Results):
         rule: str = "buhlmann",
     ) -> Prediction:
         """`predict`, with normal intervals. That for a ratio itself needs its ``weights``."""
-        cases = self._cases(exog, exposure, time, rule, groups=groups, history=history, which=which)
+        given = {"groups": groups, "history": history, "which": which}
+        return self._with_doubt(
+            lambda fit: fit._prediction(fit._cases(exog, exposure, time, rule, **given), weights),
+            which,
+        )
+
+    def _prediction(self, cases: Cases, weights: Column) -> Prediction:
         effects, size = self._effects(cases), cases.columns["exposure"]
         mean, rest = self._mean(cases, effects), cases.design.dot(self._basis) - effects.replaced
         se = self._loading * size * self._se(effects.mse * bool(cases.where), rest)

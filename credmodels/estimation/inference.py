@@ -119,23 +119,16 @@ class Inference(GenericLikelihoodModelResults):
         covariance, names = self._arrays.cov_params(r_matrix), self.model.param_names
         if r_matrix is not None:
             return covariance
-        chosen = names if column is None else np.atleast_1d(np.array(column, dtype=object))
-        chosen = [each if isinstance(each, str) else names[each] for each in chosen]
+        chosen = self._chosen(column)
         return pd.DataFrame(covariance, index=names, columns=names).loc[chosen, chosen]
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals. A shape's is formed on the log or logit scale, so it stays in range.
+    def _chosen(self, columns: Values) -> list[str]:
+        names = self.model.param_names
+        chosen = names if columns is None else np.atleast_1d(np.array(columns, dtype=object))
+        return [each if isinstance(each, str) else names[each] for each in chosen]
 
-        Parameters
-        ----------
-        alpha : float
-            One less the coverage.
-
-        Returns
-        -------
-        DataFrame
-            The lower limits in column 0 and the upper in column 1.
-        """
+    def _wald(self, alpha: float) -> pd.DataFrame:
+        """A shape's interval is formed on the log or logit scale, so it stays in range."""
         half = critical_value(alpha) * self.bse.to_numpy()[:, None] * [-1, 1]
         limits = self._fit.params[:, None] + half
         for place, shape in enumerate(self.model._shapes, len(self.model.exog_names)):

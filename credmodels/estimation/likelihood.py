@@ -10,14 +10,15 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from .._checks import check_whole
-from .._types import Array, Column, Values
+from .._types import Array, Column, State, Values
 from ..data.basis import Basis, describe_empty, find_basis
 from ..distributions.differences import differentiate
 from ..errors import DataError, check_choice
 from .covariance import find_clusters, sandwich
 from .model import Model, progress
 from .objective import Objective, Search
-from .optimiser import OTHER_METHODS, Optimum, invert_information
+from .optimiser import OTHER_METHODS, Optimum, invert_information, smooth
+from .profile import Profile, linear
 from .record import Fit
 from .results import Results
 
@@ -233,7 +234,32 @@ class LikelihoodModel(Model, Generic[Fitted]):
         return fit
 
     def _results_at(self, params: Array) -> Fitted:
-        return self._results_class(self, Fit.at(params, self._settings(self._to_x(params))))
+        return self._results_class(self, Fit.at(params, self._settings_at(params)))
+
+    def _settings_at(self, params: Array) -> State:
+        return self._settings(self._to_x(params))
+
+    def _profile(self, fit: Fit, place: int) -> Profile | None:
+        objective, width = self._objective, len(self.exog_names)
+        problem, x = objective.problem(), self._start_at(fit.params)
+        if self._unbounded[place] or (place >= width and problem.held[place]):
+            return None
+
+        def params(x: Array) -> Array:
+            shapes = objective.natural(x[width:]) if self._shapes else []
+            return np.r_[self._basis.matrix @ x[:width], shapes]
+
+        if place < width:
+            row = np.r_[self._basis.matrix[place], np.zeros(len(x) - width)]
+            return Profile(problem, x, linear(row), params)
+        shape = self._shapes[place - width]
+        own = smooth(
+            lambda x: shape.internal(objective.natural(x)[place - width]),
+            problem.lower,
+            problem.upper,
+            width,
+        )
+        return Profile(problem, x, own, params, shape)
 
 
 _COINCIDE = (

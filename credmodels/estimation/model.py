@@ -29,6 +29,8 @@ from ..errors import DataError, FormatError
 from ..storage import layout as stored
 from ..storage.document import unwrap, wrap
 from .arguments import spell_out
+from .profile import Profile
+from .record import Fit
 
 MODELS: dict[str, type[Model]] = {}
 #: Some editors follow this where they do not follow Self.
@@ -349,6 +351,32 @@ class Model(GenericLikelihoodModel, ABC):
     @abstractmethod
     def _results_at(self, params: Array) -> Any:
         """Results with these parameters, as if they had been estimated."""
+
+    def _settings_at(self, params: Array) -> State:
+        """The settings of a fit that depend on its parameters."""
+        return {}
+
+    def _profile(self, fit: Fit, place: int) -> Profile | None:
+        """The likelihood as a function of one parameter; None if that is not estimated."""
+        raise ValueError(f"{type(self).__name__} has no likelihood to profile. Use bootstrap().")
+
+    @property
+    def _variances(self) -> list[int]:
+        """The places of the parameters whose error a premium's interval must carry."""
+        return []
+
+    def _widened(self, fit: Fit, place: int, critical: float, exactly: bool) -> Array | None:
+        """The parameters at the limit of one of `_variances` where risks differ most."""
+        shape = self._shapes[place - len(self.exog_names)]
+        side = 1 if shape.natural(0.6) > shape.natural(0.5) else -1
+        if not exactly:
+            column = fit.covariance[place]
+            moved = fit.params + side * critical * column / np.sqrt(column[place])
+            if np.isfinite(self.loglike(moved)):
+                return moved
+        profile = self._profile(fit, place)
+        found = profile and profile.limit(side, critical)
+        return found.params if found else None
 
     def _vector(self, params: Values) -> Array:
         names = self.param_names

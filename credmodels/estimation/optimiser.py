@@ -11,6 +11,7 @@ import numpy as np
 from statsmodels.base.optimizer import Optimizer
 
 from .._types import Array
+from ..distributions.differences import differentiate
 
 #: statsmodels' optimisers, any of which may run before Newton's method verifies the optimum.
 OTHER_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
@@ -47,6 +48,26 @@ class Problem:
     def reach(self, x: Array) -> Array:
         """The longest sensible step: a factor e⁵ in a mean, or about a shape's own size."""
         return np.where(np.isfinite(self.lower), np.clip(np.abs(x), 1, 3 + x * (x > 30)), 5.0)
+
+
+def smooth(
+    function: Callable[[Array], float], lower: Array, upper: Array, start: int = 0
+) -> Callable[[Array, bool], Point]:
+    """Any function of the coordinates from ``start`` on, with its derivatives by differences."""
+    limits = np.where(lower == upper, [[-np.inf], [np.inf]], [lower, upper])[:, start:]
+
+    def quantity(x: Array, derivatives: bool) -> Point:
+        own = x[start:]
+        with np.errstate(all="ignore"):
+            value = function(own)
+            if not derivatives:
+                return Point(value)
+            first, second = differentiate(
+                function, own, 1e-4 * (np.abs(own) + 0.5), *limits, value=value
+            )
+        return Point(value, np.pad(first, (start, 0)), np.pad(second, (start, 0)))
+
+    return quantity
 
 
 @dataclass

@@ -22,7 +22,7 @@ from ..distributions.shapes import Position
 from .bootstrap import bootstrap
 from .checks import Checked
 from .dispersion import Dispersion
-from .inference import Inference
+from .doubt import Doubt
 from .model import Model
 from .modifications import Modified
 from .pricer import Pricer
@@ -37,7 +37,7 @@ _FRACTIONS = (
 )
 
 
-class Results(Saved, Inference, Pricer, Modified, Checked):
+class Results(Saved, Doubt, Pricer, Modified, Checked):
     """A fitted model. Every model's ``fit`` returns a subclass of this."""
 
     #: Whether `premiums` moves a ``latest`` term to its last period.
@@ -123,6 +123,10 @@ class Results(Saved, Inference, Pricer, Modified, Checked):
     def _overdispersion(self) -> Dispersion | None:
         """How much the rows of a risk vary, where the model assumes that."""
         return None
+
+    def _keep(self) -> None:
+        """Work out what needs the rows, before they go."""
+        self._balance, self._best_limits(0.05), self._wider()
 
     def _conclude(self) -> Self:
         """Check the fit against its data, and warn of whatever the user must know."""
@@ -312,8 +316,9 @@ class Results(Saved, Inference, Pricer, Modified, Checked):
             fit_facts(self, model._facts["risks"], self._balance),
             title or f"{type(model).__name__} Results",
         )
-        notes = [*failed, *self._fit.cautions.values(), *self._fit.boundary, *notes]
-        return Tables([first, *estimate_tables(self, alpha), *tables], notes)
+        limits, profiled = self._best_limits(alpha)
+        notes = [*failed, *self._fit.cautions.values(), *self._fit.boundary, *profiled, *notes]
+        return Tables([first, *estimate_tables(self, alpha, limits), *tables], notes)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

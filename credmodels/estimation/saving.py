@@ -25,7 +25,7 @@ class Saved:
     """The part of a fit's results that keeps it."""
 
     _risks: Any
-    _balance: Any
+    _keep: Any
 
     def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
         self.model, self._fit = model, fit
@@ -34,7 +34,7 @@ class Saved:
 
     def remove_data(self) -> None:
         """Drop the fitted rows. Predictions, the summary and a panel's premiums still work."""
-        risks = self._saved_risks()
+        risks = self._saved_risks(rows=False)
         self.model = self.model._with_rows(None)
         vars(self).pop("_own_posterior", None)
         if risks is not None:
@@ -42,13 +42,14 @@ class Saved:
         elif "_risks" in vars(self):
             del self._risks
 
-    def _saved_risks(self) -> Risks | None:
-        self._balance  # noqa: B018  It needs the rows, so it is worked out now.
+    def _saved_risks(self, rows: bool) -> Risks | None:
+        if not rows:
+            self._keep()
         # Without groups each row is a risk, and its statistics would be the raw data.
         return self._risks if self.model._layout.groups else None
 
     def _state(self, rows: bool) -> State:
-        kept: Any = self._saved_risks()
+        kept: Any = self._saved_risks(rows)
         risks = kept and [{"labels": labels_state(labels), "values": each} for labels, each in kept]
         return document.wrap(
             {"model": self.model._state(rows), "fit": dict(vars(self._fit)), "risks": risks}

@@ -164,10 +164,10 @@ def fit_facts(results: Any, risks: list[int], balance: float) -> dict[str, str]:
     }
 
 
-def estimate_tables(results: Any, alpha: float) -> list[Table]:
+def estimate_tables(results: Any, alpha: float, intervals: pd.DataFrame) -> list[Table]:
     """The coefficients with their tests, and the shapes."""
     ends, width = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], len(results.model.exog_names)
-    columns = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
+    columns = results.params, results.bse, results.tvalues, results.pvalues, intervals
     rows = []
     for name, (value, se, z, p, *limits) in pd.concat(columns, axis=1).iterrows():
         test = ["-" if np.isnan(each) else f"{each:.3f}" for each in (z, p)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -18,6 +19,8 @@ from ...errors import DataError
 from ...estimation.likelihood import Fitted, LikelihoodModel
 from ...estimation.objective import Objective
 from ...estimation.optimiser import Optimum
+from ...estimation.profile import Profile, linear
+from ...estimation.record import Fit
 from .distribution import CountDistribution, LossDistribution, SeverityDistribution
 from .laplace import approximated
 from .moments import match_moments
@@ -178,6 +181,43 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     def _approximated(self, nodes: int) -> Objective | None:
         return approximated(self._objective, self._portfolio, nodes)
+
+    @property
+    def _variances(self) -> list[int]:
+        law = self._kernel.law
+        return [len(self.exog_names)] if law.shapes and not law.tie else []
+
+    def _profile(self, fit: Fit, place: int) -> Profile | None:
+        profile, law = super()._profile(fit, place), self._kernel.law
+        if profile and law.discrete and law.shapes and place >= (width := len(self.exog_names)):
+            # An empty class, or one without claims, has no slope by which to come back.
+            profile.spare, own = profile.x.copy(), slice(width, width + len(law.shapes))
+            profile.spare[own] = law.starts(0.1)[0]
+        return profile
+
+    def _widened(self, fit: Fit, place: int, critical: float, exactly: bool) -> Array | None:
+        law, width = self._kernel.law, len(self.exog_names)
+        if not (law.discrete or (self._slopes and exactly)):
+            return super()._widened(fit, place, critical, exactly)
+        whole, unit = self._profile(fit, place), np.eye(len(fit.params))
+        assert whole is not None
+        # The typical risk's variance; or the gap between classes of equal shares, as classes of
+        # any shares may be as far apart as they like.
+        part = replace(whole, quantity=linear(unit[width]), shape=Shape("sd", upper=30.0))
+        if law.discrete:
+            count, x = len(law.shapes) // 2, np.asarray(whole.spare)
+            held = whole.problem.held | unit[width : width + count].any(axis=0)
+            top, gap = whole.problem(whole.x, False).value, linear(-unit[width + count])
+            part = replace(
+                part,
+                problem=replace(whole.problem, held=held),
+                x=x,
+                quantity=gap,
+                top=top,
+                spare=None,
+            )
+        found = part.limit(1, critical)
+        return found.params if found else None
 
     def _by_moments(self, start: Array, cov_type: str) -> tuple[Optimum, Array]:
         rows = self._portfolio

@@ -85,7 +85,10 @@ class RateResults(MixedResults):
     ) -> Prediction:
         """`predict`, with intervals for the expected total and for the total itself."""
         given = {"exposure": exposure, "offset": offset, "manual": manual}
-        return self._prediction(read_cases(self, exog, given, groups, history, which), rule)
+        return self._with_doubt(
+            lambda fit: fit._prediction(read_cases(fit, exog, given, groups, history, which), rule),
+            which,
+        )
 
 
 class LossResults(RateResults):

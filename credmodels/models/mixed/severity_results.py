@@ -112,10 +112,8 @@ class SeverityResults(MixedResults):
         rule: str = "bayes",
     ) -> Prediction:
         """`predict` with no limit, with intervals for the expected claim and the claim itself."""
-        return self._prediction(
-            read_cases(self, exog, {"offset": offset, "manual": manual}, groups, history, which),
-            rule,
-        )
+        given = exog, {"offset": offset, "manual": manual}, groups, history, which
+        return self._with_doubt(lambda fit: fit._prediction(read_cases(fit, *given), rule), which)
 
     def lev(self, limit: Values, *, exog: Any = None) -> Values:
         """`SeverityDistribution.lev` for one class, chosen as in `get_distribution`."""
