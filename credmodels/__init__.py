@@ -50,10 +50,8 @@ from .models.severity import (
     ExponentialLindley,
     ExponentialLindley2,
     ExponentialLognormal,
-    Gamma,
-    GammaGamma,
-    Lognormal,
 )
+from .models.shaped_severity import Gamma, GammaGamma, Lognormal, Weibull, WeibullGamma
 from .models.tweedie import Tweedie
 from .pricing.bonus_malus import BonusMalus
 from .pricing.loading import load
@@ -64,6 +62,7 @@ from .structure import Structure
 
 NegativeBinomial = PoissonGamma
 Pareto = ExponentialGamma
+Burr = WeibullGamma
 
 __all__ = [
     "BonusMalus",
@@ -96,6 +95,9 @@ __all__ = [
     "NegativeBinomialMixture",
     "NegativePremiumWarning",
     "Pareto",
+    "Burr",
+    "Weibull",
+    "WeibullGamma",
     "Poisson",
     "PoissonExponential",
     "PoissonGamma",

@@ -143,13 +143,10 @@ def test_with_groups_a_deductible_shifts_the_amounts(claims):
 
 
 def test_what_a_model_cannot_take_is_refused(claims):
-    for model, option in (
-        (cm.Gamma, "deductible"),
-        (cm.GammaGamma, "limit"),
-        (cm.Lognormal, "counts"),
-    ):
-        with pytest.raises(TypeError, match=f"{model.__name__} cannot take {option}="):
-            model(claims.amount, **{option: 1})
+    with pytest.raises(TypeError, match="Lognormal cannot take counts="):
+        cm.Lognormal(claims.amount, counts=1)
+    with pytest.raises(cm.DataError, match="one row a claim"):
+        cm.Gamma(claims.amount, counts=2, deductible=1e-3)
     for options, cause in (
         ({"deductible": 500}, "below its deductible"),
         ({"counts": 2, "limit": 900}, "one row a claim"),

@@ -9,7 +9,8 @@ from .kernel import Estimate, Experience, Kernel, chain
 from .laws import ExponentialLaw, GammaLaw
 from .quadrature import Conditional, NegativeBinomialRows, Tilt
 from .shapes import Position, Shape, invert, variance
-from .special import harmonic, log_rise, negative_binomial_logpmf, normalise
+from .special import centred, harmonic, log_rise, negative_binomial_logpmf, normalise
+from .tails import tail_integral
 from .terms import EXACT, Mesh, Rows, Terms
 
 
@@ -75,6 +76,22 @@ class PoissonKernel(Kernel):
         """The log probability of a row's count, given its risk's level."""
         return negative_binomial_logpmf(y, scale * level, self.dispersion(scale, shape))
 
+    def survival(self, k: Array, scale: float, shape: Array) -> Array:
+        """The probability of more than ``k`` claims, where that is small."""
+        if not self.law.discrete:
+            # In any mixed Poisson law, its slope in the log mean is (k + 1)·P(k + 1).
+            start = np.full(len(k), np.log(scale))
+            return (k + 1) * tail_integral(
+                lambda eta: self.marginal(k + 1, eta, shape), start, False
+            )
+        # A law that is no true set of classes needs nodes as close as a count's own deviation.
+        mesh, spread = Mesh(finer=min(2 + 2 * np.sqrt(k.max()), 200)), self.dispersion(scale, shape)
+        level, p = self.grid(*self.condense(np.zeros(1), np.zeros(1)), shape, mesh)
+        odds = spread * scale * level
+        if spread < 1e-14:
+            return (p * special.gammainc(k + 1, scale * level)).sum(axis=0)
+        return (p * special.betainc(k + 1, 1 / spread, odds / (1 + odds))).sum(axis=0)
+
     def condense(self, n: Array, s: Array) -> tuple[Rows, Array]:
         return Rows(n[None]), np.log(np.maximum(s, 1e-200))[None]
 
@@ -135,8 +152,7 @@ class NegativeBinomialKernel(PoissonKernel):
         # The square of the level shifts the integrand to the right, so reach further.
         reach = 0 if self.law.discrete else min(np.max(self.law.spread(shape)), 10)
         level, p = self.grid(rows, eta, shape, Mesh(EXACT.depth + 16 * reach + 2 * reach**2))
-        found["mean"] = (level * p).sum(axis=0)
-        found["variance"] = ((level - found["mean"]) ** 2 * p).sum(axis=0)
+        found["mean"], found["variance"] = centred(level, p)
         return found
 
     def posterior(self, experience: Experience, shape: Array) -> Estimate:
@@ -159,6 +175,7 @@ class LindleyOddsKernel(PoissonKernel):
             span=(1.0, np.inf),
         ),
     )
+    mixes_itself = True
     remedy = "The mean needs theta > 1 and the variance theta > 2. Use rule='bayes' if theta > 1."
 
     def __init__(self) -> None:

@@ -11,8 +11,9 @@ import numpy as np
 from .._types import Array, Values
 from ..errors import UndefinedMomentError, check_choice
 from ..structure import Structure
-from .mixing import MixingLaw
+from .mixing import MixingLaw, by_distinct
 from .shapes import Position, Shape, to_internal, to_natural
+from .special import centred
 from .terms import EXACT, Mesh, Rows, Terms
 
 #: Each risk's statistics by name. ``n`` and ``s`` give the posterior; ``volume`` and ``signal``
@@ -43,12 +44,14 @@ class Kernel(ABC):
     given: dict[str, float] = {}
     #: The kernels whose rows are special cases of this one's.
     special_cases: ClassVar[dict[type, Position]] = {}
-    rules: ClassVar[tuple[str, ...]] = ("bayes", "buhlmann")
+    rules: tuple[str, ...] = ("bayes", "buhlmann")
     row_shapes: tuple[Shape, ...] = ()
     #: Whether ``n`` and ``s`` hold all that a risk's rows say about its level.
     sufficient = True
     #: Whether it measures the noise within risks freely, so that no check of that is needed.
     measures_noise = False
+    #: Whether its rows' own shapes make risks differ, whatever the law.
+    mixes_itself = False
     #: What to do about an infinite mean or variance.
     remedy = "Use rule='bayes', or a model with a lighter tail."
     #: What to do about rows that vary more than they should, given their risk's level.
@@ -65,6 +68,11 @@ class Kernel(ABC):
     def integrates(self) -> bool:
         """Whether the likelihood needs quadrature."""
         return not self.law.discrete and (self.law.closed_form is None or not self.sufficient)
+
+    @property
+    def stays(self) -> bool:
+        """Whether a deductible can give the likelihood no ridge to run off along."""
+        return True
 
     def of_law(self, shape: Array) -> Array:
         """The law's part of ``shape``."""
@@ -95,7 +103,9 @@ class Kernel(ABC):
 
     def contains(self, small: Kernel) -> Position | None:
         """Where another kernel lies in this one, if it is a special case."""
-        rows = (self.special_cases | {type(self): Position.INSIDE}).get(type(small))
+        same = isinstance(self, type(small)) and len(self.row_shapes) == len(small.row_shapes)
+        same = same and self.mixes_itself == small.mixes_itself
+        rows = Position.INSIDE if same else self.special_cases.get(type(small))
         law = self.law.contains(small.law)
         if rows is None or law is None or not self.given.items() <= small.given.items():
             return None
@@ -188,8 +198,18 @@ class Kernel(ABC):
     def _mean_and_variance(self, n: Values, s: Values, shape: Array) -> Estimate:
         mean, square = (np.asarray(self.moment(power, n, s, shape)) for power in (1, 2))
         variance = square - np.where(np.isfinite(square), mean, 0) ** 2
-        # Rounding must not leave a variance behind where there is none.
-        return Estimate(mean, np.where(variance < 4e-15 * square, 0.0, variance))
+        if self.law.constant and not self.mixes_itself:
+            return Estimate(mean, 0 * np.where(np.isfinite(mean), mean, 0))
+        # That difference loses its digits in a narrow posterior, which the nodes cover well.
+        if (narrow := variance < 1e-3 * square).any():
+            n, s = (np.broadcast_to(each, mean.shape)[narrow] for each in (n, s))
+            own = shape[:, narrow] if shape.ndim > 1 and narrow.size > 1 else shape
+            mean, variance = mean.copy(), np.array(variance)
+            mean[narrow], variance[narrow] = by_distinct(self._centred, own, n, s)
+        return Estimate(mean, np.where(variance < 1e-28 * square, 0.0, variance))
+
+    def _centred(self, shape: Array, n: Array, s: Array) -> Array:
+        return np.array(centred(*self.grid(*self.condense(n, s), shape, Mesh(45.0))))
 
     def finite_prior(self, shape: Array) -> tuple[Values, Values]:
         """`prior`, where both must be finite."""

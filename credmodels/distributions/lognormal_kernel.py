@@ -7,16 +7,32 @@ from scipy import interpolate, special
 
 from .._types import Array, Values
 from .amount_kernels import AmountKernel
+from .claims import Claim, LognormalClaim
 from .finite import PointLaw
-from .kernel import Estimate, Experience
+from .kernel import Experience
 from .laws import LognormalLaw
+from .quadrature import Nodes
 from .shapes import positive, variance
 from .special import HALF_LOG_2PI, normalise
 from .terms import Mesh, Rows, Terms
 
 
 class _NormalEffect(LognormalLaw):
+    """Here ``log Θ`` has the mean zero, and ``n`` and ``s`` are a normal likelihood's."""
+
     shapes = (variance("tau2", upper=30.0),)
+
+    def log_density(self, z: Array, shape: Array) -> Array:
+        return -(z**2) / 2 - HALF_LOG_2PI
+
+    def density_slopes(self, z: Array, shape: Array) -> tuple[Array, Values, Values]:
+        return self.log_density(z, shape), -z, -1.0
+
+    def shape_slopes(self, nodes: Nodes, z: Array, shape: Array) -> Nodes:
+        return nodes._replace(du=[z], dw=[0.0], ddw=[[0.0]])
+
+    def guess(self, n: Array, s: Array, spread: Values) -> Array:
+        return s * spread**2 / (1 + n * spread**2)
 
 
 class LognormalKernel(AmountKernel):
@@ -24,16 +40,32 @@ class LognormalKernel(AmountKernel):
 
     row_shapes = (positive("sigma2", 1e-12, 600.0),)
     # Credibility rests on the log amounts, whose variance within risks is itself fitted.
-    integrates, sign, measures_noise = False, 1, True
+    sign, measures_noise = 1, True
 
     def __init__(self, *, grouped: bool) -> None:
         super().__init__(_NormalEffect() if grouped else PointLaw())
+
+    @property
+    def integrates(self) -> bool:
+        return False
 
     def _effect(self, n: Values, s: Values, shape: Array) -> tuple[Array, Array, float]:
         """The posterior mean and variance of the risk effect, and the rows' variance."""
         between, within = (shape[0] ** 2 if len(shape) > 1 else 0.0), np.exp(self.own(shape))
         spread = between * within / (within + n * between)
         return spread * s / within, spread, within
+
+    def claim(self, shape: Array) -> Claim:
+        return LognormalClaim(np.exp(self.own(shape) / 2))
+
+    def log_level(self, shape: Array) -> tuple[float, float]:
+        return 1.0, np.exp(self.own(shape)) / 2
+
+    def pull(self, found: Experience, shape: Array) -> tuple[Array, Array]:
+        return found["n"] / np.exp(self.own(shape)), found["s"] / np.exp(self.own(shape))
+
+    def fine(self, shape: Array) -> Mesh:
+        return Mesh(50.0, max_step=0.5 * np.exp(self.own(shape) / 2))
 
     def starts(self, between: float, within: float) -> list[Array]:
         if not self.law.shapes:
@@ -51,7 +83,7 @@ class LognormalKernel(AmountKernel):
         weight = rows.weigh(np.full_like(log, 1 / within))
         return Terms(value, weight * (log - eta - mean), -weight, (weight * np.sqrt(spread))[None])
 
-    def experience(self, rows: Rows, eta: Array, shape: Array) -> Experience:
+    def statistics(self, rows: Rows, eta: Array, shape: Array) -> Experience:
         n, signal = rows.total(1.0), rows.total(rows.y * np.exp(-eta))
         return {"n": n, "s": rows.total(np.log(rows.y) - eta), "volume": n, "signal": signal}
 
@@ -85,36 +117,24 @@ class LognormalKernel(AmountKernel):
         return np.exp(np.exp(self.own(shape)) * power * (power - 1) / 2)
 
     def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
-        found = self.experience(rows, eta, shape)
-        return self._grid(found["n"], found["s"], shape, mesh.finer)
-
-    def _grid(self, n: Array, s: Array, shape: Array, finer: float) -> tuple[Array, Array]:
-        mean, spread, within = self._effect(n, s, shape)
-        z = np.linspace(-9, 9, int(36 * finer) + 1)[:, None]
+        found = self.statistics(rows, eta, shape)
+        mean, spread, within = self._effect(found["n"], found["s"], shape)
+        # Half a deviation apart, or closer if the mesh asks.
+        finer = (
+            np.clip(np.sqrt(np.max(spread)) / 2 / mesh.max_step, mesh.finer, 100)
+            if np.any(spread)
+            else 0
+        )
+        z = np.linspace(-9, 9, int(36 * finer) + 1)[:, None] * bool(finer)
         level = np.exp(mean + within / 2 + np.sqrt(spread) * z)
         return level, np.broadcast_to(normalise(-(z**2) / 2)[1], level.shape)
 
     def condense(self, n: Array, s: Array) -> tuple[Rows, Array]:
         return Rows(np.ones((1, len(n))), n[None]), -s[None] / np.maximum(n, 1e-300)
 
-    def conditional_cdf(
-        self, y: Array, scale: Array, level: Array, shape: Array, size: Values = 1.0
-    ) -> Array:
-        sd = np.exp(self.own(shape) / 2)
-        return special.ndtr(np.log(y / (scale * level)) / sd + sd / 2)
-
-    def survival(self, x: Values, counts: Values, n: Values, s: Values, shape: Array) -> Array:
-        mean, spread, within = self._effect(n, s, shape)
-        return special.ndtr((mean - np.log(np.maximum(x, 1e-300))) / np.sqrt(within + spread))
-
-    def capped(self, level: Array, limit: Array, shape: Array) -> Array:
-        return _capped_lognormal(level, np.exp(self.own(shape)), limit)
-
-    def capped_posterior(self, limit: Array, n: Array, s: Array, shape: Array) -> Estimate:
-        _, spread, within = self._effect(n, s, shape)
-        mean = _capped_lognormal(self.moment(1, n, s, shape), within + spread, limit)
-        level, p = self._grid(n, s, shape, 2)
-        return Estimate(mean, ((self.capped(level, limit, shape) - mean) ** 2 * p).sum(axis=0))
+    def survival(self, x: Values, counts: Values, shape: Array) -> Array:
+        _, between, within = self._effect(0.0, 0.0, shape)
+        return special.ndtr(-np.log(np.maximum(x, 1e-300)) / np.sqrt(within + between))
 
     def draw_levels(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
         _, between, within = self._effect(0.0, 0.0, shape)
@@ -125,12 +145,6 @@ class LognormalKernel(AmountKernel):
     ) -> Array:
         within = np.exp(self.own(shape))
         return rng.lognormal(np.log(scale * level) - within / 2, np.sqrt(within))
-
-
-def _capped_lognormal(mean: Array, log_variance: Values, limit: Values) -> Array:
-    sd = np.sqrt(log_variance)
-    z = np.log(limit / mean) / sd
-    return mean * special.ndtr(z - sd / 2) + limit * special.ndtr(-z - sd / 2)
 
 
 def _log_sums(sd: float, most: int) -> Iterator[tuple[int, interpolate.CubicSpline]]:

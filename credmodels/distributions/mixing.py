@@ -11,7 +11,7 @@ from .._types import Array, Values
 from .differences import differentiate
 from .quadrature import Conditional, Nodes, Tilt, integrate, place
 from .shapes import Position, Shape, bounds, to_internal, to_natural
-from .special import normalise
+from .special import centred, normalise
 from .terms import EXACT, Mesh, Terms
 
 #: The laws that `GLMMCredibility` offers, by name.
@@ -103,9 +103,7 @@ class MixingLaw:
 
     def posterior_moments(self, n: Array, s: Array, shape: Array) -> tuple[Array, Array]:
         """Θ's posterior mean and variance. Ratios of M would lose the variance at large ``n``."""
-        level, p = self.posterior(Tilt(n, s), shape, Mesh(50.0))
-        mean = (level * p).sum(axis=0)
-        return mean, ((level - mean) ** 2 * p).sum(axis=0)
+        return centred(*self.posterior(Tilt(n, s), shape, Mesh(50.0)))
 
     def integrate(self, given: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         """The log of the mean conditional likelihood."""
@@ -168,7 +166,10 @@ class MixingLaw:
 
 
 def by_distinct(function: Callable[..., Array], shape: Array, *given: Values) -> Array:
-    """Apply a costly function once to each distinct tuple of arguments, a slice at a time."""
+    """Apply a costly function once to each distinct tuple of arguments, a slice at a time.
+
+    It may give several values for each, on a first axis.
+    """
     arrays = np.broadcast_arrays(*given, *(shape if shape.ndim > 1 else ()))
     if not arrays[0].size:
         return np.zeros(arrays[0].shape)
@@ -180,8 +181,8 @@ def by_distinct(function: Callable[..., Array], shape: Array, *given: Values) ->
     starts = range(0, table.shape[1], _RISKS_AT_ONCE)
     slices = (table[:, at : at + _RISKS_AT_ONCE] for at in starts)
     values = np.concatenate(
-        [function(e[count:] if shape.ndim > 1 else shape, *e[:count]) for e in slices]
+        [function(e[count:] if shape.ndim > 1 else shape, *e[:count]) for e in slices], axis=-1
     )
-    out = np.empty(len(order))
-    out[order] = values[np.cumsum(new) - 1]
-    return out.reshape(arrays[0].shape)
+    out = np.empty((*values.shape[:-1], len(order)))
+    out[..., order] = values[..., np.cumsum(new) - 1]
+    return out.reshape(values.shape[:-1] + arrays[0].shape)

@@ -88,9 +88,50 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
     return top + np.log(total), weights
 
 
-def bisect(beyond: Callable[[Array], Array], size: tuple[int, ...], steps: int = 58) -> Array:
-    """The logarithms, between -200 and 200, at which ``beyond`` turns true."""
-    x = np.zeros(size)
+def centred(values: Array, p: Array) -> tuple[Array, Array]:
+    """Each column's mean, and its variance as a sum about that mean, which cannot cancel."""
+    mean = (values * p).sum(axis=0)
+    with np.errstate(over="ignore"):
+        return mean, (((values - mean) * np.sqrt(p)) ** 2).sum(axis=0)
+
+
+def gauss_rule(x: Array, p: Array, count: int) -> tuple[Array, Array]:
+    """For each column's law, ``count`` points and weights with its first ``2·count`` moments.
+
+    They are the eigenvalues and squared first components of its Jacobi matrix (Golub and Welsch
+    1969), which Lanczos's recurrence gives.
+    """
+    mean, variance = centred(x, p)
+    sd = np.sqrt(variance) + 1e-9
+    x, matrix = (x - mean) / sd, np.zeros((p.shape[1], count, count))
+    before, now, link = 0 * p, np.sqrt(p), 0 * mean
+    for at in range(count):
+        matrix[:, at, max(at - 1, 0)] = link
+        matrix[:, at, at] = own = (x * now**2).sum(axis=0)
+        after = (x - own) * now - link * before
+        link = np.linalg.norm(after, axis=0)
+        link *= link > 1e-6
+        before, now = now, after * (link > 0) / np.maximum(link, 1e-6)
+    points, vectors = np.linalg.eigh(matrix)
+    return mean + sd * points.T, vectors[:, 0].T ** 2
+
+
+def bisect(
+    beyond: Callable[[Array], Array], size: tuple[int, ...], steps: int = 58, low: float = -200.0
+) -> Array:
+    """The logarithms, between ``low`` and 200, at which ``beyond`` turns true."""
+    x, half = np.full(size, (200 + low) / 2), (200 - low) / 2
     for step in range(1, steps):
-        x += np.where(beyond(x), -200.0, 200.0) / 2**step
+        x += np.where(beyond(x), -half, half) / 2**step
     return x
+
+
+def first_whole(beyond: Callable[[Array, Array], Array], low: Array) -> Array:
+    """The least whole numbers above ``low`` at which ``beyond(numbers, their places)`` is true."""
+    # Double each until it is too large, then halve the gap.
+    low, high = low.astype(float), np.full(len(low), np.inf)
+    while (at := np.flatnonzero((high - low > 1) & (low < 2**52))).size:
+        trial = np.where(np.isinf(high[at]), 2 * low[at] + 2, np.floor((low[at] + high[at]) / 2))
+        above = beyond(trial, at)
+        high[at[above]], low[at[~above]] = trial[above], trial[~above]
+    return high

@@ -19,7 +19,7 @@ from .model import Model, progress
 from .objective import Objective, Search
 from .optimiser import OTHER_METHODS, Optimum, invert_information, smooth
 from .profile import Profile, linear
-from .record import Fit
+from .record import FLAT, Fit
 from .results import Results
 
 Fitted = TypeVar("Fitted", bound=Results)
@@ -227,10 +227,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
             elif found.fixed[place] and _COINCIDE not in fit.boundary:
                 fit.boundary.append(_COINCIDE)
         if open_.any() and found.converged:
-            fit.boundary.append(
-                "The likelihood is flat in some direction: other values of the parameters "
-                "without standard errors fit these data equally well."
-            )
+            fit.boundary.append(FLAT)
         return fit
 
     def _results_at(self, params: Array) -> Fitted:

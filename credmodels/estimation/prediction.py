@@ -54,7 +54,9 @@ class Prediction:
                     square += _SHARE * np.fmax(reach**2 - half**2, 0)
                 found = (centre + moved + np.sqrt(half**2 + square) * [[-1], [1]]).T
                 # A premium of zero has no logarithm, and no doubt.
-                return np.where(np.isneginf(centre)[:, None], 0, np.exp(found)) if logs else found
+                found = np.where(np.isneginf(centre)[:, None], 0, np.exp(found)) if logs else found
+            most = getattr(self._limits, "limit", None)
+            return found if most is None else np.minimum(found, most[:, None])
 
         return Prediction(self.predicted_mean, self.se_mean.to_numpy(), limits)
 

@@ -11,6 +11,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._types import Array
 from ..errors import BoundaryWarning, FitWarning, warn
 
+FLAT = (
+    "The likelihood is flat in some direction: other values of the parameters without standard "
+    "errors fit these data equally well."
+)
+
 
 @dataclass(kw_only=True)
 class Fit:

@@ -23,8 +23,8 @@ from ..distributions.laws import (
     TiedLindleyLaw,
 )
 from . import lindley
+from .mixed.count_distribution import CountDistribution
 from .mixed.count_results import CountResults
-from .mixed.distribution import CountDistribution
 from .mixed.model import MixedModel
 
 

@@ -12,5 +12,9 @@ def unpickle_distribution(document: State) -> Any:
     state = unwrap(document)
     recipe = state["recipe"]
     return saved_class(recipe["class"])._distribution(
-        state["scale"], *state["values"], grouped=recipe["grouped"], **recipe["options"]
+        state["scale"],
+        *state["values"],
+        grouped=recipe["grouped"],
+        above=state.get("above"),
+        **recipe["options"],
     )

@@ -7,8 +7,9 @@ from typing import Any
 
 from .._types import Array, Column, Values
 from ..data.response import AMOUNT, COUNT, LOSS
-from ..distributions.amount_kernels import GammaKernel
 from ..distributions.count_kernels import NegativeBinomialKernel, PoissonKernel
+from ..distributions.covered_kernels import CoveredGammaKernel
+from ..distributions.gamma_kernels import GammaKernel
 from ..distributions.kernel import Kernel
 from ..distributions.laws import GammaLaw
 from ..distributions.mixing import LAWS
@@ -35,7 +36,7 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
     -----
     A risk's likelihood is ``∫ Π f(y | exp(x'β)·Θ) dG(Θ)``: the exact integral, not Laplace's
     approximation. The count and Tweedie families take ``exposure``. The gamma family takes
-    ``counts``, and there Θ scales the rate.
+    ``counts``, ``deductible`` and ``limit``, and there Θ scales the rate.
 
     References
     ----------
@@ -67,6 +68,8 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
         crossed: Column = None,
         heterogeneity: str | None = None,
         power: float | None = None,
+        deductible: Column = None,
+        limit: Column = None,
     ) -> None:
         if groups is None:
             raise TypeError("GLMMCredibility needs groups=, the risk that each row belongs to.")
@@ -75,9 +78,10 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
             if family != "tweedie":
                 raise TypeError(f"family={family!r} cannot take power=.")
             self._options["power"] = float(power)
-        name, unfit = ("exposure", exposure) if family == "gamma" else ("counts", counts)
-        if unfit is not None:
-            raise TypeError(f"family={family!r} cannot take {name}=.")
+        amounts = {"counts": counts, "deductible": deductible, "limit": limit}
+        for name, unfit in ({"exposure": exposure} if family == "gamma" else amounts).items():
+            if unfit is not None:
+                raise TypeError(f"family={family!r} cannot take {name}=.")
         self._start(
             endog,
             exog,
@@ -85,10 +89,10 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
             crossed,
             heterogeneity,
             exposure=exposure,
-            counts=counts,
             offset=offset,
             manual=manual,
             freq_weights=freq_weights,
+            **amounts,
         )
 
     def _configure(self, grouped: bool) -> None:
@@ -100,7 +104,8 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
         check_choice("family", options["family"], _FAMILIES)
         check_choice("mixing", options["mixing"], LAWS)
         own = [options["power"]] if "power" in options else []
-        return _FAMILIES[options["family"]][0](LAWS[options["mixing"]](), *own)
+        kind = CoveredGammaKernel if "covered" in options else _FAMILIES[options["family"]][0]
+        return kind(LAWS[options["mixing"]](), *own)
 
     @classmethod
     def from_params(

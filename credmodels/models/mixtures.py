@@ -13,7 +13,7 @@ from ..distributions.count_kernels import NegativeBinomialKernel, PoissonKernel
 from ..distributions.finite import MAX_COMPONENTS, FiniteLaw
 from ..distributions.kernel import Kernel
 from .counts import CountModel
-from .mixed.distribution import CountDistribution
+from .mixed.count_distribution import CountDistribution
 
 
 def _classes(shares: Array, means: Array) -> tuple[float, ...]:

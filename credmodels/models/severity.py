@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
-
-import numpy as np
+from typing import Any, ClassVar
 
 from .._checks import check_positive
 from .._types import Array, Column, Values
-from ..data.columns import refuse
 from ..data.response import AMOUNT
-from ..distributions.amount_kernels import ExponentialKernel, GammaKernel
+from ..distributions.covered_kernels import CoveredGammaKernel
 from ..distributions.finite import PointLaw
+from ..distributions.gamma_kernels import ExponentialKernel, GammaKernel
 from ..distributions.kernel import Kernel
 from ..distributions.laws import (
     GammaLaw,
@@ -21,18 +19,17 @@ from ..distributions.laws import (
     LognormalLaw,
     TiedLindleyLaw,
 )
-from ..distributions.lognormal_kernel import LognormalKernel
-from ..errors import DataError
 from . import lindley
-from .mixed.distribution import SeverityDistribution
 from .mixed.model import MixedModel
+from .mixed.severity_distribution import SeverityDistribution
 from .mixed.severity_results import SeverityResults
 
 
 class SeverityModel(MixedModel[SeverityResults]):
     """Claim amounts. ``exp(x'β)`` is their scale ``m``."""
 
-    _response, _kernel_class, _results_class = AMOUNT, ExponentialKernel, SeverityResults
+    _response, _results_class = AMOUNT, SeverityResults
+    _kernel_class: ClassVar[Any] = ExponentialKernel
     #: Arguments of the released constructor that a class cannot use.
     _refuses: tuple[str, ...] = ()
 
@@ -55,8 +52,8 @@ class SeverityModel(MixedModel[SeverityResults]):
         for name, value in cover.items():
             if value is not None and name in self._refuses:
                 raise TypeError(
-                    f"{type(self).__name__} cannot take {name}=. Use an exponential model, such "
-                    "as ExponentialGamma or ExponentialLognormal."
+                    f"{type(self).__name__} cannot take {name}=. Give one row a claim, or fit "
+                    f"Gamma."
                 )
         self._start(
             endog,
@@ -72,18 +69,9 @@ class SeverityModel(MixedModel[SeverityResults]):
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
-        return cls._kernel_class(cls._law, grouped=grouped or isinstance(cls._law, PointLaw))
-
-    def _check(self) -> None:
-        rows = self._portfolio
-        if not getattr(self._kernel, "grouped", True):
-            refuse(
-                (rows.get("counts", 1) > 1) & (rows.get("deductible", 0) > 0),
-                rows.index,
-                "A total of several claims has a deductible",
-                "That needs groups=, so that the deductible applies given the risk's level.",
-            )
-        super()._check()
+        gamma = cls._kernel_class is GammaKernel and "covered" in options
+        kind = CoveredGammaKernel if gamma else cls._kernel_class
+        return kind(cls._law, grouped=grouped or isinstance(cls._law, PointLaw))
 
     @classmethod
     def from_params(cls, *args: Any, **params: Any) -> SeverityDistribution:
@@ -321,121 +309,3 @@ class ExponentialLognormal(SeverityModel):
     def from_params(cls, scale: float, v: float) -> SeverityDistribution:
         """The distribution with rate ``Θ/scale``, where Θ has mean 1 and variance ``v``."""
         return cls._from_named({"scale": scale, "v": v})
-
-
-class Gamma(SeverityModel):
-    """Gamma claims: no variation between risks.
-
-    Notes
-    -----
-    A claim has the mean ``m = exp(x'β)``, and a density proportional to ``y^(c-1)·exp(-cy/m)``.
-
-    References
-    ----------
-    McCullagh and Nelder (1989), *Generalized Linear Models*, chapter 8.
-
-    Examples
-    --------
-    >>> import credmodels as cm
-    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
-    >>> model = cm.Gamma.from_formula("amount ~ power", data, groups="policy")
-    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
-    1812
-    """
-
-    _law = PointLaw()
-    _kernel_class = GammaKernel
-    _refuses = ("deductible", "limit")
-
-    @classmethod
-    def from_params(cls, shape: float, scale: float) -> SeverityDistribution:
-        """The gamma distribution with this shape and scale, as in SciPy."""
-        check_positive(shape=shape, scale=scale)
-        return cls._distribution(shape * scale, shape)
-
-    @classmethod
-    def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        return {"shape": values[0], "scale": scale / values[0]}
-
-
-class GammaGamma(SeverityModel):
-    """Gamma claims with gamma rates: the generalised Pareto.
-
-    Notes
-    -----
-    Given its risk's level Θ, a claim is gamma with the shape ``c`` and the mean ``exp(x'β)/Θ``. Θ
-    is gamma with the shape and rate ``alpha``.
-
-    References
-    ----------
-    Klugman, Panjer and Willmot (2012), *Loss Models*.
-
-    Examples
-    --------
-    >>> import credmodels as cm
-    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
-    >>> model = cm.GammaGamma.from_formula("amount ~ power", data, groups="policy")
-    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
-    2728
-    """
-
-    _law = GammaLaw()
-    _kernel_class = GammaKernel
-    _refuses = ("deductible", "limit")
-
-    @classmethod
-    def from_params(cls, scale: float, alpha: float, c: float) -> SeverityDistribution:
-        """The distribution of shape ``c`` and mean ``scale/Θ``, Θ being gamma(``alpha``)."""
-        return cls._from_named({"scale": scale, "alpha": alpha, "c": c})
-
-
-class Lognormal(SeverityModel):
-    """Lognormal claims, whose median is ``exp(x'β)``.
-
-    Notes
-    -----
-    ``log y = x'β + U + ε``, where ε has the variance ``sigma2``. With ``groups``, a risk's own
-    effect U is normal with the variance ``tau2``.
-
-    References
-    ----------
-    Klugman, Panjer and Willmot (2012), *Loss Models*.
-
-    Examples
-    --------
-    >>> import credmodels as cm
-    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
-    >>> model = cm.Lognormal.from_formula("amount ~ power", data, groups="policy")
-    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
-    3293
-    """
-
-    _refuses = ("counts", "deductible", "limit")
-
-    @classmethod
-    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
-        return LognormalKernel(grouped=grouped)
-
-    def _check_risks(self, count: int) -> None:
-        super()._check_risks(count)
-        if count == len(self._portfolio.y):
-            raise DataError(
-                "Every risk has one row, so the variation within risks cannot be told from that "
-                "between them. Leave out groups=."
-            )
-
-    @classmethod
-    def from_params(cls, mu: float, sigma: float, tau: float | None = None) -> SeverityDistribution:
-        """The distribution of ``exp(mu + sigma·Z + tau·U)``, where U is the risk's own effect."""
-        check_positive(sigma=sigma, **{"exp(mu)": np.exp(mu)})
-        if tau is None:
-            return cls._distribution(np.exp(mu), sigma**2, grouped=False)
-        check_positive(tau=tau, zero=True)
-        return cls._distribution(np.exp(mu), tau**2, sigma**2)
-
-    @classmethod
-    def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        return {
-            "mu": np.log(scale),
-            **dict(zip(("sigma", "tau"), values[::-1] ** 0.5, strict=False)),
-        }

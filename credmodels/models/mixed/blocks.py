@@ -110,6 +110,7 @@ class Panel:
         self.blocks: list[Block] = []
         self._cached = 0
         arrays = _row_arrays(portfolio) | dict(extra or {})
+        self.truncated = bool(np.any(arrays.get("deductible", 0)))
         if kernel.size_role == "exposure" and "exposure" in portfolio.columns:
             arrays["exposure"] = portfolio.columns["exposure"]
         if portfolio.groupings:

@@ -12,7 +12,7 @@ from ..._types import Array, Values
 from ...estimation.dispersion import CountScatter
 from ...estimation.pricer import RatingClass
 from . import goodness
-from .distribution import CountDistribution
+from .count_distribution import CountDistribution
 from .rate_results import RateResults
 
 #: More a-priori classes than this are interpolated from this many.

@@ -19,7 +19,7 @@ from ...estimation.checks import Check, fit_check
 from ...estimation.dispersion import Dispersion, Scatter, overdispersion, sample
 from ...estimation.results import Results
 from .risks import RiskStatistics
-from .simulation import simulate
+from .simulation import draw_rows, simulate
 
 
 class Diagnosis(RiskStatistics):
@@ -112,15 +112,27 @@ class Diagnosis(RiskStatistics):
         # Repeated rows would be drawn as one, so spell them out unless they are past counting.
         rows = expand(rows) if "freq_weights" in rows.columns and rows.nobs < 1e6 else rows
         scale, counts = np.maximum(self._scale(rows), 1e-100), rows.get("counts", 1)
+        width = len(common)
+        if self.model._response.is_amount and (found := self._kernel.exponential(common)):
+            # Weibull claims are checked as the powers of them that are exponential.
+            kernel, width = found[0].under(kernel.law), width - 1
+            cover = {
+                e: (rows.columns[e] / scale) ** found[1]
+                for e in {"deductible", "limit"} & {*rows.columns}
+            }
+            rows, scale = (
+                replace(rows, y=(rows.y / scale) ** found[1], columns=rows.columns | cover),
+                scale**0,
+            )
         floor, limit = counts * rows.get("deductible", 0), rows.get("limit", np.inf)
         laws, size = rows.columns.get("law"), rows.get(kernel.size_role, 1)
         shape = (
             common if laws is None else self._with_law(rows.risks.sum(laws) / rows.risks.sum(None))
-        )
+        )[:width]
 
         def draw(rng: np.random.Generator) -> Array:
             level = kernel.draw_levels(len(rows.risks.labels), shape, rng)[rows.risks.codes]
-            return np.minimum(kernel.draw(scale, level, size, common, rng), limit - floor)
+            return np.minimum(draw_rows(kernel, common, rows, scale, level, rng), limit - floor)
 
         excess = kernel.row_moment(2, scale, size, common) - 1
         scatter = self._scatter(rows, scale * counts, excess, kernel.heterogeneity(shape))

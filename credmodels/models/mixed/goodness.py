@@ -150,16 +150,14 @@ def kolmogorov(kernel: AmountKernel, shape: Array, rows: Portfolio, scale: Array
         rows.get("deductible", 0),
         rows.get("limit", np.inf),
     )
-    shift = counts * deductible if rows.groupings else 0.0
 
     def survival(x: Array) -> Array:
-        return kernel.survival((x - shift) / scale, counts, 0.0, 0.0, shape)
+        return kernel.survival_above(x / scale, deductible / scale, counts, shape)
 
-    start = survival(deductible) if deductible.any() and not rows.groupings else 1.0
     finite = np.isfinite(limit)
     end = survival(np.where(finite, limit, rows.y)) * finite if finite.any() else 0.0
     exact = rows.y < limit
-    fitted = np.clip((start - survival(rows.y)) / (start - end), 0, 1)[exact]
+    fitted = np.clip((1 - survival(rows.y)) / (1 - end), 0, 1)[exact]
     order = np.argsort(fitted, kind="stable")
     fitted, weights = fitted[order], rows.get("freq_weights", 1)[exact][order]
     size = weights.sum()

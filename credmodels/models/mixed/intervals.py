@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ..._types import Array
-from ...distributions.kernel import Kernel
-from ...distributions.special import bisect
+from ...distributions.special import bisect, first_whole
 from ...distributions.terms import Mesh, Rows
 from ...estimation.inference import critical_value
 
@@ -26,7 +26,7 @@ def lognormal_nodes(variance: Array) -> tuple[Array, Array]:
 class MixedIntervals:
     """Called as ``intervals(alpha, obs)``, gives each case's lower and upper limit."""
 
-    kernel: Kernel
+    kernel: Any
     shape: Array
     histories: list[tuple[Array, Rows, Array]]
     scale: Array
@@ -41,6 +41,8 @@ class MixedIntervals:
     extra: Array | None = None
     #: Each case's exposure, where the kernel needs it.
     size: Array | None = None
+    #: The most that each case's claim costs.
+    limit: Array | None = None
 
     def __call__(self, alpha: float, obs: bool) -> Array:
         critical, tails = critical_value(alpha), (alpha / 2, 1 - alpha / 2)
@@ -61,7 +63,7 @@ class MixedIntervals:
                         for a, b in ((factors, level), (shares, p))
                     )
                 limits[at] = np.transpose([self._next(at, level, p, q) for q in tails])
-            return limits
+            return limits if self.limit is None else np.minimum(limits, self.limit[:, None])
         extra = self.extra if self.own and self.extra is not None else 0 * self.variance
         if self.own and self.classes is not None:
             # From the lowest plausible class to the highest, each with its own interval.
@@ -76,12 +78,16 @@ class MixedIntervals:
         if self.own:
             for at, level, p in self._grids(Mesh(14.0, finer=8.0)):
                 ends = np.transpose([self._level(level, p, q) for q in tails])
-                limits[at] = np.log(ends * self.scale[at, None] / self.mean[at, None])
+                ends = ends * self.scale[at, None]
+                if self.limit is not None:
+                    ends = self.kernel.capped(ends, self.limit[at, None], self.shape)
+                limits[at] = np.log(ends / self.mean[at, None])
         # The two errors combine in quadrature on the log scale.
         reach = (
             np.maximum(limits * [-1, 1], 0) ** 2 + critical**2 * (self.variance + extra)[:, None]
         )
-        return self.mean[:, None] * np.exp(np.minimum(np.sqrt(reach.clip(0)), 300) * [-1, 1])
+        limits = self.mean[:, None] * np.exp(np.minimum(np.sqrt(reach.clip(0)), 300) * [-1, 1])
+        return limits if self.limit is None else np.minimum(limits, self.limit[:, None])
 
     def _grids(self, mesh: Mesh) -> Iterator[tuple[Array, Array, Array]]:
         for at, rows, eta in self.histories:
@@ -89,7 +95,8 @@ class MixedIntervals:
             for start in range(0, len(exposed), _AT_ONCE):
                 part = exposed[start : start + _AT_ONCE]
                 shape = self.shape if self.shape.ndim == 1 else self.shape[:, at[part]]
-                yield at[part], *self.kernel.grid(rows.take(part), eta[:, part], shape, mesh)
+                level, p = self.kernel.grid(rows.take(part), eta[:, part], shape, mesh)
+                yield at[part], level, p
 
     def _level(self, level: Array, p: Array, q: float) -> Array:
         columns, below = np.arange(p.shape[1]), np.cumsum(p, axis=0)
@@ -114,12 +121,4 @@ class MixedIntervals:
         if not self.kernel.counts:
             log = bisect(lambda x: beyond(scale * np.exp(x)), scale.shape, 34)
             return np.where(log < -199, 0, scale * np.exp(log))
-        # Double each count until it is too large, then halve the gap.
-        low, high = np.full(len(scale), -1.0), np.full(len(scale), np.inf)
-        while (at := np.flatnonzero((high - low > 1) & (low < 2**52))).size:
-            trial = np.where(
-                np.isinf(high[at]), 2 * low[at] + 2, np.floor((low[at] + high[at]) / 2)
-            )
-            above = beyond(trial, at)
-            high[at[above]], low[at[~above]] = trial[above], trial[~above]
-        return high
+        return first_whole(beyond, np.full(len(scale), -1))

@@ -21,10 +21,13 @@ from ...estimation.objective import Objective
 from ...estimation.optimiser import Optimum
 from ...estimation.profile import Profile, linear
 from ...estimation.record import Fit
-from .distribution import CountDistribution, LossDistribution, SeverityDistribution
+from .count_distribution import CountDistribution
+from .deductibles import check_totals, judge_deductibles
+from .distribution import LossDistribution
 from .laplace import approximated
 from .moments import match_moments
 from .search import Mixed
+from .severity_distribution import SeverityDistribution, TruncatedDistribution
 from .variation import Variation, check_variation, variation_shapes
 
 _NO_LEVEL = (
@@ -53,15 +56,21 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     @classmethod
     def _distribution(
-        cls, scale: float, *values: float, grouped: bool = True, **options: Any
+        cls,
+        scale: float,
+        *values: float,
+        grouped: bool = True,
+        above: float | None = None,
+        **options: Any,
     ) -> Any:
         recipe = {"class": cls._saved_name(), "options": options, "grouped": grouped}
         kernel, shapes = cls._make_kernel(options, grouped), np.array(values, dtype=float)
         state = {"recipe": recipe, "scale": float(scale), "values": shapes}
-        kind = LossDistribution if kernel.size_role == "exposure" else SeverityDistribution
-        return (CountDistribution if kernel.counts else kind)(
-            state, kernel, cls._literature(kernel, float(scale), shapes)
-        )
+        kind: Any = LossDistribution if kernel.size_role == "exposure" else SeverityDistribution
+        kind = CountDistribution if kernel.counts else kind
+        if above:
+            kind, state = TruncatedDistribution, state | {"above": float(above)}
+        return kind(state, kernel, cls._literature(kernel, float(scale), shapes))
 
     @classmethod
     def _from_named(cls, params: Mapping[str, float], **options: Any) -> Any:
@@ -99,12 +108,18 @@ class MixedModel(LikelihoodModel[Fitted]):
                     f"heterogeneity is 'power' or a formula like '~ area'; got {heterogeneity!r}."
                 )
             self._options = self._options | {"heterogeneity": heterogeneity}
+        covered = any(roles.get(each) is not None for each in ("deductible", "limit"))
+        if covered and not getattr(self._make_kernel(self._options, True), "forgets", True):
+            self._options = self._options | {"covered": True}
         self._read(
             endog, exog, groups, roles, crossed, heterogeneity=None if power else heterogeneity
         )
 
     def _configure(self, grouped: bool) -> None:
-        self._kernel = self._make_kernel(self._options, grouped)
+        self._kernel = kernel = self._make_kernel(self._options, grouped)
+        if "covered" in self._options and not kernel.law.constant:
+            # The claims' own mean no longer estimates the level.
+            kernel.rules = ("bayes", "plugin")
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:
@@ -148,6 +163,8 @@ class MixedModel(LikelihoodModel[Fitted]):
             self._check_risks(len(rows.risks.labels))
         if "heterogeneity" in self._options:
             check_variation(rows)
+        if "deductible" in rows.columns:
+            check_totals(self._kernel, rows)
         if self._response.is_amount and self._kernel.row_shapes:
             each = rows.y / rows.get("counts", 1)
             if np.ptp(each) <= 1e-12 * each.max():
@@ -235,6 +252,12 @@ class MixedModel(LikelihoodModel[Fitted]):
         if cov_type == "cluster":
             raise ValueError("method='moments' has a sandwich covariance over risks, not clusters.")
         return match_moments(self._objective, start)
+
+    def _record(self, found: Optimum, *others: Any) -> Fit:  # type: ignore[override]
+        fit = super()._record(found, *others)
+        if self._portfolio.get("deductible", 0).any():
+            judge_deductibles(fit, self._objective, self._portfolio, found.x)
+        return fit
 
     def _settings(self, x: Array) -> dict[str, Any]:
         rows = self._portfolio

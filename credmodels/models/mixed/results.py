@@ -38,23 +38,23 @@ class Known(NamedTuple):
 class MixedResults(Diagnosis):
     """A fitted mixed distribution."""
 
-    def _own_level(self, known: Known, rule: str, limit: Values) -> Estimate:
+    def _own_level(self, known: Known, rule: str, limit: Values, above: Values = None) -> Estimate:
         return self._kernel.estimate(known.experience, known.shape, rule)
 
-    def _level(self, known: Known, rule: str, limit: Values) -> Estimate:
-        """The multiplier on the scale, of which ``limit`` is a multiple too."""
+    def _level(self, known: Known, rule: str, limit: Values, above: Values = None) -> Estimate:
+        """The multiplier on the scale, of which ``limit`` and ``above`` are multiples too."""
         if known.extra is None:
-            return self._own_level(known, rule, limit)
-        if limit is None:
+            return self._own_level(known, rule, limit, above)
+        if limit is None and above is None:
             level, mse = self._own_level(known, rule, None)
             with np.errstate(invalid="ignore"):
                 mse = np.maximum(mse * np.exp(known.extra) + level**2 * np.expm1(known.extra), 0)
             return Estimate(known.factor * level, known.factor**2 * mse)
-        factors, p = lognormal_nodes(np.broadcast_to(known.extra, np.shape(limit)))
+        size = np.shape(above if limit is None else limit)
+        factors, p = lognormal_nodes(np.broadcast_to(known.extra, size))
         factors = factors * known.factor
-        levels, errors = np.swapaxes(
-            [self._own_level(known, rule, limit / e) for e in factors], 0, 1
-        )
+        covers = ([None if x is None else x / e for x in (limit, above)] for e in factors)
+        levels, errors = np.swapaxes([self._own_level(known, rule, *e) for e in covers], 0, 1)
         level = (p * factors * levels).sum(axis=0)
         return Estimate(
             level, (p * (factors**2 * errors + (factors * levels - level) ** 2)).sum(axis=0)
@@ -172,11 +172,14 @@ class MixedResults(Diagnosis):
         eta = cases.design.dot(self._coefficients) + cases.columns["offset"]
         return np.exp(eta) * cases.columns.get("exposure", 1.0)
 
-    def _predict(self, cases: Cases, rule: str, limit: Values = None) -> pd.Series:
+    def _predict(self, cases: Cases, rule: str) -> pd.Series:
         scale = self._cases_scale(cases)
-        level = self._level(self._known(cases), rule, None if limit is None else limit / scale)
-        self._kernel.require_finite(level.level)
-        return pd.Series(scale * level.level, index=cases.index)
+        cover = (
+            cases.columns[e] / scale if e in cases.columns else None for e in ("limit", "above")
+        )
+        level = self._level(self._known(cases), rule, *cover).level
+        self._kernel.require_finite(level)
+        return pd.Series(scale * level, index=cases.index)
 
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         cases = Cases.of(self, portfolio)
@@ -200,32 +203,51 @@ class MixedResults(Diagnosis):
 
     def _prediction(self, cases: Cases, rule: str) -> Prediction:
         known, scale = self._known(cases), self._cases_scale(cases)
-        level, mse = self._level(known, rule, None)
+        limit = cases.columns.get("limit")
+        level, mse = self._level(known, rule, None if limit is None else limit / scale)
         self._kernel.require_finite(level)
         mean, width, own = scale * level, len(self._coefficients), bool(cases.where)
         of_scale = np.maximum(cases.design.quadratic(self._fit.covariance[:width, :width]), 0)
         # Experience makes up for the share Z of the coefficients' error.
-        variance = (1 - self._kernel.z(known.experience, known.shape)) ** 2 * of_scale
-        se = np.sqrt((scale**2 * mse if own else 0.0) + mean**2 * variance)
-        histories, classes = (
-            list(self._histories(cases, known.experience)),
-            self._class_variances(cases, of_scale),
+        rest = (1 - self._kernel.z(known.experience, known.shape)) ** 2
+        slope: Values = 1.0
+        if limit is not None:
+            # A capped mean moves by less than the scale does.
+            moved = self._level(known, rule, limit / scale / 1.0001).level
+            slope = 1 + np.log(moved / level) / np.log(1.0001)
+        variance = rest * np.maximum(
+            slope**2 * of_scale + self._shapes_variance(cases, known, rule, slope), 0
         )
-        given = (
+        intervals = MixedIntervals(
             self._kernel,
             known.shape,
-            histories,
+            list(self._histories(cases, known.experience)),
             scale * known.factor,
             mean,
             variance,
             own,
-            classes,
+            self._class_variances(cases, of_scale),
+            known.extra,
+            cases.columns.get(self._kernel.size_role),
+            limit,
         )
-        return Prediction(
-            pd.Series(mean, index=cases.index),
-            se,
-            MixedIntervals(*given, known.extra, cases.columns.get(self._kernel.size_role)),
-        )
+        se = np.sqrt((scale**2 * mse if own else 0.0) + mean**2 * variance)
+        return Prediction(pd.Series(mean, index=cases.index), se, intervals)
+
+    def _shapes_variance(
+        self, cases: Cases, known: Known, rule: str, slope: Values = 1.0
+    ) -> Values:
+        """What the shapes' error adds to the log mean's, which moves with eta by ``slope``."""
+        gradient, width = self._shapes_gradient(cases, known, rule), len(self._coefficients)
+        if gradient is None:
+            return 0.0
+        covariance = self._fit.covariance[:, width:]
+        both = (cases.design.dot(covariance[:width]) * gradient).sum(axis=1)
+        return 2 * slope * both + ((gradient @ covariance[width:]) * gradient).sum(axis=1)
+
+    def _shapes_gradient(self, cases: Cases, known: Known, rule: str) -> Array | None:
+        """The slopes (cases, shapes) of the log of a class's mean, if the shapes move that."""
+        return None
 
     def _class_variances(self, cases: Cases, of_scale: Array) -> Array | None:
         """For a finite mixture, the variance of each case's log mean were it in each class."""
@@ -249,7 +271,7 @@ class MixedResults(Diagnosis):
     @property
     def dist_params(self) -> pd.Series:
         """The parameters in the literature's terms, for the base class of `get_distribution`."""
-        return self.get_distribution().params
+        return self._class(None).params
 
     def get_distribution(self, exog: Any = None) -> Any:
         """The fitted distribution of one class of risks, which needs no data.
@@ -265,6 +287,9 @@ class MixedResults(Diagnosis):
         -------
         CountDistribution or SeverityDistribution
         """
+        return self._class(exog)
+
+    def _class(self, exog: Any, **options: Any) -> Any:
         layout, side = self.model._layout, None
         if exog is None:
             eta = self._base[0]
@@ -279,14 +304,16 @@ class MixedResults(Diagnosis):
             side = (
                 layout.design(frame, "heterogeneity") if "heterogeneity" in layout.sides else None
             )
-        if abs(eta) > 300:
+        if abs(eta) > (650 if "above" in self._fit.settings else 300):
             raise DataError(
                 "This class lies too far from the data to have a distribution. Pass exog= with "
                 "a real class, or center() the covariates that are far from zero."
             )
-        return self._distribution_at(eta, self._laws(np.exp([eta]), side) if side else None)
+        return self._distribution_at(
+            eta, self._laws(np.exp([eta]), side) if side else None, **options
+        )
 
-    def _distribution_at(self, eta: Values, law: Values = None) -> Any:
+    def _distribution_at(self, eta: Values, law: Values = None, **options: Any) -> Any:
         """That of a risk in an average outer group; by default with the base class's law."""
         model = self.model
         if law is None and "heterogeneity" not in model._layout.sides:
@@ -294,7 +321,7 @@ class MixedResults(Diagnosis):
         shape = self._shape if law is None else self._with_law(np.ravel(law))[:, 0]
         scale, grouped = np.exp(eta) * self._prior_outer.prod(), bool(model._layout.groups)
         return model._distribution(
-            scale, *self._kernel.natural(shape), grouped=grouped, **model._options
+            scale, *self._kernel.natural(shape), grouped=grouped, **(model._options | options)
         )
 
     def structure(self, exog: Any = None) -> Structure:

@@ -16,6 +16,7 @@ from ...estimation.objective import Search
 from ...estimation.optimiser import Optimum, best, maximise
 from .blocks import Block
 from .crossed import Crossed
+from .deductibles import settle
 from .likelihood import Likelihood
 from .nested import Nested
 
@@ -36,6 +37,8 @@ class Mixed(Likelihood):
         if isinstance(self.outer, Crossed) and self.outer.thorough:
             found = replace(self, outer=replace(self.outer, thorough=False)).optimum(search, start)
             return replace(found, point=self.problem()(found.x, True))
+        if self.panel.truncated and self.kernel.shapes and not (law.tie or self.kernel.stays):
+            return settle(self, search, self.starts() if start is None else [start])
         if not isinstance(law, FiniteLaw) or law.constant:
             return super().optimum(search, start)
         if start is None:

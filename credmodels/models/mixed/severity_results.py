@@ -11,13 +11,14 @@ from ..._types import Array, Column, Seed, Values
 from ...data.portfolio import Portfolio
 from ...distributions.amount_kernels import AmountKernel
 from ...distributions.kernel import Estimate
-from ...errors import DataError
+from ...errors import BoundaryWarning, DataError, UndefinedMomentError, warn
 from ...estimation.cases import Cases, read_cases
 from ...estimation.dispersion import AmountScatter
 from ...estimation.prediction import Prediction
+from ...structure import Structure
 from . import goodness
-from .distribution import SeverityDistribution
 from .results import Known, MixedResults
+from .severity_distribution import SeverityDistribution
 
 
 class SeverityResults(MixedResults):
@@ -31,22 +32,61 @@ class SeverityResults(MixedResults):
         cover = f" ({truncated:g} truncated, {capped:g} capped)" if truncated or capped else ""
         return "density" + cover
 
-    def _own_level(self, known: Known, rule: str, limit: Values) -> Estimate:
+    def _own_level(self, known: Known, rule: str, limit: Values, above: Values = None) -> Estimate:
         kernel: AmountKernel = self._kernel
-        if limit is not None and not np.all(limit > 0):
-            raise DataError("limit must be positive.")
-        return kernel.price(known.experience, known.shape, rule, limit)
+        if limit is not None and not np.all(limit > (0 if above is None else above)):
+            raise DataError(
+                "limit must be positive"
+                + "." * (above is None)
+                + ", and exceed above." * (above is not None)
+            )
+        if above is None:
+            return kernel.price(known.experience, known.shape, rule, limit)
+        level = kernel.price_above(known.experience, known.shape, rule, above, limit)
+        return Estimate(level, np.zeros_like(level))
+
+    def _identified(self, above: Values = 0.0) -> None:
+        """Refuse a price that needs the claims which a fit that has run off knows nothing of."""
+        floor = self._fit.settings.get("above", 0.0)
+        if not np.all(np.asarray(above) >= 0):
+            raise DataError("above must not be negative or missing.")
+        if np.any(np.asarray(above) < floor):
+            raise UndefinedMomentError(
+                f"The data identify only the claims above {floor:g}, so there is no price that "
+                f"includes smaller ones. Pass above={floor:g} to predict, lev, ilf or layer."
+            )
+
+    def _premiums_of(
+        self, depth: int, rule: str = "bayes", limit: float | None = None
+    ) -> pd.DataFrame:
+        self._identified()
+        return super()._premiums_of(depth, rule, limit)
 
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
-        cases, deductible = Cases.of(self, portfolio), portfolio.get("deductible", 0)
-        known, scale = self._known(cases), self._cases_scale(cases)
-        if not portfolio.groupings:
-            known.experience["s"] += deductible / scale
-        room = (portfolio.get("limit", np.inf) - deductible) / scale
-        excess = (
-            scale * self._level(known, rule, room if "limit" in portfolio.columns else None).level
+        cases = Cases.of(self, portfolio)
+        scale, columns = self._cases_scale(cases), portfolio.columns
+        cover = (columns[e] / scale if e in columns else None for e in ("limit", "deductible"))
+        return (
+            portfolio.get("counts", 1) * scale * self._level(self._known(cases), rule, *cover).level
         )
-        return portfolio.get("counts", 1) * (deductible + excess)
+
+    def _shapes_gradient(self, cases: Cases, known: Known, rule: str) -> Array | None:
+        kernel, width = self._kernel, len(self._coefficients)
+        # A known risk's interval has the error of the law's shape from the wider fits.
+        if cases.where or kernel.law.tie or not kernel.shapes or self.model._slopes:
+            return None
+        limit, values = cases.columns.get("limit"), self._fit.params[width:][: len(kernel.shapes)]
+        limit = None if limit is None else limit / (self._cases_scale(cases) * known.factor)
+        found = np.zeros((len(cases.index), len(self._fit.params) - width))
+
+        def log_mean(values: Array) -> Array:
+            shape = kernel.internal(values)
+            return np.log(kernel.price(kernel.no_experience(shape), shape, rule, limit).level)
+
+        for at in np.flatnonzero(~self._fit.undefined[width:][: len(values)]):
+            step = 1e-5 * values * np.eye(len(values))[at]
+            found[:, at] = (log_mean(values + step) - log_mean(values - step)) / (2 * step[at])
+        return np.nan_to_num(found, posinf=0, neginf=0)
 
     def _cumulative(self) -> pd.DataFrame:
         return self.gof().table
@@ -89,16 +129,19 @@ class SeverityResults(MixedResults):
         which: str = "mean",
         rule: str = "bayes",
         limit: Column = None,
+        above: Column = None,
     ) -> pd.Series:
         """The expected amount of one claim, before any deductible, for each row.
 
         The arguments are those of `CountResults.predict`. ``rule`` may also be ``"plugin"``, and
-        ``limit`` (a number, column or array) caps the claim; the fitted limit does not.
+        ``limit`` (a number, column or array) caps the claim; the fitted limit does not. With
+        ``above``, the claim is one that is seen over such a deductible, and its amount includes
+        that.
         """
-        cases = read_cases(
-            self, exog, {"offset": offset, "manual": manual}, groups, history, which, limit=limit
-        )
-        return self._predict(cases, rule, cases.columns.get("limit"))
+        roles = {"offset": offset, "manual": manual}
+        cases = read_cases(self, exog, roles, groups, history, which, limit=limit, above=above)
+        self._identified(cases.columns.get("above", 0.0))
+        return self._predict(cases, rule)
 
     def get_prediction(
         self,
@@ -110,14 +153,63 @@ class SeverityResults(MixedResults):
         history: Any = None,
         which: str = "mean",
         rule: str = "bayes",
+        limit: Column = None,
     ) -> Prediction:
-        """`predict` with no limit, with intervals for the expected claim and the claim itself."""
+        """`predict`, with intervals for the expected claim and the claim itself."""
+        self._identified()
         given = exog, {"offset": offset, "manual": manual}, groups, history, which
-        return self._with_doubt(lambda fit: fit._prediction(read_cases(fit, *given), rule), which)
+        return self._with_doubt(
+            lambda fit: fit._prediction(read_cases(fit, *given, limit=limit), rule), which
+        )
 
-    def lev(self, limit: Values, *, exog: Any = None) -> Values:
+    def get_distribution(self, exog: Any = None, *, above: float | None = None) -> Any:
+        """The fitted distribution of a claim in one class of risks, which needs no data.
+
+        Parameters
+        ----------
+        exog : dict, Series or DataFrame of one row, optional
+            The class's rating factors; by default the base class, which the summary names.
+        above : float, optional
+            Give that of a claim that is seen above this deductible. If the fit identifies no
+            other, that is what is given, with a warning.
+
+        Returns
+        -------
+        SeverityDistribution
+        """
+        if above is None and (above := self._fit.settings.get("above")):
+            warn(
+                f"This is for a claim above {above:g}, as the data identify no smaller ones. Pass "
+                f"above={above:g} to say so.",
+                BoundaryWarning,
+            )
+        self._identified(above or 0.0)
+        return self._class(exog, above=above)
+
+    def structure(self, exog: Any = None) -> Structure:
+        """Bühlmann's parameters for one class, chosen as in `get_distribution`."""
+        return self.get_distribution(exog, above=0).structure()
+
+    def lev(self, limit: Values, *, exog: Any = None, above: float = 0) -> Values:
         """`SeverityDistribution.lev` for one class, chosen as in `get_distribution`."""
-        return self.get_distribution(exog).lev(limit)
+        return self.get_distribution(exog, above=above).lev(limit)
+
+    def ilf(self, limits: Values, basic: float, *, exog: Any = None, above: float = 0) -> Values:
+        """`SeverityDistribution.ilf` for one class, chosen as in `get_distribution`."""
+        return self.get_distribution(exog, above=above).ilf(limits, basic)
+
+    def layer(
+        self,
+        attachment: Values,
+        limit: Values = np.inf,
+        *,
+        exog: Any = None,
+        above: float | None = None,
+    ) -> Values:
+        """`SeverityDistribution.layer` for one class, chosen as in `get_distribution`."""
+        if above is None and "above" in self._fit.settings:
+            self._identified(attachment)
+        return self.get_distribution(exog, above=above).layer(attachment, limit)
 
     def premium(
         self,
@@ -129,7 +221,7 @@ class SeverityResults(MixedResults):
         exog: Any = None,
     ) -> Values:
         """`SeverityDistribution.premium` for one class, chosen as in `get_distribution`."""
-        return self.get_distribution(exog).premium(claims, total, limit, rule)
+        return self.get_distribution(exog, above=0).premium(claims, total, limit, rule)
 
     def bonus_malus(
         self,
@@ -142,7 +234,7 @@ class SeverityResults(MixedResults):
         exog: Any = None,
     ) -> pd.DataFrame:
         """`SeverityDistribution.bonus_malus` for one class, chosen as in `get_distribution`."""
-        distribution: SeverityDistribution = self.get_distribution(exog)
+        distribution: SeverityDistribution = self.get_distribution(exog, above=0)
         return distribution.bonus_malus(total, claims, base, rule, limit)
 
     def gof(

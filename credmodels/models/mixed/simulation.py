@@ -15,12 +15,21 @@ def simulate(
 ) -> Portfolio:
     """The same rows, with responses drawn from the model."""
     counts, deductible, risks = rows.get("counts", 1), rows.get("deductible", 0), rows.risks
-    if deductible.any() and not rows.groupings:
-        above = kernel.survival(deductible / scale, 1.0, 0.0, 0.0, shape)
-        y = scale * kernel.inverse_survival(above * (1 - rng.random(len(scale))), shape)
+    if deductible.any() and not kernel.grouped:
+        y = scale * kernel.quantile_above(1 - rng.random(len(scale)), deductible / scale, shape)
         return replace(rows, y=np.maximum(y, deductible))
     level = kernel.draw_levels(len(risks.labels), shape, rng)[risks.codes]
-    y = counts * deductible + kernel.draw(scale, level, rows.get(kernel.size_role, 1), shape, rng)
+    y = counts * deductible + draw_rows(kernel, shape, rows, scale, level, rng)
     if "limit" in rows.columns and (counts > 1).any():
         raise DataError("A bootstrap cannot simulate totals of several claims under a limit.")
     return replace(rows, y=y)
+
+
+def draw_rows(
+    kernel: Any, shape: Array, rows: Portfolio, scale: Array, level: Array, rng: np.random.Generator
+) -> Array:
+    """The responses given the rows' levels, less any deductibles."""
+    size = rows.get(kernel.size_role, 1)
+    if "deductible" in rows.columns:
+        return kernel.draw_excess(scale, level, size, rows.columns["deductible"], shape, rng)
+    return kernel.draw(scale, level, size, shape, rng)

@@ -1,0 +1,240 @@
+"""Claim amount models whose claims have a shape of their own, given the risk's level."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_positive
+from .._types import Array, Column, Values
+from ..distributions.covered_kernels import CoveredLognormalKernel
+from ..distributions.finite import PointLaw
+from ..distributions.gamma_kernels import GammaKernel
+from ..distributions.kernel import Kernel
+from ..distributions.laws import (
+    GammaLaw,
+)
+from ..distributions.lognormal_kernel import LognormalKernel
+from ..distributions.weibull_kernel import WeibullKernel
+from ..errors import DataError
+from .mixed.severity_distribution import SeverityDistribution
+from .severity import SeverityModel
+
+
+class Gamma(SeverityModel):
+    """Gamma claims: no variation between risks.
+
+    Notes
+    -----
+    A claim has the mean ``m = exp(x'β)``, and a density proportional to ``y^(c-1)·exp(-cy/m)``.
+
+    References
+    ----------
+    McCullagh and Nelder (1989), *Generalized Linear Models*, chapter 8.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.Gamma.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    1812
+    """
+
+    _law = PointLaw()
+    _kernel_class = GammaKernel
+
+    @classmethod
+    def from_params(cls, shape: float, scale: float) -> SeverityDistribution:
+        """The gamma distribution with this shape and scale, as in SciPy."""
+        check_positive(shape=shape, scale=scale)
+        return cls._distribution(shape * scale, shape)
+
+    @classmethod
+    def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
+        return {"shape": values[0], "scale": scale / values[0]}
+
+
+class GammaGamma(SeverityModel):
+    """Gamma claims with gamma rates: the generalised Pareto.
+
+    Notes
+    -----
+    Given its risk's level Θ, a claim is gamma with the shape ``c`` and the mean ``exp(x'β)/Θ``. Θ
+    is gamma with the shape and rate ``alpha``.
+
+    References
+    ----------
+    Klugman, Panjer and Willmot (2012), *Loss Models*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.GammaGamma.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    2728
+    """
+
+    _law = GammaLaw()
+    _kernel_class = GammaKernel
+
+    @classmethod
+    def from_params(cls, scale: float, alpha: float, c: float) -> SeverityDistribution:
+        """The distribution of shape ``c`` and mean ``scale/Θ``, Θ being gamma(``alpha``)."""
+        return cls._from_named({"scale": scale, "alpha": alpha, "c": c})
+
+
+class Lognormal(SeverityModel):
+    """Lognormal claims, whose median is ``exp(x'β)``.
+
+    Notes
+    -----
+    ``log y = x'β + U + ε``, where ε has the variance ``sigma2``. With ``groups``, a risk's own
+    effect U is normal with the variance ``tau2``.
+
+    References
+    ----------
+    Klugman, Panjer and Willmot (2012), *Loss Models*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.Lognormal.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    3293
+    """
+
+    _refuses = ("counts",)
+
+    @classmethod
+    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
+        return (CoveredLognormalKernel if "covered" in options else LognormalKernel)(
+            grouped=grouped
+        )
+
+    def _check_risks(self, count: int) -> None:
+        super()._check_risks(count)
+        if count == len(self._portfolio.y):
+            raise DataError(
+                "Every risk has one row, so the variation within risks cannot be told from that "
+                "between them. Leave out groups=."
+            )
+
+    @classmethod
+    def from_params(cls, mu: float, sigma: float, tau: float | None = None) -> SeverityDistribution:
+        """The distribution of ``exp(mu + sigma·Z + tau·U)``, where U is the risk's own effect."""
+        check_positive(sigma=sigma, **{"exp(mu)": np.exp(mu)})
+        if tau is None:
+            return cls._distribution(np.exp(mu), sigma**2, grouped=False)
+        check_positive(tau=tau, zero=True)
+        return cls._distribution(np.exp(mu), tau**2, sigma**2)
+
+    @classmethod
+    def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
+        return {
+            "mu": np.log(scale),
+            **dict(zip(("sigma", "tau"), values[::-1] ** 0.5, strict=False)),
+        }
+
+
+class _WeibullModel(SeverityModel):
+    """A total of Weibull claims has no density in closed form, so there is no ``counts``."""
+
+    _kernel_class = WeibullKernel
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values = None,
+        *,
+        groups: Column = None,
+        deductible: Column = None,
+        limit: Column = None,
+        offset: Column = None,
+        freq_weights: Column = None,
+        manual: Column = None,
+        crossed: Column = None,
+        heterogeneity: str | None = None,
+    ) -> None:
+        roles = {"offset": offset, "manual": manual, "freq_weights": freq_weights}
+        self._start(
+            endog, exog, groups, crossed, heterogeneity, deductible=deductible, limit=limit, **roles
+        )
+
+
+class Weibull(_WeibullModel):
+    """Weibull claims: no variation between risks.
+
+    Notes
+    -----
+    A claim exceeds ``y`` with the probability ``exp(-(y/m)^c)``, where ``m = exp(x'β)``. Its mean
+    is ``m·Γ(1 + 1/c)``.
+
+    References
+    ----------
+    Klugman, Panjer and Willmot (2012), *Loss Models*.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.Weibull.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    1810
+    """
+
+    _law = PointLaw()
+
+    @classmethod
+    def from_params(cls, shape: float, scale: float) -> SeverityDistribution:
+        """The distribution with survival function ``exp(-(x/scale)^shape)``."""
+        check_positive(shape=shape, scale=scale)
+        return cls._distribution(scale, shape)
+
+    @classmethod
+    def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
+        return {"shape": values[0], "scale": scale}
+
+
+class WeibullGamma(_WeibullModel):
+    """Weibull claims with gamma rates: the Burr.
+
+    Notes
+    -----
+    Given its risk's level Θ, a claim exceeds ``y`` with the probability ``exp(-Θ·(y/m)^c)``, where
+    ``m = exp(x'β)``. Θ is gamma with the shape and rate ``alpha``, so over all risks that is ``(1 +
+    (y/m)^c/alpha)^-alpha``. The mean is finite if ``alpha·c > 1``.
+
+    References
+    ----------
+    Beirlant, Goegebeur, Verlaak and Vynckier (1998), *Insurance: Mathematics and Economics* 23.
+
+    Examples
+    --------
+    >>> import credmodels as cm
+    >>> data = cm.datasets.simulate_claims(cm.datasets.simulate_portfolio(1000))
+    >>> model = cm.WeibullGamma.from_formula("amount ~ power", data, groups="policy")
+    >>> print(f"{model.fit().premium(claims=2, total=9000, limit=50_000):.0f}")
+    2768
+    """
+
+    _law = GammaLaw()
+
+    @classmethod
+    def from_params(cls, alpha: float, c: float, scale: float) -> SeverityDistribution:
+        """The distribution with survival function ``(1 + (x/scale)^c)^-alpha``."""
+        check_positive(alpha=alpha, c=c, scale=scale)
+        return cls._distribution(scale / alpha ** (1 / c), alpha, c)
+
+    @classmethod
+    def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
+        alpha, c = values
+        return {
+            "alpha": alpha,
+            "c": c,
+            "scale": np.exp(min(np.log(scale) + np.log(alpha) / c, 700)),
+        }
