@@ -6,12 +6,15 @@ from scipy import special
 from .._types import Array, Values
 from .finite import PointLaw
 from .kernel import Estimate, Experience, Kernel, chain
-from .laws import ExponentialLaw, GammaLaw
+from .laws import GammaLaw
+from .mixing import MixingLaw
 from .quadrature import Conditional, NegativeBinomialRows, Tilt
-from .shapes import Position, Shape, invert, variance
-from .special import centred, harmonic, log_rise, negative_binomial_logpmf, normalise
+from .shapes import Position, variance
+from .special import centred, negative_binomial_logpmf
 from .tails import tail_integral
 from .terms import EXACT, Mesh, Rows, Terms
+
+ByRow = tuple[NegativeBinomialRows, MixingLaw, Array, float]
 
 
 class PoissonKernel(Kernel):
@@ -71,6 +74,26 @@ class PoissonKernel(Kernel):
 
     def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
         return self.law.posterior(self.conditional(rows, eta, shape), self.of_law(shape), mesh)
+
+    def deep(self, shape: Array) -> Mesh:
+        """A mesh for the square of the level, which shifts the integrand to the right."""
+        reach = (
+            5 * self.mixes_itself if self.law.discrete else min(np.max(self.law.spread(shape)), 10)
+        )
+        return Mesh(EXACT.depth + 16 * reach + 2 * reach**2)
+
+    def by_row(self, rows: Rows, eta: Array, shape: Array) -> ByRow:
+        """The rows given Θ, with each one's slopes; Θ's law; and a zero's mean and dispersion."""
+        k = self.dispersion(1.0, shape)
+        return NegativeBinomialRows(rows, eta, k), self.law, np.exp(eta), k
+
+    def level_at(self, theta: Array, shape: Array) -> Array:
+        """The level that goes with the Θ of `by_row`."""
+        return theta
+
+    def total_logpmf(self, claims: Array, years: Array, scale: float, shape: Array) -> Array:
+        """The log probability of so many claims in so many years."""
+        return self.marginal(claims, np.log(scale * years), shape)
 
     def conditional_logpmf(self, y: Values, scale: Values, level: Array, shape: Array) -> Array:
         """The log probability of a row's count, given its risk's level."""
@@ -137,6 +160,14 @@ class NegativeBinomialKernel(PoissonKernel):
     def conditional(self, rows: Rows, eta: Array, shape: Array) -> NegativeBinomialRows:
         return NegativeBinomialRows(rows, eta, self.own(shape) ** 2)
 
+    def total_logpmf(self, claims: Array, years: Array, scale: float, shape: Array) -> Array:
+        # A sum of t rows has the dispersion k/t.
+        out = np.empty(len(years))
+        for t in np.unique(years):
+            own = np.r_[shape[:-1], shape[-1] / np.sqrt(t)]
+            out[years == t] = self.marginal(claims[years == t], np.log(scale * t), own)
+        return out
+
     def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         given = self.conditional(rows, eta, shape)
         terms = self.law.integrate(given, shape[:-1], mesh, derivatives)
@@ -149,108 +180,9 @@ class NegativeBinomialKernel(PoissonKernel):
         # A row is worth less than its expected claims by its extra-Poisson variance.
         worth = 1 / (1 + self.own(shape) ** 2 * (1 + spread) * mean)
         found |= {"volume": rows.total(worth * mean), "signal": rows.total(worth * rows.y)}
-        # The square of the level shifts the integrand to the right, so reach further.
-        reach = 0 if self.law.discrete else min(np.max(self.law.spread(shape)), 10)
-        level, p = self.grid(rows, eta, shape, Mesh(EXACT.depth + 16 * reach + 2 * reach**2))
+        level, p = self.grid(rows, eta, shape, self.deep(shape))
         found["mean"], found["variance"] = centred(level, p)
         return found
 
     def posterior(self, experience: Experience, shape: Array) -> Estimate:
         return Estimate(experience["mean"], experience["variance"])
-
-
-class LindleyOddsKernel(PoissonKernel):
-    """Negative binomial rows of size ``r`` and probability ``exp(-Θ)``, where Θ is Lindley(θ).
-
-    Everything is written in ``φ = 1/θ`` and ``ρ = r/θ``, which stay finite at the geometric limit.
-    """
-
-    row_shapes = (
-        Shape(
-            "theta",
-            upper=0.99,
-            natural=invert,
-            internal=invert,
-            at_lower="the law is at its geometric limit, the Poisson-exponential model",
-            span=(1.0, np.inf),
-        ),
-    )
-    mixes_itself = True
-    remedy = "The mean needs theta > 1 and the variance theta > 2. Use rule='bayes' if theta > 1."
-
-    def __init__(self) -> None:
-        super().__init__(PointLaw())
-
-    def contains(self, small: Kernel) -> Position | None:
-        geometric = type(small) is PoissonKernel and isinstance(small.law, ExponentialLaw)
-        return Position.EDGE if geometric else super().contains(small)
-
-    @staticmethod
-    def size(shape: Array) -> float:
-        """ρ over ``exp(eta)``, which makes that the mean if there is one."""
-        phi = shape[0]
-        return (1 + phi) * (1 - phi) ** 2 / (1 + phi - phi**2) if phi < 1 else 1.0
-
-    def dispersion(self, mean: Values, shape: Array) -> Values:
-        return shape[0] / np.maximum(mean * self.size(shape), 1e-200)
-
-    def starts(self, between: float, within: float) -> list[Array]:
-        return [np.array([0.2]), np.array([0.6])]
-
-    @staticmethod
-    def _log_mixed(n: Array, base: Array, phi: float) -> Array:
-        """The risk's part of the log-likelihood, where ``base = 1 + Σρ``."""
-        v = phi / base
-        front = special.gammaln(n + 1) - (n + 1) * np.log(base) - log_rise(n + 1, v)
-        return front + np.log1p(v * harmonic(n + 1, v, 1)) - np.log1p(phi)
-
-    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
-        phi, n, log_rho = shape[0], rows.claims, eta + np.log(self.size(shape))
-        rho = np.exp(log_rho)
-        base, k = 1 + rows.total(rho), self.dispersion(np.exp(eta), shape)
-        value = rows.total(rows.y * log_rho + log_rise(rows.y, k)) - rows.log_factorials
-        value += self._log_mixed(n, base, phi)
-        if not derivatives:
-            return Terms(value)
-        # With Hₚ = Σ(1 + v·i)^-p over 0 ≤ i ≤ n, the risk's part is, but for a constant,
-        # -Σ log(base + φi) + log(1 + v·H₁). These are its two derivatives in base.
-        v = phi / base
-        h1, h2, h3 = (harmonic(n + 1, v, power) for power in (1, 2, 3))
-        extra = v / (1 + v * h1)
-        slope = -(h1 + extra * h2) / base
-        bend = (h2 + 2 * extra * h3 - (extra * h2) ** 2) / base**2
-        terms = chain(Terms(value, slope[None], bend[None]), rows.weigh(rho), 1)
-        first = rows.weigh(harmonic(rows.y, k, 1))
-        terms.d_eta += first
-        terms.dd_eta = terms.dd_eta + first - rows.weigh(harmonic(rows.y, k, 2))
-        return terms
-
-    def moment(self, power: int, n: Values, s: Values, shape: Array) -> Array:
-        phi, size = shape[0], self.size(shape)
-        n, base = np.asarray(n), 1 + size * np.asarray(s)
-        finite = base > power * phi
-        shifted = self._log_mixed(n + power, np.where(finite, base - power * phi, 1.0), phi)
-        ratio = np.exp(shifted - self._log_mixed(n, base, phi))
-        return np.where(finite, size**power * ratio, np.inf)
-
-    def noise(self, shape: Array) -> float:
-        return 1 + float(self.dispersion(1.0, shape) * self.moment(2, 0.0, 0.0, shape))
-
-    def z_without_variance(self, experience: Experience, shape: Array) -> Array:
-        # The limit of Bühlmann's factor as theta falls to 2: Σr / (Σr + 1).
-        return experience["s"] / (experience["s"] + self.dispersion(1.0, shape))
-
-    def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
-        # The odds exp(Θ) - 1 are beta-prime a posteriori, but for a factor 1 + Θ.
-        theta, size = 1 / max(shape[0], 1e-12), self.size(shape)
-        a, b = rows.claims + 1, theta * (1 + size * rows.total(np.exp(eta)))
-        sd = np.sqrt(special.polygamma(1, a) + special.polygamma(1, b))
-        u = np.log(a / b) + sd * np.linspace(-24, 24, int(200 * mesh.finer) + 1)[:, None]
-        latent = np.logaddexp(0, u)
-        p = normalise(a * u - (a + b) * latent + np.log1p(latent))[1]
-        return size * theta * np.exp(u), p
-
-    def draw_levels(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
-        phi = shape[0]
-        scaled = rng.gamma(1.0 + (rng.random(size) < phi / (1 + phi)))
-        return self.size(shape) * scaled * special.exprel(np.minimum(phi * scaled, 500))

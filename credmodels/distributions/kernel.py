@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -46,6 +47,8 @@ class Kernel(ABC):
     special_cases: ClassVar[dict[type, Position]] = {}
     rules: tuple[str, ...] = ("bayes", "buhlmann")
     row_shapes: tuple[Shape, ...] = ()
+    #: How many of the last shapes have their derivatives at the end of those in `Terms`.
+    trailing = 0
     #: Whether ``n`` and ``s`` hold all that a risk's rows say about its level.
     sufficient = True
     #: Whether it measures the noise within risks freely, so that no check of that is needed.
@@ -63,6 +66,11 @@ class Kernel(ABC):
     @property
     def shapes(self) -> tuple[Shape, ...]:
         return self.law.shapes + self.row_shapes
+
+    @property
+    def free_shapes(self) -> tuple[Shape, ...]:
+        """Those that are parameters: all but a tied law's."""
+        return self.shapes[bool(self.law.tie) :]
 
     @property
     def integrates(self) -> bool:
@@ -100,6 +108,10 @@ class Kernel(ABC):
     def internal(self, values: Array) -> Array:
         own = values[len(self.law.shapes) :]
         return np.r_[self.law.internal(self.of_law(values)), to_internal(self.row_shapes, own)]
+
+    def free(self, convert: Callable[[Array], Array], values: Array) -> Array:
+        """`natural` or `internal`, of the `free_shapes` alone."""
+        return convert(np.r_[0.5, values])[1:] if self.law.tie else convert(values)
 
     def contains(self, small: Kernel) -> Position | None:
         """Where another kernel lies in this one, if it is a special case."""

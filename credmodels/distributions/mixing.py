@@ -9,7 +9,7 @@ import numpy as np
 
 from .._types import Array, Values
 from .differences import differentiate
-from .quadrature import Conditional, Nodes, Tilt, integrate, place
+from .quadrature import Conditional, Nodes, Tilt, across, integrate, place
 from .shapes import Position, Shape, bounds, to_internal, to_natural
 from .special import centred, normalise
 from .terms import EXACT, Mesh, Terms
@@ -136,13 +136,17 @@ class MixingLaw:
         """Where to evaluate each risk's conditional likelihood."""
         spread = self.spread(shape)
 
-        def integrand(z: Array) -> tuple[Array, Array, Array]:
-            local = given.local(spread * z)
-            value, slope, bend = self.density_slopes(z, shape)
-            return local.value + value, spread * local.du + slope, spread**2 * local.duu + bend
+        def placed(given: Conditional) -> tuple[Array, Array]:
+            def integrand(z: Array) -> tuple[Array, Array, Array]:
+                local = given.local(spread * z)
+                value, slope, bend = self.density_slopes(z, shape)
+                return local.value + value, spread * local.du + slope, spread**2 * local.duu + bend
 
-        start = self.guess(np.maximum(given.n, 0), given.s, spread) / np.where(spread, spread, 1)
-        z, log_step = place(integrand, start, spread, mesh)
+            start = self.guess(np.maximum(given.n, 0), given.s, spread)
+            return place(integrand, start / np.where(spread, spread, 1), spread, mesh)
+
+        brackets = None if mesh.nodes else getattr(given, "brackets", None)
+        z, log_step = across(*map(placed, brackets)) if brackets else placed(given)
         nodes = Nodes(spread * z, self.log_density(z, shape) + log_step)
         return self.shape_slopes(nodes, z, shape) if derivatives else nodes
 

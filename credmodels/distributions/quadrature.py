@@ -121,6 +121,17 @@ def place(integrand: Integrand, start: Array, spread: Values, mesh: Mesh) -> tup
     return nodes, np.log(length / count)
 
 
+def across(*placed: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Nodes that reach as far as any of these, and lie as close."""
+    low, high = (
+        np.min([e[0][0] for e in placed], axis=0),
+        np.max([e[0][-1] for e in placed], axis=0),
+    )
+    step = np.exp(np.min([log_step for _, log_step in placed], axis=0))
+    count = int(np.fmin(np.ceil(((high - low) / step).max()), _MAX_NODES))
+    return low + np.linspace(0, 1, count + 1)[:, None] * (high - low), np.log((high - low) / count)
+
+
 def _mode(integrand: Integrand, z: Array, spread: Values, tolerance: float) -> tuple[Array, ...]:
     """Newton's method, kept inside a bracket: the mode, the height there, and the width."""
     low, high = np.full_like(z, -np.inf), np.full_like(z, np.inf)

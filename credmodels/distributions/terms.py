@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -28,6 +29,8 @@ class Rows:
     exact: Array = field(default_factory=_ones)
     #: For losses, whose variance depends on it otherwise than their mean does.
     exposure: Array = field(default_factory=_ones)
+    #: For counts with extra zeros: the design (K, T, R) of their logit.
+    side: Any = None
 
     def weigh(self, values: Array) -> Array:
         """``values`` times the weights."""
@@ -40,7 +43,9 @@ class Rows:
     def take(self, risks: Array) -> Rows:
         """Some of the risks, which may repeat."""
         arrays = (getattr(self, each.name) for each in fields(self))
-        return Rows(*(each if each.size == 1 < self.y.size else each[:, risks] for each in arrays))
+        return Rows(
+            *(e if e is None or e.size == 1 < self.y.size else e[..., risks] for e in arrays)
+        )
 
     @cached_property
     def memo(self) -> dict[tuple[float, ...], Array]:
@@ -63,7 +68,8 @@ class Terms:
     """Each risk's log-likelihood, and its derivatives in the rows' predictors and the shapes.
 
     The Hessian in a risk's predictors is ``diag(dd_eta) + factors' factors``. The shape
-    derivatives cover the first S shapes; finite differences supply the others.
+    derivatives cover the first shapes and the kernel's ``trailing`` ones; finite differences supply
+    the others.
     """
 
     value: Array  # (R,)

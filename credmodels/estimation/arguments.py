@@ -23,6 +23,8 @@ def _meanings() -> dict[str, str]:
     heterogeneity : str, optional
         ``"power"`` makes the variance between risks a power of their a-priori mean. A formula, such
         as ``"~ channel"``, makes its log linear in terms that are constant within a risk.
+    zero_inflation : str, optional
+        A formula, such as ``"~ 1"``, for the logit of the probability that a row is an extra zero.
     time : str or array_like
         Each row's period: a number, a date, or a label such as ``2020Q1`` or ``2020/21``.
     exposure : str or array_like, optional

@@ -237,7 +237,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
         return self._settings(self._to_x(params))
 
     def _profile(self, fit: Fit, place: int) -> Profile | None:
-        objective, width = self._objective, len(self.exog_names)
+        objective, width = self._objective.quick(), len(self.exog_names)
         problem, x = objective.problem(), self._start_at(fit.params)
         if self._unbounded[place] or (place >= width and problem.held[place]):
             return None

@@ -84,6 +84,10 @@ class Objective(ABC):
         """The optimum from one start."""
         return search.climb(self, x)
 
+    def quick(self) -> Objective:
+        """The same, or a cheaper one whose differences are right to about 0.001."""
+        return self
+
     def is_ample(self, found: Optimum) -> bool:
         """Whether the data are so many that this interior optimum needs no second start."""
         return False

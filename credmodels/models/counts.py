@@ -11,7 +11,7 @@ from .._checks import check_positive
 from .._types import Array, Column, Values
 from ..data.response import COUNT
 from ..data.wide import from_table
-from ..distributions.count_kernels import LindleyOddsKernel, NegativeBinomialKernel, PoissonKernel
+from ..distributions.count_kernels import NegativeBinomialKernel, PoissonKernel
 from ..distributions.finite import PointLaw
 from ..distributions.kernel import Kernel
 from ..distributions.laws import (
@@ -22,6 +22,7 @@ from ..distributions.laws import (
     LognormalLaw,
     TiedLindleyLaw,
 )
+from ..distributions.lindley_odds import LindleyOddsKernel
 from . import lindley
 from .mixed.count_distribution import CountDistribution
 from .mixed.count_results import CountResults
@@ -45,6 +46,7 @@ class CountModel(MixedModel[CountResults]):
         manual: Column = None,
         crossed: Column = None,
         heterogeneity: str | None = None,
+        zero_inflation: str | None = None,
     ) -> None:
         self._start(
             endog,
@@ -52,6 +54,7 @@ class CountModel(MixedModel[CountResults]):
             groups,
             crossed,
             heterogeneity,
+            zero_inflation,
             exposure=exposure,
             offset=offset,
             manual=manual,

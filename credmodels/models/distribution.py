@@ -16,5 +16,6 @@ def unpickle_distribution(document: State) -> Any:
         *state["values"],
         grouped=recipe["grouped"],
         above=state.get("above"),
+        zeros=state.get("zeros"),
         **recipe["options"],
     )

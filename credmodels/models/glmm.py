@@ -70,6 +70,7 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
         power: float | None = None,
         deductible: Column = None,
         limit: Column = None,
+        zero_inflation: str | None = None,
     ) -> None:
         if groups is None:
             raise TypeError("GLMMCredibility needs groups=, the risk that each row belongs to.")
@@ -79,7 +80,11 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
                 raise TypeError(f"family={family!r} cannot take power=.")
             self._options["power"] = float(power)
         amounts = {"counts": counts, "deductible": deductible, "limit": limit}
-        for name, unfit in ({"exposure": exposure} if family == "gamma" else amounts).items():
+        refused = {"exposure": exposure} if family == "gamma" else amounts
+        refused = refused | (
+            {"zero_inflation": zero_inflation} if family in ("gamma", "tweedie") else {}
+        )
+        for name, unfit in refused.items():
             if unfit is not None:
                 raise TypeError(f"family={family!r} cannot take {name}=.")
         self._start(
@@ -88,6 +93,7 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
             groups,
             crossed,
             heterogeneity,
+            zero_inflation,
             exposure=exposure,
             offset=offset,
             manual=manual,

@@ -60,6 +60,7 @@ class PoissonMixture(CountModel):
         freq_weights: Column = None,
         manual: Column = None,
         crossed: Column = None,
+        zero_inflation: str | None = None,
     ) -> None:
         if check_whole("n_components", n_components, 1) > MAX_COMPONENTS:
             raise ValueError(f"n_components must be at most {MAX_COMPONENTS}; got {n_components}.")
@@ -70,6 +71,7 @@ class PoissonMixture(CountModel):
             groups,
             crossed,
             None,
+            zero_inflation,
             exposure=exposure,
             offset=offset,
             manual=manual,

@@ -214,6 +214,8 @@ def _block(
         values["weight"] = real * values.get("weight", 1.0)
     offset, cell = values.pop("offset", np.zeros(rows.shape)), cell[rows if changing else rows[:1]]
     own = Rows(**{each.name: values.pop(each.name) for each in fields(Rows) if each.name in values})
+    if side := [values.pop(name) for name in arrays if name.startswith("zero ")]:
+        own.side = np.array(side)
     local, cells = pd.factorize(cell.ravel())
     return Block(own, offset, cells, local.reshape(cell.shape), count, values)
 
@@ -226,6 +228,8 @@ def _row_arrays(portfolio: Portfolio) -> dict[str, Array]:
     for role, name in (("freq_weights", "weight"), ("counts",) * 2, ("deductible",) * 2):
         if role in columns:
             arrays[name] = columns[role]
+    if zeros := portfolio.sides.get("zero_inflation"):
+        arrays |= {f"zero {at}": each for at, each in enumerate(zeros.matrix(zeros.cell).T)}
     if "limit" in columns:
         arrays["exact"] = (portfolio.y < columns["limit"]).astype(float)
         arrays["y"] = np.minimum(portfolio.y, columns["limit"])

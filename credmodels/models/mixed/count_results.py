@@ -9,11 +9,13 @@ import pandas as pd
 from scipy import interpolate
 
 from ..._types import Array, Values
+from ...estimation.cases import Cases
 from ...estimation.dispersion import CountScatter
 from ...estimation.pricer import RatingClass
 from . import goodness
 from .count_distribution import CountDistribution
 from .rate_results import RateResults
+from .results import Known
 
 #: More a-priori classes than this are interpolated from this many.
 _CLASSES = 48
@@ -79,7 +81,17 @@ class CountResults(RateResults):
             if "heterogeneity" in self.model._layout.sides
             else None
         )
-        return self._distribution_at(np.log(np.average(risks["scale"], weights=weight)), law)
+        return self._with_mean(np.log(np.average(risks["scale"], weights=weight)), law)
+
+    def _with_mean(self, log: float, law: Values) -> CountDistribution:
+        """The class with this log frequency, any extra zeros being the portfolio's average."""
+        return self._distribution_at(log - np.log1p(-self._fit.settings.get("inflation", 0)), law)
+
+    def _shapes_gradient(self, cases: Cases, known: Known, rule: str) -> Array | None:
+        if (design := cases.sides.get("zero_inflation")) is None:
+            return None
+        own = np.eye(len(self._fit.params))[self.model._inflation, len(self._coefficients) :]
+        return (self._real(cases.sides) - 1)[:, None] * design.dot(own)
 
     def _rating_classes(self) -> list[RatingClass]:
         layout = self.model._layout
@@ -96,16 +108,21 @@ class CountResults(RateResults):
         for own in (kinds == kind for kind in np.unique(kinds)):
             law = None if laws is None else np.average(laws[own], weights=weight[own])
             for log, share in zip(*_few(logs[own], weight[own], laws is not None), strict=True):
-                found.append(
-                    self._distribution_at(log, law)._rating_classes()[0]._replace(share=share)
-                )
+                found.append(self._with_mean(log, law)._rating_classes()[0]._replace(share=share))
         return found
 
     def _pearson(self, min_expected: float, scores: Array | None) -> goodness.GoodnessOfFit:
         rows, spent = self._conditioned(self.model._portfolio), 1 + len(self.model._shapes)
         shape = self._row_shapes()
         return goodness.pearson(
-            self._kernel, shape, rows, self._scale(rows), min_expected, spent, scores
+            self._kernel,
+            shape,
+            rows,
+            self._scale(rows),
+            self._real(rows.sides),
+            min_expected,
+            spent,
+            scores,
         )
 
 

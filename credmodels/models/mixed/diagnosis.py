@@ -61,7 +61,10 @@ class Diagnosis(RiskStatistics):
             rows.get(self._kernel.size_role, 1),
             rows.get("counts", 1),
         )
-        ratio = kernel.row_moment(2, np.maximum(mean / counts, 1e-100), size, self._shape)
+        real = np.maximum(self._real(rows.sides), 1e-50)
+        ratio = (
+            kernel.row_moment(2, np.maximum(mean / counts / real, 1e-100), size, self._shape) / real
+        )
         if not rows.groupings:
             level, variance = kernel.prior(self._row_shapes())
             with np.errstate(invalid="ignore"):
@@ -130,12 +133,18 @@ class Diagnosis(RiskStatistics):
             common if laws is None else self._with_law(rows.risks.sum(laws) / rows.risks.sum(None))
         )[:width]
 
+        real = self._real(rows.sides)
+
         def draw(rng: np.random.Generator) -> Array:
             level = kernel.draw_levels(len(rows.risks.labels), shape, rng)[rows.risks.codes]
-            return np.minimum(draw_rows(kernel, common, rows, scale, level, rng), limit - floor)
+            return np.minimum(
+                draw_rows(kernel, common, rows, scale, level, real, rng), limit - floor
+            )
 
-        excess = kernel.row_moment(2, scale, size, common) - 1
-        scatter = self._scatter(rows, scale * counts, excess, kernel.heterogeneity(shape))
+        excess = kernel.row_moment(2, scale, size, common) / np.maximum(real, 1e-50) - 1
+        scatter = self._scatter(
+            rows, np.maximum(scale * counts * real, 1e-100), excess, kernel.heterogeneity(shape)
+        )
         return overdispersion(scatter, np.minimum(rows.y, limit) - floor, draw, kernel.wider)
 
     def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
@@ -146,4 +155,11 @@ class Diagnosis(RiskStatistics):
             logs = sum(
                 rng.normal(-v / 2, np.sqrt(v), len(each.labels))[each.codes] for each, v in levels
             )
-            yield simulate(self._kernel, shape, rows, scale * np.exp(self._kernel.sign * logs), rng)
+            yield simulate(
+                self._kernel,
+                shape,
+                rows,
+                scale * np.exp(self._kernel.sign * logs),
+                self._real(rows.sides),
+                rng,
+            )

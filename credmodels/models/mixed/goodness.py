@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate, sparse, special, stats
 
-from ..._types import Array
+from ..._types import Array, Values
 from ...data.columns import combine
 from ...data.portfolio import Portfolio
 from ...distributions.amount_kernels import AmountKernel
@@ -75,18 +75,25 @@ def pearson(
     shape: Array,
     rows: Portfolio,
     scale: Array,
+    real: Values,
     min_expected: float,
     spent: int,
     scores: Array | None,
 ) -> GoodnessOfFit:
-    """``spent`` parameters cost a degree of freedom each. A panel gives its risks' ``scores``."""
-    keys = [scale] if shape.ndim == 1 else [scale, shape[0]]
+    """``spent`` parameters cost a degree of freedom each. A panel gives its risks' ``scores``.
+
+    ``real`` is the probability that each row is no extra zero.
+    """
+    keys = [scale, *shape[: shape.ndim - 1], *[real] * np.ndim(real)]
     which, example = combine((pd.factorize(each)[0] for each in keys), len(scale))
     scales, shape = scale[example], shape if shape.ndim == 1 else shape[:, example]
     top, weights = int(rows.y.max()), rows.get("freq_weights", 1)
     if top * len(scales) > _MOST_CELLS or top > 10**6:
         raise DataError(f"Counts as large as {top:,} give too many cells for Pearson's test.")
     p, y = _probabilities(kernel, shape, scales, top), rows.y.astype(int)
+    if np.ndim(real):
+        p *= real[example, None]
+        p[:, 0] += 1 - real[example]
     expected = np.bincount(which, weights) @ p
     starts = _pool(expected, min_expected)
     observed = np.add.reduceat(np.bincount(y, weights, top + 2), starts)

@@ -43,6 +43,8 @@ class MixedIntervals:
     size: Array | None = None
     #: The most that each case's claim costs.
     limit: Array | None = None
+    #: The probability that each case is no extra zero, which ``scale`` includes.
+    real: Array | None = None
 
     def __call__(self, alpha: float, obs: bool) -> Array:
         critical, tails = critical_value(alpha), (alpha / 2, 1 - alpha / 2)
@@ -114,9 +116,12 @@ class MixedIntervals:
             np.ones(len(cases)) if self.size is None else self.size[cases],
         )
 
+        real = np.ones(len(cases)) if self.real is None else np.maximum(self.real[cases], 1e-100)
+        scale, wanted = scale / real, 1 - (1 - q) / real
+
         def beyond(y: Array, at: Array | slice = slice(None)) -> Array:
             cdf = self.kernel.conditional_cdf(y, scale[at], level[:, at], self.shape, size[at])
-            return (cdf * p[:, at]).sum(axis=0) >= q
+            return (cdf * p[:, at]).sum(axis=0) >= wanted[at]
 
         if not self.kernel.counts:
             log = bisect(lambda x: beyond(scale * np.exp(x)), scale.shape, 34)

@@ -41,7 +41,7 @@ class Likelihood(Objective):
     mesh: Mesh = EXACT
 
     def __post_init__(self) -> None:
-        own, law = () if self.kernel.law.tie else self.kernel.shapes, self.kernel.law
+        own, law = self.kernel.free_shapes, self.kernel.law
         if self.variation:
             own = (replace(own[0], upper=min(law.to_sd(min(own[0].upper, 20)), 1e3)), *own[1:])
         given = self.kernel.given
@@ -82,12 +82,12 @@ class Likelihood(Objective):
             shape[0], shape[self._slopes] = self.variation.natural(
                 self.kernel.law, shape[0], shape[self._slopes]
             )
-        own = self.kernel.natural(shape[:size]) if size else np.zeros(0)
+        own = self.kernel.free(self.kernel.natural, shape[:size])
         return np.r_[own, shape[self._slopes], shape[self._slopes.stop :] ** 2]
 
     def internal(self, values: Array) -> Array:
         size = self._slopes.start
-        own = self.kernel.internal(values[:size]) if size else np.zeros(0)
+        own = self.kernel.free(self.kernel.internal, values[:size])
         shape = np.r_[own, values[self._slopes], np.sqrt(values[self._slopes.stop :])]
         if self.variation:
             shape[0], shape[self._slopes] = self.variation.internal(

@@ -8,10 +8,12 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from ..._checks import check_positive
 from ..._types import Array, Column, State, Values
 from ...data.basis import Basis, find_basis
+from ...distributions.inflation import InflatedKernel
 from ...distributions.kernel import Kernel
 from ...distributions.mixing import MixingLaw
 from ...distributions.shapes import Shape, variance
@@ -29,6 +31,7 @@ from .moments import match_moments
 from .search import Mixed
 from .severity_distribution import SeverityDistribution, TruncatedDistribution
 from .variation import Variation, check_variation, variation_shapes
+from .zeros import InflatedDistribution, describe_inflation, judge_inflation
 
 _NO_LEVEL = (
     "the groups of {} differ no more than by chance, so their experience earns no credibility"
@@ -61,6 +64,7 @@ class MixedModel(LikelihoodModel[Fitted]):
         *values: float,
         grouped: bool = True,
         above: float | None = None,
+        zeros: float | None = None,
         **options: Any,
     ) -> Any:
         recipe = {"class": cls._saved_name(), "options": options, "grouped": grouped}
@@ -70,7 +74,11 @@ class MixedModel(LikelihoodModel[Fitted]):
         kind = CountDistribution if kernel.counts else kind
         if above:
             kind, state = TruncatedDistribution, state | {"above": float(above)}
-        return kind(state, kernel, cls._literature(kernel, float(scale), shapes))
+        named = cls._literature(kernel, float(scale), shapes)
+        if zeros is not None:
+            kind, state = InflatedDistribution, state | {"zeros": float(zeros)}
+            named["inflation"] = zeros
+        return kind(state, kernel, named)
 
     @classmethod
     def _from_named(cls, params: Mapping[str, float], **options: Any) -> Any:
@@ -93,6 +101,7 @@ class MixedModel(LikelihoodModel[Fitted]):
         groups: Column,
         crossed: Column,
         heterogeneity: str | None,
+        zero_inflation: str | None = None,
         **roles: Column,
     ) -> None:
         power = isinstance(heterogeneity, str) and heterogeneity == "power"
@@ -111,19 +120,25 @@ class MixedModel(LikelihoodModel[Fitted]):
         covered = any(roles.get(each) is not None for each in ("deductible", "limit"))
         if covered and not getattr(self._make_kernel(self._options, True), "forgets", True):
             self._options = self._options | {"covered": True}
-        self._read(
-            endog, exog, groups, roles, crossed, heterogeneity=None if power else heterogeneity
-        )
+        if not (zero_inflation is None or str(zero_inflation).lstrip().startswith("~")):
+            raise DataError(f"zero_inflation is a formula like '~ 1'; got {zero_inflation!r}.")
+        sides = {
+            "heterogeneity": None if power else heterogeneity,
+            "zero_inflation": zero_inflation,
+        }
+        self._read(endog, exog, groups, roles, crossed, **sides)
 
     def _configure(self, grouped: bool) -> None:
         self._kernel = kernel = self._make_kernel(self._options, grouped)
+        if own := self._options.get("inflation"):
+            self._kernel = InflatedKernel(kernel, own["names"], np.array(own["basis"]), grouped)  # type: ignore[arg-type]
         if "covered" in self._options and not kernel.law.constant:
             # The claims' own mean no longer estimates the level.
             kernel.rules = ("bayes", "plugin")
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:
-        return (() if self._kernel.law.tie else self._kernel.shapes) + self._slopes + self._outer
+        return self._kernel.free_shapes + self._slopes + self._outer
 
     @property
     def _slopes(self) -> tuple[Shape, ...]:
@@ -149,6 +164,9 @@ class MixedModel(LikelihoodModel[Fitted]):
         return {"offset": rows.offset, **{k: rows.get(k, x) for k, x in cover.items()}}
 
     def _check(self) -> None:
+        if zeros := self._portfolio.sides.get("zero_inflation"):
+            self._options = self._options | {"inflation": describe_inflation(zeros)}
+            self._configure(bool(self._layout.groups))
         rows, name = self._portfolio, self.endog_names
         if not rows.y.any():
             raise DataError(f"{name} is zero in every row, so there is no frequency to estimate.")
@@ -240,9 +258,10 @@ class MixedModel(LikelihoodModel[Fitted]):
         rows = self._portfolio
         if self._kernel.size_role == "exposure":
             return super()._by_moments(start, cov_type)
-        if rows.outer or "heterogeneity" in self._options:
+        if rows.outer or self._options.keys() & {"heterogeneity", "inflation"}:
             raise DataError(
-                "method='moments' takes one grouping and one variance. Use the default."
+                "method='moments' takes one grouping, one variance and no extra zeros. Use the "
+                "default."
             )
         if not rows.design.is_intercept or {"deductible", "limit"} & set(rows.columns):
             raise DataError(
@@ -257,7 +276,15 @@ class MixedModel(LikelihoodModel[Fitted]):
         fit = super()._record(found, *others)
         if self._portfolio.get("deductible", 0).any():
             judge_deductibles(fit, self._objective, self._portfolio, found.x)
+        if zeros := self._portfolio.sides.get("zero_inflation"):
+            judge_inflation(fit, zeros, self._inflation)
         return fit
+
+    @property
+    def _inflation(self) -> slice:
+        """The places of the extra zeros' coefficients."""
+        stop = len(self.exog_names) + len(self._kernel.free_shapes)
+        return slice(stop - self._kernel.trailing, stop)
 
     def _settings(self, x: Array) -> dict[str, Any]:
         rows = self._portfolio
@@ -271,6 +298,9 @@ class MixedModel(LikelihoodModel[Fitted]):
             shapes = x[len(self.exog_names) :]
             slopes = shapes[len(self._kernel.shapes) :][: len(self._slopes)] / variation.unit
             found["sd"] = float(shapes[0] * np.exp(-np.sum(slopes * variation.centre) / 2))
+        if zeros := rows.sides.get("zero_inflation"):
+            logits = zeros.dot(self._to_params(x)[0][self._inflation])
+            found["inflation"] = float(np.average(special.expit(logits), weights=rows.weights))
         if self._response.is_amount:
             # These tell this likelihood from one under other deductibles or limits.
             parts = [rows.get("deductible", 0) > 0, rows.y >= rows.get("limit", np.inf)]

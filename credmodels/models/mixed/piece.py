@@ -68,33 +68,34 @@ class Piece:
             return terms
 
         terms = evaluate(shape)
-        known = len(terms.d_shape)
-        if order < 2 or known == len(shape):
+        count, size = len(terms.d_shape), len(shape)
+        if order < 2 or count == size:
             return terms
+        unknown = slice(count - kernel.trailing, size - kernel.trailing)
 
         def stack(terms: Terms) -> Array:
             """The value (1, R), its slopes in eta (T, R), and those in the known shapes."""
             return np.vstack([terms.value, terms.d_eta, *terms.d_shape])
 
         def at(rest: Array) -> Array:
-            return stack(evaluate(np.r_[shape[:known], rest]))
+            return stack(evaluate(np.r_[shape[: unknown.start], rest, shape[unknown.stop :]]))
 
         # A second difference is best at the fourth root of the rounding, which grows with claims.
-        rest, claims = shape[known:], self.setting.claims
-        steps, (lower, upper) = (
-            1e-4 * claims**0.25 * (np.abs(rest) + claims**-0.5),
-            bounds(kernel.shapes),
-        )
+        rest, claims = shape[unknown], self.setting.claims
+        steps = 1e-4 * claims**0.25 * (np.abs(rest) + claims**-0.5)
+        lower, upper = bounds(kernel.shapes)
         upper[0] = upper[0] if shape.ndim == 1 else np.inf
         first, second = differentiate(
-            at, rest, steps, lower[known:], upper[known:], value=stack(terms)
+            at, rest, steps, lower[unknown], upper[unknown], value=stack(terms)
         )
         of_value, of_eta, of_known = np.split(first, [1, 1 + len(eta)], axis=1)
-        both = np.empty((len(shape), len(shape), eta.shape[1]))
-        both[:known, :known], both[known:, known:] = terms.dd_shape, second[:, :, 0]
-        both[known:, :known], both[:known, known:] = of_known, of_known.swapaxes(0, 1)
-        terms.d_shape, terms.dd_shape = np.array([*terms.d_shape, *of_value[:, 0]]), both
-        terms.cross = np.array([*terms.cross, *of_eta])
+        both = np.empty((size, size, eta.shape[1]))
+        both[:count, :count], both[count:, count:] = terms.dd_shape, second[:, :, 0]
+        both[count:, :count], both[:count, count:] = of_known, of_known.swapaxes(0, 1)
+        places = np.r_[: unknown.start, count:size, unknown.start : count]
+        terms.d_shape = np.array([*terms.d_shape, *of_value[:, 0]])[places]
+        terms.dd_shape = both[places][:, places]
+        terms.cross = np.array([*terms.cross, *of_eta])[places]
         return terms
 
     def copies(self, shift: Array) -> tuple[Rows, Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array, Values
+from ...data.design import Design
 from ...data.portfolio import Portfolio
 from ...data.response import LOG
 from ...distributions.differences import differentiate
@@ -131,15 +132,13 @@ class MixedResults(Diagnosis):
 
     def _known(self, cases: Cases) -> Known:
         """A new risk has no experience, and the level of its nearest known ancestor."""
-        layout, size, depth = self.model._layout, len(cases.index), self._depth(None)
+        size, depth = len(cases.index), self._depth(None)
         where = cases.where[depth] if len(cases.where) > depth else np.full(size, -1)
         own, new, laws = cases.risks[depth][1] if cases.risks else {}, where < 0, None
         if self.model._slopes:
             laws = np.append(own.get("shape", []), 0.0)[where]
             if new.any():
-                side = cases.sides.get("heterogeneity")
-                if side is None and "heterogeneity" in layout.sides:
-                    side = layout.design(cases.frame, "heterogeneity")
+                side = self._side(cases, "heterogeneity").get("heterogeneity")
                 eta = cases.design.dot(self._coefficients) + cases.columns["offset"]
                 laws = np.where(new, self._laws(np.exp(eta), side), laws)
         nothing = self._kernel.no_experience(
@@ -170,7 +169,14 @@ class MixedResults(Diagnosis):
 
     def _cases_scale(self, cases: Cases) -> Array:
         eta = cases.design.dot(self._coefficients) + cases.columns["offset"]
-        return np.exp(eta) * cases.columns.get("exposure", 1.0)
+        real = self._real(self._side(cases, "zero_inflation"))
+        return np.exp(eta) * cases.columns.get("exposure", 1.0) * real
+
+    def _side(self, cases: Cases, name: str) -> dict[str, Design]:
+        """The designs of further formulas, with this one among them if the model has it."""
+        if name in self.model._layout.sides and name not in cases.sides:
+            cases.sides = cases.sides | {name: self.model._layout.design(cases.frame, name)}
+        return cases.sides
 
     def _predict(self, cases: Cases, rule: str) -> pd.Series:
         scale = self._cases_scale(cases)
@@ -230,6 +236,7 @@ class MixedResults(Diagnosis):
             known.extra,
             cases.columns.get(self._kernel.size_role),
             limit,
+            self._real(cases.sides) + 0 * mean,
         )
         se = np.sqrt((scale**2 * mse if own else 0.0) + mean**2 * variance)
         return Prediction(pd.Series(mean, index=cases.index), se, intervals)
@@ -301,6 +308,9 @@ class MixedResults(Diagnosis):
             if manual := self.model._facts.get("manual"):
                 own = layout.roles["manual"] in frame.columns
                 eta += np.log(layout.numbers("manual", frame, None, None)[0] if own else manual)
+            if "zero_inflation" in layout.sides:
+                real = self._real({"zero_inflation": layout.design(frame, "zero_inflation")})
+                options["zeros"] = 1 - real[0]
             side = (
                 layout.design(frame, "heterogeneity") if "heterogeneity" in layout.sides else None
             )
@@ -320,9 +330,10 @@ class MixedResults(Diagnosis):
             law = self._laws(np.exp([eta]), None)
         shape = self._shape if law is None else self._with_law(np.ravel(law))[:, 0]
         scale, grouped = np.exp(eta) * self._prior_outer.prod(), bool(model._layout.groups)
-        return model._distribution(
-            scale, *self._kernel.natural(shape), grouped=grouped, **(model._options | options)
-        )
+        values = self._kernel.natural(shape)[: len(shape) - self._kernel.trailing]
+        options = {"zeros": self._fit.settings.get("inflation")} | model._options | options
+        options.pop("inflation", None)
+        return model._distribution(scale, *values, grouped=grouped, **options)
 
     def structure(self, exog: Any = None) -> Structure:
         """Bühlmann's parameters for one class, chosen as in `get_distribution`."""
@@ -346,6 +357,8 @@ class MixedResults(Diagnosis):
                 f"The integral is exact over {layout.groups[-1]}, and by Laplace's method over "
                 f"{others}."
             )
+        if tables and self._kernel.trailing > 1:
+            notes.append("Their share of extra zeros is the portfolio's average.")
         if tables and self.model._outer:
             notes.append("They are of a risk within its outer groups, whose levels are average.")
         return tables, notes

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..._types import Array, Values
 from ...data.basis import Basis
@@ -43,9 +45,10 @@ class RiskStatistics(Results):
     def _shape(self) -> Array:
         """The kernel's shapes; under heterogeneity, those where ζ is zero."""
         kernel: Kernel = self._kernel
+        values = self._fit.params[len(self._coefficients) :][: len(kernel.free_shapes)]
+        shape = kernel.free(kernel.internal, values)
         if kernel.law.tie:
-            return kernel.tied(self._fit.settings["centre"])
-        shape = kernel.internal(self._fit.params[len(self._coefficients) :][: len(kernel.shapes)])
+            return np.r_[kernel.tied(self._fit.settings["centre"]), shape]
         if self.model._slopes:
             shape[0] = kernel.law.from_sd(self._fit.settings["sd"])[0]
         return shape
@@ -89,6 +92,12 @@ class RiskStatistics(Results):
 
     def _scale(self, portfolio: Portfolio) -> Array:
         return np.exp(portfolio.design.dot(self._coefficients) + portfolio.offset)
+
+    def _real(self, sides: Mapping[str, Design]) -> Values:
+        """The probability that each row is no extra zero."""
+        if (design := sides.get("zero_inflation")) is None:
+            return 1.0
+        return special.expit(-design.dot(self._fit.params[self.model._inflation]))
 
     def _posterior(self, rows: Portfolio) -> Posterior:
         return self._own_posterior if rows is self.model._rows else self._find_posterior(rows)
@@ -143,8 +152,9 @@ class RiskStatistics(Results):
 
         parts = list(panel.map(experience))
         found = {name: np.concatenate([e[name] for e in parts])[panel.slot] for name in parts[0]}
-        scale, latest = self._scale(rows), rows.design.at_latest()
-        now = scale if latest is rows.design else self._scale(replace(rows, design=latest))
+        real, latest = self._real(rows.sides), rows.design.at_latest()
+        scale = real * self._scale(rows)
+        now = scale if latest is rows.design else real * self._scale(replace(rows, design=latest))
         own = found | _basics(rows, risks, scale, now) | ({} if laws is None else {"shape": laws})
         if posterior is None:
             return [(risks.labels, own)]

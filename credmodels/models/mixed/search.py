@@ -47,6 +47,11 @@ class Mixed(Likelihood):
             return self._finish(search, found) if isinstance(self.outer, Nested) else found
         return self._ordered(search, law, super().optimum(search, start))
 
+    def quick(self) -> Mixed:
+        if isinstance(self.outer, Crossed):
+            return replace(self, outer=replace(self.outer, thorough=False), mesh=Mesh(22.0))
+        return replace(self, mesh=Mesh(18.0, outer=7))
+
     def is_ample(self, found: Optimum) -> bool:
         # Large risks leave no doubt if each shape lies many standard errors from zero.
         clear = (found.x**2 * -found.point.hessian.diagonal())[self.width :] > 25
@@ -84,15 +89,12 @@ class Mixed(Likelihood):
         further = np.r_[
             np.zeros(len(self.further) - depth), np.full(depth, min(between, 0.1) ** 0.5)
         ]
-        shapes = (
-            [np.zeros(0)]
-            if len(self.shapes) == len(further)
-            else self.kernel.starts(between, within)
-        )
+        shapes = [each[bool(law.tie) :] for each in self.kernel.starts(between, within)]
+        shapes = shapes if len(shapes[0]) else shapes[:1]
         if self.variation:
             shapes = [np.r_[law.to_sd(each[0]), each[1:]] for each in shapes]
         # The simpler model on the boundary can be a separate, higher optimum.
-        if len(shapes[0]) and (of_law := [each.lower for each in law.shapes]):
+        if not law.tie and (of_law := [each.lower for each in law.shapes]):
             shapes.append(np.r_[of_law, shapes[0][len(of_law) :]])
         slow = isinstance(self.outer, Crossed) or (
             self.further and self.panel.size > 10 * _FEW_ROWS

@@ -61,7 +61,7 @@ class Variation:
 
     def extra(self, rows: Portfolio) -> dict[str, Array]:
         """What a block must hold of each row."""
-        return {"side": self.design.cell} if self.design else {"volume": rows.volume}
+        return {"variation": self.design.cell} if self.design else {"volume": rows.volume}
 
     def natural(self, law: MixingLaw, sd: float, slopes: Array) -> tuple[float, Array]:
         """The law's internal shape where the columns are zero, and their own coefficients."""
@@ -76,7 +76,7 @@ class Variation:
         """The risks' columns (R, K) and, for a power, each row's share in its risk's mean."""
         if self.design:
             return (
-                self.design.matrix(block.extra["side"][0])[:, 1:] - self.centre
+                self.design.matrix(block.extra["variation"][0])[:, 1:] - self.centre
             ) / self.unit, None
         mean = block.rows.weigh(block.rows.counts * np.exp(eta))
         total = np.maximum(mean.sum(axis=0), 1e-300)
