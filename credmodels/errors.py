@@ -3,11 +3,14 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent)
+#: Where our warnings go while a partition is worked on, as no user sees a worker's own.
+REDIRECT: ContextVar[Callable[[str, type[Warning]], None] | None] = ContextVar("warn", default=None)
 
 
 class DataError(ValueError):
@@ -52,6 +55,9 @@ class ComparisonWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if redirect := REDIRECT.get():
+        redirect(message, category)
+        return
     warnings.warn(message, category, stacklevel=1 + outside_frame(sys._getframe())[1])
 
 

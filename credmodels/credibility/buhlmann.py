@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -19,11 +20,12 @@ from ..estimation.cases import Cases
 from ..estimation.dispersion import Dispersion
 from ..estimation.results import PREMIUM_COLUMNS
 from ..estimation.saving import Risks
+from ..estimation.spread import by_partition
 from ..structure import Structure
 from .free import poisson_dispersion
-from .gaussian import cross
 from .model import LinearModel, Variances
 from .nested import Nested
+from .remote import RemoteNested, collapsed
 from .results import Effects, LinearResults
 
 
@@ -70,14 +72,14 @@ class NestedResults(LinearResults):
         (vhm, *_), rate = self._theta, self._theta[-1]
         if not self._fit.settings.get("options", {}).get("within") or not vhm:
             return None
-        return poisson_dispersion(
-            self.model._portfolio, np.full(len(self.model._portfolio.y), rate), vhm / rate**2
-        )
+        rows = self.model._sample
+        return poisson_dispersion(rows, np.full(len(rows.y), rate), vhm / rate**2)
 
     @property
     def _vhm(self) -> float:
         return self._theta[-2]
 
+    @by_partition
     def premiums(self, rule: str = "buhlmann", *, level: str | int = -1) -> pd.DataFrame:
         """Each risk's credibility premium, for one unit of weight.
 
@@ -96,11 +98,11 @@ class NestedResults(LinearResults):
             (``se``). Above the innermost level, ``observed`` is weighted by credibility.
         """
         check_choice("rule", rule, ("buhlmann", "bayes"))
-        labels, values = self._risks[self._depth(level)]
-        return self._table(labels, *(values[name] for name in PREMIUM_COLUMNS))
+        return self._premiums_of(self._depth(level))
 
     def _premiums_of(self, depth: int) -> pd.DataFrame:
-        return self.premiums(level=depth)
+        labels, values = self._risks[depth]
+        return self._table(labels, *(values[name] for name in PREMIUM_COLUMNS))
 
     def bonus_malus(
         self, years: int = 7, claims: int = 4, base: float = 100, rule: str = "buhlmann"
@@ -158,9 +160,20 @@ class BuhlmannStraub(LinearModel):
         roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
         self._start(endog, exog, groups, roles | {"time": time})
 
+    @property
+    def _partitions(self) -> bool:  # type: ignore[override]
+        return not self._options
+
+    def _preparer(self) -> Callable[[Portfolio], Any]:
+        return collapsed
+
+    @cached_property
+    def _dependence(self) -> Any:
+        return RemoteNested.of(self._held, self._parts) if self._parts else super()._dependence
+
     def _check(self) -> None:
         # One risk is enough if fit is given k.
-        if len(self._dependence.leaves.precision) > 1:
+        if self._dependence.size > 1:
             super()._check()
 
     @classmethod
@@ -263,11 +276,7 @@ class BuhlmannStraub(LinearModel):
         if isinstance(collective, str):
             check_choice("collective", collective, ("credibility", "exposure"))
             return None
-        if (
-            not self._portfolio.design.is_intercept
-            or not np.isfinite(collective)
-            or method == "reml"
-        ):
+        if not self._witness.design.is_intercept or not np.isfinite(collective) or method == "reml":
             raise ValueError(
                 "A given collective must be a finite number, for a formula without covariates and "
                 "a method other than 'reml'."
@@ -276,7 +285,7 @@ class BuhlmannStraub(LinearModel):
         return (collective - fitted.coefficients) / fitted.basis[0]
 
     def _poisson_epv(self, method: str, collective: str | float) -> float:
-        rows = self._portfolio
+        rows = self._witness
         if method in ("ml", "reml") or not rows.design.is_intercept:
             raise ValueError(
                 "within='poisson' is a moment method for a formula without covariates. For a "
@@ -291,9 +300,9 @@ class BuhlmannStraub(LinearModel):
 
     def _weigh_by_exposure(self, estimate: Variances) -> None:
         # The sample's own coefficients are these, and its basis is orthonormal under the weights.
-        (weight, means), (vhm, epv) = self._dependence.leaves, estimate.theta
-        total = (self._dependence.copies * weight).sum()
-        between = cross(self._dependence.copies * (weight / total) ** 2, means[:, :-1])
+        nested, (vhm, epv) = self._dependence, estimate.theta
+        total = nested.total(nested.leaves, lambda weight: weight)
+        between = nested.cross(nested.leaves, np.square)[:-1, :-1] / total**2
         estimate.coordinates = np.zeros(len(between))
         estimate.covariance = vhm * between + epv / total * np.eye(len(between))
 

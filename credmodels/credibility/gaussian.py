@@ -52,6 +52,10 @@ class Sample:
         return masses(self.rows) if self.rows.groupings else volumes(self.rows)
 
     @cached_property
+    def nobs(self) -> float:
+        return self.rows.nobs
+
+    @cached_property
     def log_weights(self) -> float:
         logs, copies = np.log(volumes(self.rows)), self.rows.columns.get("freq_weights")
         return float(logs.sum() if copies is None else logs @ copies)
@@ -176,7 +180,7 @@ class Dependence(ABC):
         """The log-likelihood and epv, which unless given takes its best value."""
         sample = self.sample
         total = solve(products)[1] if coordinates is None else squares(products, coordinates)
-        count = sample.rows.nobs - reml * len(sample.basis)
+        count = sample.nobs - reml * len(sample.basis)
         if reml:
             logdet += (
                 np.linalg.slogdet(products[:-1, :-1])[1] - 2 * np.linalg.slogdet(sample.basis)[1]

@@ -17,7 +17,7 @@ from ..data.response import IDENTITY
 from ..distributions.differences import differentiate
 from ..errors import DataError
 from ..estimation.covariance import find_clusters, sandwich
-from ..estimation.model import progress
+from ..estimation.optimiser import progress
 from ..estimation.profile import Profile
 from ..estimation.record import Fit
 from .free import FreeModel
@@ -148,7 +148,9 @@ class LinearModel(FreeModel):
     def _finish(
         self, estimate: Variances, method: str, cov_type: str, cov_kwds: Mapping[str, Column] | None
     ) -> Any:
-        dependence, theta, rows = self._dependence, estimate.theta, self._portfolio
+        dependence, theta, rows = self._dependence, estimate.theta, self._witness
+        if self._parts and cov_type != "nonrobust":
+            raise ValueError("BuhlmannStraub has no robust covariance for a Dask table.")
         clusters = find_clusters(rows, self._frame, cov_type, cov_kwds)
         sample, reml = dependence.sample, method == "reml"
         logdet, products = dependence.reduce(theta)

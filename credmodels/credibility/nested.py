@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +40,24 @@ class Nested(Dependence):
             self.parents.append(Grouping(inner.parents(outer), outer.labels))
         self.lower, self.upper = np.zeros(len(self.groupings)), np.full(len(self.groupings), 1e7)
 
+    @cached_property
+    def size(self) -> int:
+        """The number of innermost risks, but for their copies."""
+        return len(self.leaves.precision)
+
+    def total(self, tier: Tier, weigh: Callable[[Array], Array]) -> float:
+        """The sum over a tier's nodes of a function of their precision."""
+        return float((self.copies * weigh(tier.precision)).sum())
+
+    def cross(self, tier: Tier, weigh: Callable[[Array], Array]) -> Array:
+        """The same, times the outer product of their means."""
+        return cross(self.copies * weigh(tier.precision), tier.means)
+
     def _pool(self, tier: Tier, ratio: float, depth: int) -> tuple[Tier, Array]:
         """The parents of a level's nodes, and the nodes' cross-products about them."""
-        precision, parents = tier.precision / (1 + ratio * tier.precision), self.parents[depth]
-        if parents is None:
-            return tier, cross(self.copies * precision, tier.means)
+        if (parents := self.parents[depth]) is None:
+            return tier, self.cross(tier, lambda each: each / (1 + ratio * each))
+        precision = tier.precision / (1 + ratio * tier.precision)
         total = parents.sum(precision)
         means = np.column_stack([parents.sum(precision * each) / total for each in tier.means.T])
         return Tier(total, means), cross(precision, tier.means - means[parents.codes])
@@ -59,10 +73,8 @@ class Nested(Dependence):
     def reduce(self, theta: Array) -> tuple[float, Array]:
         logdet, total = 0.0, self.within
         for tier, ratio, products in self._climb(theta):
-            logdet, total = (
-                logdet + (self.copies * np.log1p(ratio * tier.precision)).sum(),
-                total + products,
-            )
+            logdet += self.total(tier, partial(_log_inflation, ratio))
+            total = total + products
         return logdet, total
 
     def expand(self, x: Array, epv: float) -> Array:
@@ -85,9 +97,9 @@ class Nested(Dependence):
     def epv(self) -> float:
         """The pooled variance within risks, after any covariates that change within a risk."""
         values, vectors = np.linalg.eigh(self.within[:-1, :-1])
-        varies = values > 1e-10 * self.leaves.precision.sum()
+        varies = values > 1e-10 * self.total(self.leaves, np.positive)
         explained = (vectors[:, varies].T @ self.within[:-1, -1]) ** 2 / values[varies]
-        df = self.sample.rows.nobs - len(self.leaves.precision) - varies.sum()
+        df = self.sample.nobs - self.size - varies.sum()
         if df <= 0 or not self.sample.rows.groupings:
             raise DataError(
                 "There are too few periods: the variance within risks needs some risk to have "
@@ -126,20 +138,18 @@ class Nested(Dependence):
         """The residual squares at the top level, their degrees of freedom, and the products."""
         products, count = (
             self._pool(tier, ratio, 0)[1],
-            float(np.sum(self.copies + 0 * tier.precision)),
+            self.total(tier, np.ones_like),
         )
         if self.sample.rows.design.n_cells > 1:
-            products, count = products + self.within, self.sample.rows.nobs
+            products, count = products + self.within, self.sample.nobs
         return solve(products)[1], count - len(self.sample.basis), products
 
     def _excess_at_top(self, tier: Tier, epv: float) -> tuple[Array, Array]:
         """The same for the top level. With covariates this is Henderson's method III."""
         total, df, products = self._top_squares(tier, 0)
-        leverage = np.linalg.solve(
-            products[:-1, :-1], cross(self.copies * tier.precision**2, tier.means[:, :-1])
-        )
+        leverage = np.linalg.solve(products[:-1, :-1], self.cross(tier, np.square)[:-1, :-1])
         return np.array([total - df * epv]), np.array(
-            [(self.copies * tier.precision).sum() - np.trace(leverage)]
+            [self.total(tier, np.positive) - np.trace(leverage)]
         )
 
     def _fixed_point(self, tier: Tier, ratio: float, epv: float, depth: int) -> float:
@@ -163,7 +173,7 @@ class Nested(Dependence):
 
     def check_identified(self) -> None:
         """Refuse a level whose variance the data cannot show."""
-        sizes = [1, *(len(level.labels) for level in self.groupings)]
+        sizes = [1, *(len(level.labels) for level in self.groupings[:-1]), self.size]
         for outer, size, level in zip(sizes, sizes[1:], self.groupings, strict=False):
             if size <= outer:
                 name = f" in {level.labels.names[-1]!r}" if level.labels.names[-1] else ""
@@ -175,10 +185,8 @@ class Nested(Dependence):
         if self.sample.rows.design.n_cells > 1:
             tier = list(self._climb(np.r_[np.zeros(len(self.groupings)), 1]))[-1][0]
             products = self.reduce(np.r_[np.zeros(len(self.groupings)), 1])[1][:-1, :-1]
-            fitted = np.trace(
-                np.linalg.solve(products, cross(tier.precision**2, tier.means[:, :-1]))
-            )
-            if fitted > (1 - 1e-9) * tier.precision.sum():
+            fitted = np.trace(np.linalg.solve(products, self.cross(tier, np.square)[:-1, :-1]))
+            if fitted > (1 - 1e-9) * self.total(tier, np.positive):
                 raise DataError(
                     "The formula already gives each risk a mean of its own, so nothing is left "
                     "to vary between risks. Drop the terms that identify a risk."
@@ -199,3 +207,7 @@ class Nested(Dependence):
         for level, parents in zip(found[::-1], self.parents[::-1], strict=True):
             level["weight"], weight = weight, weight if parents is None else parents.sum(weight)
         return found
+
+
+def _log_inflation(ratio: float, precision: Array) -> Array:
+    return np.log1p(ratio * precision)

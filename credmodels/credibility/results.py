@@ -16,6 +16,7 @@ from ..estimation.cases import Cases, read_cases
 from ..estimation.inference import critical_value
 from ..estimation.prediction import Prediction
 from ..estimation.results import Results, premium_table
+from ..estimation.spread import of_partitions
 from ..estimation.summary import Table, structure_table
 from ..structure import Structure
 from .free import UNSCALED, cap_note
@@ -154,6 +155,7 @@ class LinearResults(Results):
             cases.columns["time"] = self.model._layout.numbers("time", cases.frame, time, None)
         return cases
 
+    @of_partitions
     def predict(
         self,
         exog: Any = None,

@@ -44,20 +44,32 @@ def find_basis(design: Design, claims: Array | None = None) -> Basis:
     if not design.width:
         return Basis(np.zeros((0, 0)))
     weights = design.totals(claims)
-    root = _triangle(design, weights)
-    if not _null_space(root).size:
-        return Basis(linalg.solve_triangular(root, np.eye(design.width)))
+    root = triangle(design, weights)
+    if regular := of_root(root):
+        return regular
     rows = design.totals(None)
-    _refuse_collinear(design, _null_space(_triangle(design, rows)))
+    refuse_collinear(design, null_space(triangle(design, rows)))
     empty, direction = _separate(design, np.flatnonzero((weights == 0) & (rows > 0)), root)
     rows[empty] = 0
-    root = _triangle(design, rows)
-    null = _null_space(root)
+    root = triangle(design, rows)
+    null = null_space(root)
     independent = np.flatnonzero(_independent(root))
     free = np.zeros((design.width, len(independent)))
     free[independent] = linalg.inv(np.linalg.qr(root[:, independent], mode="r"))
     held = _NO_CLAIMS * np.linalg.lstsq(null, direction, rcond=None)[0]
     return Basis(np.hstack([free, null]), held, empty)
+
+
+def of_root(root: Array) -> Basis | None:
+    """From the `triangle` of weights that sum to one; None if its columns are not independent."""
+    if null_space(root).size:
+        return None
+    return Basis(linalg.solve_triangular(root, np.eye(len(root))) if root.size else root)
+
+
+def stack(root: Array, rows: Array) -> Array:
+    """The triangle of some more rows as well."""
+    return np.asarray(np.linalg.qr(np.vstack([root, rows]), mode="r"))
 
 
 def regress(design: Design, target: Array) -> tuple[Array, float]:
@@ -70,12 +82,12 @@ def regress(design: Design, target: Array) -> tuple[Array, float]:
     return coefficients, float(np.abs(rest).max())
 
 
-def _triangle(design: Design, weights: Array) -> Array:
+def triangle(design: Design, weights: Array) -> Array:
     """R of the weighted design's QR factors, which unlike X'X keeps a covariate near 1e6."""
     root, total = np.zeros((design.width, design.width)), weights.sum()
     for cells, matrix in design.chunks(np.flatnonzero(weights)):
         matrix *= np.sqrt(weights[cells] / total)[:, None]
-        root = np.asarray(np.linalg.qr(np.vstack([root, matrix]), mode="r"))
+        root = stack(root, matrix)
     return root
 
 
@@ -95,7 +107,7 @@ def _independent(root: Array) -> Array:
     return keep
 
 
-def _null_space(root: Array) -> Array:
+def null_space(root: Array) -> Array:
     """For each dependent column, the combination with the others that gives zero."""
     keep = _independent(root)
     null = np.eye(len(root))[:, ~keep]
@@ -107,7 +119,7 @@ def _null_space(root: Array) -> Array:
     return null
 
 
-def _refuse_collinear(design: Design, null: Array) -> None:
+def refuse_collinear(design: Design, null: Array) -> None:
     if not null.size:
         return
     *others, name = (design.coding.names[place] for place in np.flatnonzero(null[:, 0]))
@@ -120,7 +132,7 @@ def _refuse_collinear(design: Design, null: Array) -> None:
 
 def _separate(design: Design, cells: Array, root: Array) -> tuple[Array, Array]:
     """The claim-free cells that can fall to zero while no other cell moves, and the way there."""
-    null = _null_space(root)
+    null = null_space(root)
     moves = []
     for _, matrix in design.chunks(cells):
         move = matrix @ null

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,17 @@ from ..errors import DataError, listing, suggestion
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
+def is_dask(data: Any) -> bool:
+    """Whether this is one of Dask's collections, without importing Dask."""
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "npartitions")
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """A DataFrame from a frame, a mapping of columns, or one row given as a mapping or Series."""
     if isinstance(data, pd.DataFrame):
         return data
+    if is_dask(data):
+        raise DataError("Only from_formula and predict take a Dask table. Call compute() on it.")
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping) and data and all(np.ndim(v) == 0 for v in data.values()):
@@ -98,12 +105,26 @@ def refuse(bad: Array, index: pd.Index, problem: str, remedy: str) -> None:
         raise refusal(bad, index, problem, remedy)
 
 
+class BadRows(NamedTuple):
+    """A refusal in parts, so that those of several partitions can be added up."""
+
+    problem: str
+    total: int
+    first: list[Any]
+    remedy: str
+
+    def error(self) -> DataError:
+        rows = f"{self.total:,} row{'s' * (self.total > 1)}"
+        listed = listing(self.first[:5]) + ", ..." * (self.total > 5)
+        error = DataError(f"{self.problem} in {rows} ({listed}). {self.remedy}")
+        error.__dict__["_rows"] = self
+        return error
+
+
 def refusal(bad: Array, index: pd.Index, problem: str, remedy: str) -> DataError:
     """The error that `refuse` raises."""
     rows = index[bad]
-    more = ", ..." if len(rows) > 5 else ""
-    count = f"{len(rows):,} row{'s' * (len(rows) > 1)}"
-    return DataError(f"{problem} in {count} ({listing(rows[:5])}{more}). {remedy}")
+    return BadRows(problem, len(rows), list(rows[:5]), remedy).error()
 
 
 def plain(values: pd.Series) -> pd.Series:

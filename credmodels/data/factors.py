@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ import patsy.builtins
 
 from .._types import Array, State
 from ..errors import DataError
-from .columns import as_labels, encode, numbers, plain, refuse
+from .columns import as_labels, combine, encode, numbers, plain, refuse
 from .contrasts import for_used_levels
 from .expressions import BUILTINS, calls_methods, can_overflow, check_carets, parse
 from .labels import FLOAT_LIMIT, match
@@ -46,6 +46,8 @@ class Factor:
     schema: dict[str, ColumnType] = field(default_factory=dict)
     #: Some fitted rows and their values, which show if a function has changed since. Never saved.
     witness: tuple[Columns, Array] | None = field(default=None, repr=False, compare=False)
+    #: While learning: what a stateful transform is shown, from its place, itself and its argument.
+    shown: Callable[[int, Any, Any], Any] | None = field(default=None, repr=False, compare=False)
 
     @property
     def is_column(self) -> bool:
@@ -71,6 +73,22 @@ class Factor:
             values, contrast = self._learn_levels(result, index)
         self._examine(data, index, values)
         return values, contrast
+
+    def distinct(self, data: Columns, index: pd.Index) -> list[Array]:
+        """Rows that show each level, each label of the columns, and their extremes."""
+        result = self._start(data)
+        values, found = [data[name] for name in self.columns], []
+        kind = getattr(getattr(result, "dtype", None), "kind", "f")
+        if not isinstance(result, _BOX) and kind in "iuf":
+            self._numeric(result, index)
+        elif self.columns != [self.code]:
+            values.append(pd.Series(pd.Categorical(self._encode(result, index)[0])))
+        for each in values:
+            if each.dtype.kind in "iufmM":
+                found.append(np.array([each.argmin(), each.argmax()]))
+            else:
+                found.append(combine([pd.factorize(each)[0] + 1], len(each))[1][:20_000])
+        return found
 
     def respond(self, data: Columns, index: pd.Index, *, learning: bool) -> Array:
         """Evaluate as a response: one number a row, which may be invalid."""
@@ -168,6 +186,8 @@ class Factor:
                 passes = factor.memorize_passes_needed(state, scope)
                 transforms = list(state["transforms"].values())
                 if learning:
+                    if self.shown:
+                        _intercept(state, self.shown, self.code, passes)
                     for each in range(passes):
                         factor.memorize_chunk(state, each, data)
                         factor.memorize_finish(state, each)
@@ -301,3 +321,18 @@ def _remember(transform: Any) -> State:
         name: value.astype(float) if isinstance(value, np.ndarray) else value
         for name, value in vars(transform).items()
     }
+
+
+def _intercept(state: State, shown: Callable[[int, Any, Any], Any], code: str, passes: int) -> None:
+    """Have each transform memorise what ``shown`` makes of its argument."""
+    for at, (name, transform) in enumerate(list(state["transforms"].items())):
+        if passes > 1 or not type(transform).__module__.startswith(("patsy.", "credmodels.")):
+            raise DataError(f"{code} cannot be learnt from partitions. Store it as a column.")
+
+        def memorize(
+            x: Any, *args: Any, at: int = at, own: Any = transform, **options: Any
+        ) -> None:
+            own.memorize_chunk(shown(at, own, x), *args, **options)
+
+        methods = {"memorize_finish": transform.memorize_finish, "transform": transform.transform}
+        state["transforms"][name] = SimpleNamespace(memorize_chunk=memorize, **methods)

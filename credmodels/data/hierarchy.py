@@ -14,6 +14,9 @@ def from_bars(source: Source) -> tuple[list[str], list[str]]:
     """The nested groupings and the crossed ones of a formula. The largest is the innermost."""
     chains = [bar.groups for bar in source.bars]
 
+    if len(chains) == 1:
+        return chains[0], []
+
     def paths(chain: list[str]) -> list[str]:
         return list(itertools.accumulate(chain, "{}:{}".format))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from .periods import PLAIN, read_times
 from .response import Response
 from .rules import check_role, describe, if_blank, unobserved
 from .sources import Source
+
+NOTHING = "The data has no rows that can be used"
 
 
 @dataclass
@@ -110,24 +113,59 @@ def cleaned(data: Mapping[str, pd.Series], rows: Array | None) -> dict[str, pd.S
     }
 
 
-def assemble(
+@dataclass
+class Dropped:
+    """The rows that were left out, and why."""
+
+    rows: int = 0
+    missing: int = 0
+    empty: int = 0
+    #: The columns with missing values, each with any hint of what to write there.
+    gaps: dict[str, str] = field(default_factory=dict)
+
+    def __add__(self, other: Dropped) -> Dropped:
+        counts = self.rows + other.rows, self.missing + other.missing, self.empty + other.empty
+        return Dropped(*counts, self.gaps | other.gaps)
+
+    def report(self) -> None:
+        count, hint = self.missing + self.empty, "".join(self.gaps.values())
+        reasons = [f"{self.missing} with missing values in {listing(self.gaps)}"] * bool(
+            self.missing
+        )
+        reasons += [f"{self.empty} with zero exposure or weight"] * bool(self.empty)
+        if count == self.rows:
+            why = f": {' and '.join(reasons)}" if reasons else ""
+            raise DataError(f"{NOTHING}{why}.{hint}")
+        if reasons:
+            message = f"Dropped {count} of {self.rows} rows: {' and '.join(reasons)}.{hint}"
+            warn(message, DroppedRowsWarning)
+
+
+class Valid(NamedTuple):
+    """The fields of a `Portfolio` that need no design. The groupings still have every row."""
+
+    y: Array
+    index: pd.Index
+    columns: dict[str, Array]
+    groupings: list[Grouping]
+    kept: Array | None
+    clock: int | None
+    dropped: Dropped
+
+
+def validate(
     source: Source,
     kind: Response,
     roles: Mapping[str, Column],
     groups: list[tuple[str | None, Column]],
-    crossed: int,
-    codings: Mapping[str, Coding] | None,
+    learning: bool,
     clock: int | None = None,
-) -> Portfolio:
-    """Validate the rows. Without ``codings``, by the names of `Source.formulas`, learn the designs.
-
-    ``groups`` are names and labels: the nested ones, and then so many ``crossed``.
-    """
+) -> Valid:
+    """Refuse bad rows, and leave out those that are missing or empty."""
     frame, response = source.frame, source.response
     index = frame.index
     names = {role: describe(role, value) for role, value in roles.items()}
-    factors = [each for terms in source.formulas.values() for term in terms for each in term]
-    data = variables(frame, [response, *factors])
+    data = variables(frame, [response, *source.factors])
     columns = {
         role: numbers(source.align(value, role), names[role], index).copy()
         for role, value in roles.items()
@@ -150,7 +188,7 @@ def assemble(
     for role, values in columns.items():
         check_role(role, values, names[role], index)
     own = cleaned({name: data[name] for name in response.columns}, kept)
-    y = response.respond(own, index, learning=codings is None)
+    y = response.respond(own, index, learning=learning)
     empty = unobserved(y, columns, names | {"response": response.code}, index)
     if empty is not None:
         kept = np.ones(len(frame), dtype=bool) if kept is None else kept
@@ -158,10 +196,28 @@ def assemble(
         y, index = y[~empty], index[~empty]
         columns = {role: each[~empty] for role, each in columns.items()}
     kind.check(y, columns, response.code, index)
-    hints = [if_blank(role) for role in roles if names[role] in gaps]
-    _report_dropped(len(frame), missing, len(frame) - missing - len(y), gaps, "".join(hints))
+    hints = dict.fromkeys(gaps, "") | {names[e]: if_blank(e) for e in roles if names[e] in gaps}
+    dropped = Dropped(len(frame), missing, len(frame) - missing - len(y), hints)
+    return Valid(y, index, columns, groupings, kept, clock, dropped)
 
-    data = cleaned(variables(frame, factors), kept)
+
+def assemble(
+    source: Source,
+    kind: Response,
+    roles: Mapping[str, Column],
+    groups: list[tuple[str | None, Column]],
+    crossed: int,
+    codings: Mapping[str, Coding] | None,
+    clock: int | None = None,
+) -> Portfolio:
+    """Validate the rows. Without ``codings``, by the names of `Source.formulas`, learn the designs.
+
+    ``groups`` are names and labels: the nested ones, and then so many ``crossed``.
+    """
+    valid = validate(source, kind, roles, groups, codings is None, clock)
+    y, index, columns, groupings, kept, clock, dropped = valid
+    dropped.report()
+    data = cleaned(variables(source.frame, source.factors), kept)
     designs = {
         name: codings[name].apply(data, index) if codings else learn_design(terms, data, index)
         for name, terms in source.formulas.items()
@@ -178,14 +234,3 @@ def assemble(
     return Portfolio(
         y, design, index, columns, nested, kept, clock or PLAIN, groupings[depth:], designs
     )
-
-
-def _report_dropped(rows: int, missing: int, empty: int, gaps: Iterable[str], hint: str) -> None:
-    reasons = [f"{missing} with missing values in {listing(gaps)}"] if missing else []
-    reasons += [f"{empty} with zero exposure or weight"] if empty else []
-    if missing + empty == rows:
-        why = f": {' and '.join(reasons)}" if reasons else ""
-        raise DataError(f"The data has no rows that can be used{why}.{hint}")
-    if reasons:
-        message = f"Dropped {missing + empty} of {rows} rows: {' and '.join(reasons)}.{hint}"
-        warn(message, DroppedRowsWarning)

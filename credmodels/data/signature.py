@@ -1,5 +1,7 @@
 """Sums that tell whether two fits had the same columns, in any order and without the rows."""
 
+from typing import Any
+
 import numpy as np
 
 from .._types import Array, State
@@ -51,3 +53,12 @@ def same(first: Array, second: Array) -> bool:
 def among(some: Array, others: Array) -> bool:
     """Whether each of some columns' sums is that of one of the others."""
     return all(any(same(each, other) for other in others) for each in some)
+
+
+def added(first: Any, second: Any) -> Any:
+    """The sums of two sets of whole risks together."""
+    if isinstance(first, dict):
+        return {name: added(each, second[name]) for name, each in first.items()}
+    if isinstance(first, list):
+        return list(map(added, first, second))
+    return None if first is None else first + second

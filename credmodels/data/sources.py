@@ -14,7 +14,7 @@ import patsy
 from .._types import Array, Column, Values
 from ..errors import DataError, listing
 from .bars import Bar, split_bars
-from .columns import align, as_frame, column, numbers, refuse, to_pandas
+from .columns import align, as_frame, column, is_dask, numbers, refuse, to_pandas
 from .expressions import BUILTINS, names_in
 from .factors import Factor
 from .grouping import find_labels
@@ -34,6 +34,14 @@ class Source:
     #: The terms of further formulas, by the name of their argument, and where they find variables.
     sides: dict[str, list[list[Factor]]] = field(default_factory=dict)
     namespace: Mapping[str, Any] = field(default_factory=dict)
+
+    #: A Dask table, of which ``frame`` has the columns and no rows.
+    table: Any = None
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Those of every formula."""
+        return [each for terms in self.formulas.values() for term in terms for each in term]
 
     @property
     def formulas(self) -> dict[str, list[list[Factor]]]:
@@ -73,6 +81,12 @@ class Source:
 
 def from_formula(formula: str, data: Any, namespace: Mapping[str, Any], subset: Values) -> Source:
     """Parse a formula and find the columns and variables that it uses."""
+    if is_dask(data):
+        if subset is not None:
+            raise DataError(
+                "A Dask table takes no subset=. Filter it first, as in data[data.year > 1]."
+            )
+        return replace(from_formula(formula, data._meta, namespace, None), table=data)
     description = _parse(formula)
     frame = as_frame(data).copy(deep=False)
     factors = {

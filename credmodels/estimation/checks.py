@@ -16,6 +16,7 @@ from ..data.base_class import is_period, period_names
 from ..data.columns import column, encode
 from ..data.labels import natural_order, spell
 from ..data.portfolio import Portfolio
+from ..data.tasks import gather
 from ..errors import DataError, UndefinedMomentError, listing
 from .model import Model
 from .record import Fit
@@ -45,6 +46,7 @@ class Checked(ABC):
 
     model: Model
     _fit: Fit
+    _map: Any
 
     @abstractmethod
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
@@ -82,6 +84,11 @@ class Checked(ABC):
     @property
     def _balance(self) -> float:
         """Premiums over losses. It is worked out when first asked for, and then saved."""
+        if "balance" not in self._fit.settings and self.model._parts:
+            parts = self._map(
+                lambda fit, rows, _: rows.weights @ np.c_[fit._finite_expected(rows), _actual(rows)]
+            )
+            self._fit.settings["balance"] = float(np.divide(*np.sum(gather(parts[0]), axis=0)))
         if "balance" not in self._fit.settings and (rows := self.model._rows) is not None:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 self._fit.settings["balance"] = float(

@@ -56,6 +56,9 @@ def sandwich(
     sums = (
         sparse.coo_array((copies, (clusters, slot)), (clusters.max() + 1, len(scores))) @ influence
     )
-    # The small-sample factor of statsmodels and Stata.
-    count, rows = len(sums), portfolio.nobs
-    return sums.T @ sums * count / (count - 1) * (rows - 1) / max(rows - len(bread), 1)
+    return sums.T @ sums * small_sample(len(sums), portfolio.nobs, len(bread))
+
+
+def small_sample(clusters: int, rows: float, parameters: int) -> float:
+    """The factor of statsmodels and Stata on a clustered covariance."""
+    return clusters / (clusters - 1) * (rows - 1) / max(rows - parameters, 1)

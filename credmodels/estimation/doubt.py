@@ -30,6 +30,7 @@ class Doubt(Inference):
     """The part of a fit's results that profiles its likelihood."""
 
     _risks: Any
+    _many: Any
 
     def conf_int(
         self, alpha: float = 0.05, cols: Values = None, *, method: str = "wald"
@@ -60,7 +61,7 @@ class Doubt(Inference):
                     f"A profile interval assumes the model, and cov_type={self.cov_type!r} does "
                     "not. Fit by maximum likelihood with the default cov_type."
                 )
-            self.model._portfolio  # noqa: B018  A fit without its rows is refused here.
+            self.model._witness  # noqa: B018  A fit without its rows is refused here.
             for name in table.index:
                 table.loc[name] = self._profiled(self.model.param_names.index(name), alpha)
         return table
@@ -84,7 +85,7 @@ class Doubt(Inference):
     @property
     def _can_profile(self) -> bool:
         model = self.model
-        ready = model._rows is not None and self.converged and np.isfinite(self._fit.llf)
+        ready = model._has_data and self.converged and np.isfinite(self._fit.llf)
         return ready and len(model._shapes) <= _MOST_SHAPES
 
     def _profiles(self, alpha: float) -> dict[str, list[float]]:
@@ -112,7 +113,12 @@ class Doubt(Inference):
     def _wider(self) -> list[State]:
         """The fit at the upper limit of each variance that is in doubt, as it is saved."""
         settings, model = self._fit.settings, self.model
-        if "wider" not in settings and self._can_profile and model._layout.groups:
+        if (
+            "wider" not in settings
+            and self._can_profile
+            and model._layout.groups
+            and not self._many
+        ):
             points = (self._upper(place) for place in model._variances)
             settings["wider"] = [self._state_at(each) for each in points if each is not None]
         return settings.get("wider", [])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -12,12 +12,13 @@ import numpy as np
 from .._checks import check_whole
 from .._types import Array, Column, State, Values
 from ..data.basis import Basis, describe_empty, find_basis
+from ..data.design import Design
 from ..distributions.differences import differentiate
 from ..errors import DataError, check_choice
-from .covariance import find_clusters, sandwich
-from .model import Model, progress
+from .covariance import find_clusters, sandwich, small_sample
+from .model import Model
 from .objective import Objective, Search
-from .optimiser import OTHER_METHODS, Optimum, invert_information, smooth
+from .optimiser import OTHER_METHODS, Optimum, invert_information, progress, smooth
 from .profile import Profile, linear
 from .record import FLAT, Fit
 from .results import Results
@@ -40,6 +41,11 @@ class LikelihoodModel(Model, Generic[Fitted]):
     def _basis(self) -> Basis:
         rows = self._portfolio
         return find_basis(rows.design, rows.y * rows.get("freq_weights", 1))
+
+    @property
+    def _cells(self) -> Design:
+        """The design whose cells the basis names."""
+        return self._portfolio.design
 
     def _by_moments(self, start: Array, cov_type: str) -> tuple[Optimum, Array]:
         """The method of moments' estimate and covariance, from that by maximum likelihood."""
@@ -112,8 +118,9 @@ class LikelihoodModel(Model, Generic[Fitted]):
         return hessian
 
     def _by_risk(self, params: Values, derivatives: bool) -> Array:
+        rows = self._portfolio
         values, slot = self._objective.contributions(self._to_x(params), derivatives)
-        rows, values = self._portfolio, values[slot]
+        values = values[slot]
         return values if rows.groupings else (values.T * rows.get("freq_weights", 1)).T
 
     def loglikeobs(self, params: Values) -> Array:
@@ -134,6 +141,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
         cov_kwds: Mapping[str, Column] | None = None,
         n_quad: int | None = None,
         disp: bool = False,
+        callback: Callable[[Array], Any] | None = None,
     ) -> Fitted:
         """Fit by maximum likelihood, or by moments.
 
@@ -155,6 +163,8 @@ class LikelihoodModel(Model, Generic[Fitted]):
             in place of the exact integral. A closed-form likelihood ignores it.
         disp : bool
             Print the log-likelihood at each step.
+        callback : callable, optional
+            Called with the parameters at each step.
 
         Returns
         -------
@@ -163,11 +173,17 @@ class LikelihoodModel(Model, Generic[Fitted]):
         if isinstance(start_params, str):
             raise TypeError(f"Write fit(method={start_params!r}): start_params comes first.")
         check_choice("method", method, ("newton", "moments", *OTHER_METHODS))
-        rows, objective, moments = self._portfolio, self._objective, method == "moments"
+        rows, objective, moments = self._witness, self._objective, method == "moments"
         rough = None if n_quad is None else self._approximated(check_whole("n_quad", n_quad, 1))
+        if self._parts and (moments or cov_kwds):
+            raise ValueError(
+                "A Dask table takes no method='moments', and no clusters but its risks."
+            )
         clusters = find_clusters(rows, self._frame, cov_type, cov_kwds)
         search = Search(
-            check_whole("maxiter", maxiter), progress(disp), "newton" if moments else method
+            check_whole("maxiter", maxiter),
+            progress(disp, callback and self._told(callback)),
+            "newton" if moments else method,
         )
         found = objective.optimum(
             search, None if start_params is None else self._start_at(start_params)
@@ -183,12 +199,21 @@ class LikelihoodModel(Model, Generic[Fitted]):
             open_ = np.zeros_like(found.fixed)
         else:
             covariance, open_ = invert_information(-found.point.hessian, found.fixed)
-            if cov_type != "nonrobust":
+            if cov_type != "nonrobust" and self._parts:
+                covariance = covariance @ objective.outer_scores(found.x) @ covariance
+                covariance *= small_sample(self._parts.risks, self.nobs, len(found.x)) ** (
+                    clusters is not None
+                )
+            elif cov_type != "nonrobust":
                 scores, slot = objective.contributions(found.x, True)
                 covariance = sandwich(covariance, scores, slot, rows, clusters)
         fit = self._record(found, covariance, open_, method, cov_type)
         fit.settings["options"] = {"n_quad": rough and n_quad}
         return self._results_class(self, fit)._conclude()
+
+    def _told(self, callback: Callable[[Array], Any]) -> Callable[[Array], Any]:
+        # A finite mixture's search passes through models with fewer classes.
+        return lambda x: len(x) == len(self.param_names) and callback(self._to_params(x)[0])
 
     def _start_at(self, params: Values) -> Array:
         x, basis = self._to_x(params), self._basis
@@ -214,7 +239,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
             settings=self._settings(found.x),
         )
         if basis.held.size:
-            fit.boundary.append(describe_empty(self._portfolio.design, basis))
+            fit.boundary.append(describe_empty(self._cells, basis))
         for place, shape in enumerate(self._objective.shapes, width):
             x, name = found.x[place], self.param_names[place]
             if shape.lower == shape.upper:

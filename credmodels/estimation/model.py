@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -21,9 +21,11 @@ from ..data.base_class import average, find_base, find_trends
 from ..data.expressions import caller_namespace
 from ..data.hierarchy import check_groupings, from_bars
 from ..data.layout import Layout, build, split_levels
+from ..data.partitions import Partitions, partition
 from ..data.portfolio import Portfolio, cleaned, variables
 from ..data.response import LOG, Response
-from ..data.signature import features, signature
+from ..data.signature import added, features, signature
+from ..data.tasks import gather
 from ..distributions.shapes import Shape
 from ..errors import DataError, FormatError
 from ..storage import layout as stored
@@ -48,6 +50,9 @@ class Model(GenericLikelihoodModel, ABC):
     _link = LOG
     #: Whether it takes several nested groupings.
     _nests = False
+    #: Whether it takes a Dask table; and that table, whose rows it then does not hold.
+    _partitions = False
+    _parts: Partitions | None = None
     _results_class: Any
     _layout: Layout
     #: The constructor's options that are not data.
@@ -90,7 +95,7 @@ class Model(GenericLikelihoodModel, ABC):
         formula : str
             A patsy formula, such as ``"claims ~ C(age) + area"``.
         data : DataFrame or dict
-            The table. It is never changed.
+            The table. It is never changed. Most models with one grouping take Dask's too.
         groups : str or array_like, optional
             Each row's risk.
         subset : array_like, optional
@@ -154,14 +159,16 @@ class Model(GenericLikelihoodModel, ABC):
         for name, formula in sides.items():
             source = source if formula is None else source.with_side(name, formula)
         self._configure(bool(nested))
-        self._layout, self._rows = build(source, self._response, roles, nested, across)
-        if self._link.multiplies:
-            check_groupings(self._rows.groupings, self._rows.crossed, not source.bars)
-        self._frame = source.frame
-        self._facts = _sizes(self._rows)
+        if source.table is not None:
+            self._read_parts(source, roles, nested, across)
+        else:
+            self._layout, self._rows = build(source, self._response, roles, nested, across)
+            if self._link.multiplies:
+                check_groupings(self._rows.groupings, self._rows.crossed, not source.bars)
+            self._frame, self._facts = source.frame, _sizes(self._rows)
         self._check()
-        rows = self._rows
-        data = cleaned(variables(source.frame, self._layout.coding.factors), rows.kept)
+        rows, frame = self._witness, self._parts.shown if self._parts else source.frame
+        data = cleaned(variables(frame, self._layout.coding.factors), rows.kept)
         base = find_base(rows.design, data)
         self._facts |= {
             "baseline": base.row.tolist(),
@@ -171,17 +178,71 @@ class Model(GenericLikelihoodModel, ABC):
         self._facts["trends"] = self._trends(data)
         if "manual" in rows.columns:
             # A class is at the average manual rate, unless it has its own.
-            self._facts["manual"] = average(rows, pd.Series(rows.columns["manual"]))
+            own = (
+                self._parts.manual
+                if self._parts
+                else average(rows, pd.Series(rows.columns["manual"]))
+            )
+            self._facts["manual"] = own
+
+    def _read_parts(
+        self,
+        source: sources.Source,
+        roles: Mapping[str, Column],
+        nested: list[Column],
+        across: list[Column],
+    ) -> None:
+        if not self._partitions or len(nested) > 1 or across:
+            what = (
+                "Several groupings take"
+                if self._partitions
+                else f"This {type(self).__name__} takes"
+            )
+            raise DataError(
+                f"{what} no Dask table. The count and severity models with one grouping do, and "
+                "BuhlmannStraub without cap or decay. Call compute() on it, or on a sample of "
+                "risks."
+            )
+        self._parts = parts = partition(source, self._response, roles, nested)
+        self._layout, self._rows, self._frame = parts.layout, None, None
+        self._held = parts.prepare(self._preparer())
+        self._facts = {"nobs": parts.nobs, "risks": [parts.risks] * len(nested)}
+
+    def _preparer(self) -> Callable[[Portfolio], Any]:
+        """What a worker keeps of a partition. It travels, so it must not hold the model."""
+        raise NotImplementedError
+
+    @property
+    def _witness(self) -> Portfolio:
+        """The rows or, of a Dask table, a few that have every level and extreme."""
+        return self._parts.witness if self._parts else self._portfolio
+
+    @property
+    def _sample(self) -> Portfolio:
+        """The rows or, of a Dask table, those of a fair sample of the risks."""
+        return self._parts.sample if self._parts else self._portfolio
+
+    @property
+    def _has_data(self) -> bool:
+        return self._rows is not None or self._parts is not None
 
     def _trends(self, data: Mapping[str, pd.Series]) -> dict[str, float]:
         """The covariates that move with time, which ``premiums`` must say its period of."""
-        return find_trends(self._portfolio, data)
+        rows = self._sample
+        if self._parts:
+            data = cleaned(variables(self._parts.sampled, self._layout.coding.factors), None)
+        return find_trends(rows, data)
 
     def _check(self) -> None:
         """Refuse data that cannot identify the model."""
 
     @property
     def _portfolio(self) -> Portfolio:
+        if self._parts:
+            raise DataError(
+                "This needs all the rows in memory, and the model was fitted to a Dask table. "
+                "Use premiums() or predict(), or fit to a sample of the risks."
+            )
         if self._rows is None:
             raise DataError(
                 "This needs the fitted rows, which a loaded model, or one after remove_data(), "
@@ -252,11 +313,36 @@ class Model(GenericLikelihoodModel, ABC):
     @cached_property
     def _fingerprints(self) -> list[list[float]]:
         """Sums that tell whether two fits had the same responses, in any order."""
+        if self._parts:
+            return self._of_parts[0]
         weights = self._portfolio.columns.get("freq_weights")
         return [
             [float(np.sum(each if weights is None else each * weights)) for each in features(y)]
             for y in self._responses()
         ]
+
+    @cached_property
+    def _of_parts(self) -> Any:
+        """The `_fingerprints` and the `_signature`, which add up over whole risks."""
+        assert self._parts is not None
+        bare = self._bare()
+
+        def sums(rows: Portfolio, frame: pd.DataFrame) -> Any:
+            model = bare._with_rows(rows)
+            return [model._fingerprints, model._signature]
+
+        return functools.reduce(added, gather(self._parts.map(sums)))
+
+    def _bare(self) -> Self:
+        """The model without its rows or their sums, to send to a worker."""
+        other = self._with_rows(self._witness)
+        other._rows, other._facts, other._fingerprints, other._signature = (
+            None,
+            self._facts,
+            [],
+            None,
+        )
+        return other
 
     def _responses(self) -> list[Array]:
         return [self._portfolio.y]
@@ -268,6 +354,8 @@ class Model(GenericLikelihoodModel, ABC):
     @cached_property
     def _signature(self) -> State | None:
         """Sums that tell whether two fits had the same columns; None if they were not saved."""
+        if self._parts:
+            return self._of_parts[1]
         return signature(self._portfolio, self._responses()[0], self._conditions())
 
     @property
@@ -423,6 +511,10 @@ class Model(GenericLikelihoodModel, ABC):
         return self.__copy__()
 
     def __copy__(self) -> Self:
+        if self._parts:
+            other = object.__new__(type(self))
+            other.__dict__ = dict(vars(self))
+            return other
         other = self._with_rows(self._rows)
         other._frame, other._options = self._frame, copy.copy(self._options)
         other._arguments = self._arguments
@@ -462,12 +554,3 @@ def restore_model(state: State) -> Model:
 def unpickle_model(document: State) -> Model:
     """Pickles name this function, so it must not move."""
     return restore_model(unwrap(document)["model"])
-
-
-def progress(disp: bool) -> Callable[[int, float], None] | None:
-    """What the optimiser calls at each step."""
-
-    def report(iteration: int, llf: float) -> None:
-        print(f"Iteration {iteration:3d}: log-likelihood {llf:.5f}", file=sys.stdout, flush=True)
-
-    return report if disp else None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from .._types import Array
 from ..data.basis import Basis
 from ..distributions.shapes import Shape, bounds, to_internal, to_natural
-from .optimiser import Optimum, Point, Problem, best, maximise, run_other
+from .optimiser import Optimum, Point, Problem, Report, best, maximise, run_other
 
 
 @dataclass
@@ -19,7 +18,7 @@ class Search:
     """One fit's settings."""
 
     maxiter: int
-    report: Callable[[int, float], None] | None = None
+    report: Report | None = None
     method: str = "newton"
 
     def climb(
@@ -70,7 +69,7 @@ class Objective(ABC):
         """The inverse of `natural`."""
         return to_internal(self.shapes, values)
 
-    def problem(self, report: Callable[[int, float], None] | None = None) -> Problem:
+    def problem(self, report: Report | None = None) -> Problem:
         lower, upper = bounds(self.shapes)
         held, wide = np.zeros(self.width + len(lower), dtype=bool), np.full(self.width, np.inf)
         held[self.basis.free : self.width], held[self.width :] = True, lower == upper

@@ -16,6 +16,8 @@ from ..distributions.differences import differentiate
 #: statsmodels' optimisers, any of which may run before Newton's method verifies the optimum.
 OTHER_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
 
+Report = Callable[[int, float, Array], None]
+
 
 class Point(NamedTuple):
     """An objective's value and, if they were asked for, its derivatives."""
@@ -34,7 +36,7 @@ class Problem:
     upper: Array
     #: Coordinates that keep their starting value.
     held: Array
-    report: Callable[[int, float], None] | None = None
+    report: Report | None = None
 
     def __call__(self, x: Array, derivatives: bool) -> Point:
         """The objective, or minus infinity where it cannot be computed."""
@@ -96,7 +98,7 @@ def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = 1e-11)
     tried = problem.held.copy()
     while np.isfinite(point.value):
         if problem.report:
-            problem.report(iteration, point.value)
+            problem.report(iteration, point.value, x)
         model = _Quadratic(problem, x, point)
         # Quadrature leaves about 1e-7, and a long sum loses four of its sixteen digits.
         noise = 1e-7 + 1e-12 * abs(point.value)
@@ -274,3 +276,15 @@ def invert_information(information: Array, fixed: Array) -> tuple[Array, Array]:
     covariance[free] = root @ root.T
     open_[~fixed] = (np.abs(vectors[:, flat]) > 1e-3).any(axis=1)
     return covariance, open_
+
+
+def progress(disp: bool, callback: Callable[[Array], Any] | None = None) -> Report | None:
+    """What the optimiser calls at each step."""
+
+    def report(iteration: int, llf: float, x: Array) -> None:
+        if disp:
+            print(f"Iteration {iteration:3d}: log-likelihood {llf:.5f}", flush=True)
+        if callback:
+            callback(x)
+
+    return report if disp or callback else None

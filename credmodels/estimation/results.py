@@ -27,6 +27,7 @@ from .model import Model
 from .modifications import Modified
 from .pricer import Pricer
 from .saving import Risks, Saved, restore_results
+from .spread import Spread
 from .summary import Table, Tables, estimate_tables, facts_table, fit_facts
 
 PREMIUM_COLUMNS = ("weight", "observed", "collective", "z", "premium", "se")
@@ -37,7 +38,7 @@ _FRACTIONS = (
 )
 
 
-class Results(Saved, Doubt, Pricer, Modified, Checked):
+class Results(Spread, Saved, Doubt, Pricer, Modified, Checked):
     """A fitted model. Every model's ``fit`` returns a subclass of this."""
 
     #: Whether `premiums` moves a ``latest`` term to its last period.
@@ -45,6 +46,8 @@ class Results(Saved, Doubt, Pricer, Modified, Checked):
 
     @cached_property
     def _risks(self) -> Risks:
+        if self.model._parts:
+            return self._collect()
         # In the memory order that a loaded copy has, so that both give identical sums.
         return [
             (labels, {name: np.ascontiguousarray(each) for name, each in values.items()})
@@ -130,7 +133,7 @@ class Results(Saved, Doubt, Pricer, Modified, Checked):
 
     def _conclude(self) -> Self:
         """Check the fit against its data, and warn of whatever the user must know."""
-        rows = self.model._portfolio
+        rows = self.model._sample
         copies = rows.get("freq_weights", 1)
         fractions = "freq_weights" in rows.columns and (copies != np.rint(copies)).any()
         if fractions and (rows.groupings or self.df_resid <= 0):

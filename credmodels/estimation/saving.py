@@ -6,13 +6,15 @@ import copy
 import os
 import pickle
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
 
 from .._types import Array, State
+from ..data.tasks import gather, hold
 from ..errors import FormatError
-from ..storage import document
+from ..storage import apart, document
 from ..storage.layout import labels_state, restore_labels
 from .model import Model, restore_model
 from .record import Fit
@@ -26,6 +28,8 @@ class Saved:
 
     _risks: Any
     _keep: Any
+    _many: Any
+    _risk_tables: Any
 
     def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
         self.model, self._fit = model, fit
@@ -55,6 +59,17 @@ class Saved:
             {"model": self.model._state(rows), "fit": dict(vars(self._fit)), "risks": risks}
         )
 
+    def _apart(self, fname: Any) -> State:
+        """Write the risks to their own file, and give the state without them."""
+        self._keep()
+        tables = (each for piece in hold(self._risk_tables()[0]) for each in gather([piece]))
+        fit = replace(
+            self._fit, settings=self._fit.settings | {"apart": apart.write(tables, fname)}
+        )
+        return document.wrap(
+            {"model": self.model._state(False), "fit": dict(vars(fit)), "risks": None}
+        )
+
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the fit, for `credmodels.load`.
 
@@ -62,12 +77,16 @@ class Saved:
         ----------
         fname : str or path
             The JSON file, which holds no raw rows. As in statsmodels, a name ending in ``.pkl``
-            or ``.pickle``, or an open binary file, gets a pickle instead.
+            or ``.pickle``, or an open binary file, gets a pickle instead. A fit to a Dask table
+            with over a million risks keeps them beside the JSON file, in one that ends in
+            ``.risks.parquet``.
         remove_data : bool
             Leave the rows out of a pickle too.
         """
         if isinstance(fname, str | os.PathLike) and not document.is_pickle(fname):
-            document.write_json([self._state(rows=False)], fname)
+            document.write_json(
+                [self._apart(fname) if self._many else self._state(rows=False)], fname
+            )
             return
         saved = copy.copy(self)
         if remove_data:
@@ -101,4 +120,8 @@ def restore_results(saved: State) -> Any:
 
 def read_fits(path: str | os.PathLike[str], scope: Mapping[str, Any] | None) -> list[Any]:
     """The fit in a file, or its frequency and its severity."""
-    return document.read(path, restore_results, scope)
+    fits = document.read(path, restore_results, scope)
+    for each in fits:
+        if sums := each._fit.settings.pop("apart", None):
+            each._risks = [apart.read(path, sums)]
+    return fits

@@ -118,7 +118,7 @@ class Lognormal(SeverityModel):
 
     def _check_risks(self, count: int) -> None:
         super()._check_risks(count)
-        if count == len(self._portfolio.y):
+        if count == self._size:
             raise DataError(
                 "Every risk has one row, so the variation within risks cannot be told from that "
                 "between them. Leave out groups=."

@@ -4,7 +4,8 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -62,12 +63,18 @@ def write_bytes(content: bytes, target: Any) -> None:
         # A device or pipe cannot be replaced; a folder fails here with the usual error.
         path.write_bytes(content)
         return
-    path = path.resolve()
+    with drafted(path) as draft:
+        draft.write_bytes(content)
+
+
+@contextmanager
+def drafted(target: Path) -> Iterator[Path]:
+    """A file to write, which takes the target's place only when it is complete."""
+    path = target.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: its folder does not exist.")
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".credmodels-") as folder:
-        draft = Path(folder, path.name)
-        draft.write_bytes(content)
+        yield (draft := Path(folder, path.name))
         if path.exists():
             draft.chmod(path.stat().st_mode)
         os.replace(draft, path)

@@ -53,7 +53,7 @@ def _factor_state(factor: Factor) -> State:
     namespace = {name: _portable(value) for name, value in factor.namespace.items()}
     schema = {name: dict(vars(each)) for name, each in factor.schema.items()}
     state = {**vars(factor), "namespace": namespace, "schema": schema}
-    del state["witness"]
+    del state["witness"], state["shown"]
     return state
 
 

@@ -108,7 +108,7 @@ class Panel:
     ) -> None:
         self.design, self.basis = portfolio.design, basis or Basis(np.eye(portfolio.design.width))
         self.blocks: list[Block] = []
-        self._cached = 0
+        self.room = _CACHE
         arrays = _row_arrays(portfolio) | dict(extra or {})
         self.truncated = bool(np.any(arrays.get("deductible", 0)))
         if kernel.size_role == "exposure" and "exposure" in portfolio.columns:
@@ -167,19 +167,32 @@ class Panel:
         sums = (pd.factorize(np.add.reduceat(each[row], starts))[0] for each in tags)
         return combine(sums, len(starts))
 
+    def __sizeof__(self) -> int:
+        """Roughly, so that Dask knows what it keeps."""
+        return int(24 * self.size + sum(each.nbytes for each in getattr(self.design, "values", [])))
+
     def map(self, function: Callable[[Block, Array], _T]) -> Iterator[_T]:
         """``function`` of each block, and of its cells' design in the basis's coordinates."""
         for block in self.blocks:
             matrix = block.matrix
             if matrix is None:
                 matrix = self.design.matrix(block.cells) @ self.basis.matrix
-                if self._cached + matrix.nbytes <= _CACHE:
-                    block.matrix, self._cached = matrix, self._cached + matrix.nbytes
+                if matrix.nbytes <= self.room:
+                    block.matrix, self.room = matrix, self.room - matrix.nbytes
             yield function(block, matrix)
 
     def total(self, function: Callable[[Block, Array], Values], add: Any = np.add) -> Any:
         """Each entry of `map`'s results, summed over the blocks."""
         return functools.reduce(lambda a, b: list(map(add, a, b)), self.map(function))
+
+    def mean(self, function: Callable[[Block], Array]) -> Array:
+        """The average over the rows of a (..., T, R) array."""
+
+        def sums(block: Block, _: Array) -> list[Array]:
+            weight = block.rows.weigh(np.ones(block.offset.shape)) * block.count
+            return [(function(block) * weight).sum(axis=(-2, -1)), weight.sum()]
+
+        return np.divide(*self.total(sums))
 
     def least_squares(self, target: Callable[[Block], Values]) -> Array:
         """The coordinates whose predictors, without offsets, come closest to ``target``."""

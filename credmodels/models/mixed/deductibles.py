@@ -16,6 +16,7 @@ from ...distributions.special import bisect
 from ...estimation.objective import Search
 from ...estimation.optimiser import Optimum
 from ...estimation.record import FLAT, Fit
+from .blocks import Block
 from .likelihood import Likelihood
 
 #: Standard errors of a log scale. On a run to a limit the curvature fades with the gain, so they
@@ -40,7 +41,9 @@ def settle(likelihood: Likelihood, search: Search, starts: list[Array]) -> Optim
     """
     short, width = replace(search, maxiter=min(search.maxiter, _PATIENCE)), likelihood.width
     found = short.best_of(likelihood, starts)
-    if search.maxiter < _PATIENCE or (found.converged and _seen(likelihood, found.x)[0] > 1e-4):
+    if search.maxiter < _PATIENCE or (
+        found.converged and _seen(likelihood, found.x, _truncated(likelihood, found.x))[0] > 1e-4
+    ):
         return found
     for at, shape in enumerate(likelihood.shapes[: len(likelihood.kernel.shapes)], width):
         rising = found.x[at] > starts[0][at]
@@ -60,28 +63,38 @@ def settle(likelihood: Likelihood, search: Search, starts: list[Array]) -> Optim
     return found if found.converged else search.climb(likelihood, found.x, 1e-9, found)
 
 
-def _seen(likelihood: Likelihood, x: Array, shift: Values = 0.0) -> tuple[float, float]:
+def _seen(likelihood: Any, x: Array, claims: Array, shift: Values = 0.0) -> tuple[float, float]:
     """Of some truncated claims: the mean chance of being seen, and then of exceeding their own."""
-    kernel: Any = likelihood.kernel
-    block = next(each for each in likelihood.panel.blocks if each.rows.deductible.any())
-    rows, shape = block.rows, likelihood.shape(x)
-    eta = block.eta(likelihood.panel.design.matrix(block.cells) @ likelihood.basis.matrix, x)
-    at = np.flatnonzero(rows.deductible > 0)
-    at = at[:: -(-len(at) // 40)]
+    (kernel, shape), (y, floor) = (likelihood.kernel, likelihood.shape(x)), claims * np.exp(-shift)
     with np.errstate(all="ignore"):
-        y, floor = (
-            each.flat[at] * np.exp(-eta.flat[at] - shift) for each in (rows.y, rows.deductible)
-        )
         return kernel.survival(floor, 1.0, shape).mean(), kernel.survival_above(
             y, floor, 1.0, shape
         ).mean()
 
 
+def _truncated(likelihood: Likelihood, x: Array) -> Array:
+    """Forty truncated claims and their deductibles (2, N), over their scales."""
+
+    def some(block: Block, matrix: Array) -> list[Array]:
+        rows = block.rows
+        at = np.flatnonzero(rows.deductible + 0 * rows.y)
+        at = at[:: 1 + len(at) // 40]
+        return [
+            np.array([rows.y.flat[at], rows.deductible.flat[at]])
+            * np.exp(-block.eta(matrix, x).flat[at])
+        ]
+
+    return likelihood.panel.total(some, lambda a, b: max(a, b, key=np.size))[0]
+
+
 def _along_ridge(likelihood: Likelihood, x: Array, at: int, value: float) -> Array | None:
     """``x`` with another value of one shape, and the scale that keeps the seen claims as large."""
-    moved, target = x.copy(), _seen(likelihood, x)[1]
+    claims = _truncated(likelihood, x)
+    moved, target = x.copy(), _seen(likelihood, x, claims)[1]
     moved[at] = value
-    shift = bisect(lambda shift: np.array(_seen(likelihood, moved, shift)[1] >= target), (), 16)
+    shift = bisect(
+        lambda shift: np.array(_seen(likelihood, moved, claims, shift)[1] >= target), (), 16
+    )
     moved[: likelihood.width] += shift * likelihood.panel.least_squares(lambda block: 1.0)
     return moved if abs(shift) < 199 else None
 

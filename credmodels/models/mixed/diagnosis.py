@@ -88,7 +88,7 @@ class Diagnosis(RiskStatistics):
 
     def _overdispersion(self) -> Dispersion | None:
         """Of the finest grouping that has a variance, given the others."""
-        kernel, rows = self._kernel, self.model._portfolio
+        kernel, rows = self._kernel, self.model._sample
         if kernel.measures_noise:
             return None
         laws, outer = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -68,12 +68,20 @@ class Likelihood(Objective):
         laplace: bool = False,
     ) -> Self:
         kind = Crossed if rows.crossed or laplace else Nested
-        outer, centre = kind.of(rows) if rows.outer else None, np.zeros(0)
+        outer = kind.of(rows) if rows.outer else None
         extra = (kind.extra(rows) if outer else {}) | (variation.extra(rows) if variation else {})
-        panel = Panel(rows, kernel, basis, extra)
-        if kernel.law.tie:
-            weights = rows.get("freq_weights", 1) * ~np.isin(rows.design.cell, basis.empty)
-            centre = rows.design.sum(weights) @ basis.matrix / weights.sum()
+        return cls.on(kernel, Panel(rows, kernel, basis, extra), further, variation, outer)
+
+    @classmethod
+    def on(
+        cls,
+        kernel: Kernel,
+        panel: Panel,
+        further: tuple[Shape, ...],
+        variation: Variation | None,
+        outer: Any = None,
+    ) -> Self:
+        centre = _centre(panel) if kernel.law.tie else np.zeros(0)
         return cls(kernel, panel, centre, typical_claims(kernel, panel), further, variation, outer)
 
     def natural(self, shape: Array) -> Array:
@@ -146,6 +154,18 @@ class Likelihood(Objective):
         )
         return Point(value, slopes[0], replace(self, mesh=EXACT)(x, True).hessian)
 
+    def outer_scores(self, x: Array) -> Array:
+        """The sum over the risks of their scores' outer products."""
+        of_block = partial(_contributions, self.setting, self.untied(x), True)
+
+        def products(block: Block, matrix: Array) -> list[Array]:
+            scores = of_block(block, matrix)
+            return [(scores.T * block.count) @ scores]
+
+        (total,) = self.panel.total(products)
+        jacobian = self._tie(x)[0] if self.kernel.law.tie else np.eye(len(x))
+        return jacobian.T @ total @ jacobian
+
     def contributions(self, x: Array, derivatives: bool) -> tuple[Array, Array]:
         if isinstance(self.outer, Crossed):
             raise DataError(
@@ -161,6 +181,18 @@ class Likelihood(Objective):
             out = np.concatenate(list(parts))
         out = out @ self._tie(x)[0] if derivatives and self.kernel.law.tie else out
         return out, np.arange(len(out)) if self.outer else self.panel.slot
+
+
+def _centre(panel: Panel) -> Array:
+    """The average row, but for those of classes that are held at zero."""
+    free, held = panel.basis.free, panel.basis.held
+
+    def sums(block: Block, matrix: Array) -> list[Array]:
+        weights = block.to_cells(block.rows.weigh(np.ones(block.offset.shape)))
+        weights = weights * (matrix[:, free:] @ held > -1)
+        return [weights @ matrix, weights.sum()]
+
+    return np.divide(*panel.total(sums))
 
 
 def typical_claims(kernel: Kernel, panel: Panel) -> float:

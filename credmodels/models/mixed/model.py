@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -13,6 +13,8 @@ from scipy import special
 from ..._checks import check_positive
 from ..._types import Array, Column, State, Values
 from ...data.basis import Basis, find_basis
+from ...data.design import Design
+from ...data.portfolio import Portfolio
 from ...distributions.inflation import InflatedKernel
 from ...distributions.kernel import Kernel
 from ...distributions.mixing import MixingLaw
@@ -23,14 +25,16 @@ from ...estimation.objective import Objective
 from ...estimation.optimiser import Optimum
 from ...estimation.profile import Profile, linear
 from ...estimation.record import Fit
+from .blocks import Panel
 from .count_distribution import CountDistribution
 from .deductibles import check_totals, judge_deductibles
 from .distribution import LossDistribution
 from .laplace import approximated
 from .moments import match_moments
+from .remote import RemotePanel, panel_of
 from .search import Mixed
 from .severity_distribution import SeverityDistribution, TruncatedDistribution
-from .variation import Variation, check_variation, variation_shapes
+from .variation import Variation, check_constant, check_variation, variation_shapes
 from .zeros import InflatedDistribution, describe_inflation, judge_inflation
 
 _NO_LEVEL = (
@@ -43,7 +47,7 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     _law: ClassVar[MixingLaw]
     _kernel_class: ClassVar[Any]
-    _nests = True
+    _nests = _partitions = True
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
@@ -163,26 +167,44 @@ class MixedModel(LikelihoodModel[Fitted]):
             return {"offset": rows.offset, "weights": rows.get("exposure", 1)}
         return {"offset": rows.offset, **{k: rows.get(k, x) for k, x in cover.items()}}
 
+    def _preparer(self) -> Callable[[Portfolio], Any]:
+        assert self._parts is not None
+        kernel, variation, share = self._kernel, self._variation, 1 / len(self._parts.pieces)
+        self._check_witness()
+
+        def prepare(rows: Portfolio) -> Panel:
+            _check_rows(kernel, rows)
+            return panel_of(kernel, variation, share, rows)
+
+        return prepare
+
     def _check(self) -> None:
-        if zeros := self._portfolio.sides.get("zero_inflation"):
+        if not self._parts:
+            self._check_witness()
+            _check_rows(self._kernel, self._portfolio)
+        if zeros := self._witness.sides.get("zero_inflation"):
             self._options = self._options | {"inflation": describe_inflation(zeros)}
             self._configure(bool(self._layout.groups))
-        rows, name = self._portfolio, self.endog_names
+        self._basis  # noqa: B018  Collinear columns are refused here.
+        if max(self.nobs, self._size) < len(self.param_names):
+            raise DataError(
+                f"{self._size} rows are too few to identify {len(self.param_names)} parameters."
+            )
+        if self._layout.groups and self._kernel.law.shapes and not self._kernel.law.tie:
+            self._check_risks(self._facts["risks"][len(self._layout.groups) - 1])
+
+    @property
+    def _size(self) -> int:
+        return self._parts.size if self._parts else len(self._portfolio.y)
+
+    def _check_witness(self) -> None:
+        rows, name = self._witness, self.endog_names
         if not rows.y.any():
             raise DataError(f"{name} is zero in every row, so there is no frequency to estimate.")
         if "limit" in rows.columns and (rows.y >= rows.columns["limit"]).all():
             raise DataError(f"{name} is at its limit in every row, so no amount is known.")
-        self._basis  # noqa: B018  Collinear columns are refused here.
-        if max(self.nobs, len(rows.y)) < len(self.param_names):
-            raise DataError(
-                f"{len(rows.y)} rows are too few to identify {len(self.param_names)} parameters."
-            )
-        if rows.groupings and self._kernel.law.shapes and not self._kernel.law.tie:
-            self._check_risks(len(rows.risks.labels))
         if "heterogeneity" in self._options:
             check_variation(rows)
-        if "deductible" in rows.columns:
-            check_totals(self._kernel, rows)
         if self._response.is_amount and self._kernel.row_shapes:
             each = rows.y / rows.get("counts", 1)
             if np.ptp(each) <= 1e-12 * each.max():
@@ -197,25 +219,47 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     @cached_property
     def _basis(self) -> Basis:
-        rows = self._portfolio
-        if not self._response.is_amount:
-            return super()._basis
-        known = rows.y < rows.get("limit", np.inf)
-        basis = find_basis(rows.design, known * rows.get("freq_weights", 1))
-        if basis.held.size:
+        if self._parts:
+            basis = self._remote.basis
+        elif self._response.is_amount:
+            rows = self._portfolio
+            basis = find_basis(
+                rows.design, (rows.y < rows.get("limit", np.inf)) * rows.get("freq_weights", 1)
+            )
+        else:
+            basis = super()._basis
+        if basis.held.size and self._response.is_amount:
             raise DataError(
                 "Every claim of some class is at its limit, so that class has no finite "
                 "scale. Merge its level with another."
             )
         return basis
 
+    @cached_property
+    def _remote(self) -> RemotePanel:
+        amount = self._response.is_amount
+        return RemotePanel(
+            self._held,
+            self._layout.coding,
+            lambda block: block.rows.exact if amount else block.rows.y,
+        )
+
+    @property
+    def _cells(self) -> Design:
+        return self._remote.design if self._parts else super()._cells
+
+    @property
+    def _variation(self) -> Variation | None:
+        return Variation.of(self._witness) if "heterogeneity" in self._options else None
+
     def _make_objective(self) -> Mixed:
-        rows, further = self._portfolio, self._slopes + self._outer
-        variation = Variation.of(rows) if "heterogeneity" in self._options else None
-        return Mixed.of(self._kernel, rows, self._basis, further, variation)
+        further = self._slopes + self._outer
+        if self._parts:
+            return Mixed.on(self._kernel, self._remote, further, self._variation)
+        return Mixed.of(self._kernel, self._portfolio, self._basis, further, self._variation)
 
     def _approximated(self, nodes: int) -> Objective | None:
-        return approximated(self._objective, self._portfolio, nodes)
+        return approximated(self._objective, self._witness, nodes)
 
     @property
     def _variances(self) -> list[int]:
@@ -274,9 +318,9 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     def _record(self, found: Optimum, *others: Any) -> Fit:  # type: ignore[override]
         fit = super()._record(found, *others)
-        if self._portfolio.get("deductible", 0).any():
-            judge_deductibles(fit, self._objective, self._portfolio, found.x)
-        if zeros := self._portfolio.sides.get("zero_inflation"):
+        if self._objective.panel.truncated:
+            judge_deductibles(fit, self._objective, self._sample, found.x)
+        if zeros := self._witness.sides.get("zero_inflation"):
             judge_inflation(fit, zeros, self._inflation)
         return fit
 
@@ -287,7 +331,7 @@ class MixedModel(LikelihoodModel[Fitted]):
         return slice(stop - self._kernel.trailing, stop)
 
     def _settings(self, x: Array) -> dict[str, Any]:
-        rows = self._portfolio
+        panel = self._objective.panel
         found: State = (
             {"centre": float(self._objective.centre @ x[: len(self.exog_names)])}
             if self._kernel.law.tie
@@ -298,11 +342,22 @@ class MixedModel(LikelihoodModel[Fitted]):
             shapes = x[len(self.exog_names) :]
             slopes = shapes[len(self._kernel.shapes) :][: len(self._slopes)] / variation.unit
             found["sd"] = float(shapes[0] * np.exp(-np.sum(slopes * variation.centre) / 2))
-        if zeros := rows.sides.get("zero_inflation"):
-            logits = zeros.dot(self._to_params(x)[0][self._inflation])
-            found["inflation"] = float(np.average(special.expit(logits), weights=rows.weights))
+        if self._kernel.trailing:
+            own = self._to_params(x)[0][self._inflation]
+            found["inflation"] = float(
+                panel.mean(lambda e: special.expit(np.tensordot(own, e.rows.side, 1)))
+            )
         if self._response.is_amount:
             # These tell this likelihood from one under other deductibles or limits.
-            parts = [rows.get("deductible", 0) > 0, rows.y >= rows.get("limit", np.inf)]
-            found["cover"] = [float(each @ rows.get("freq_weights", 1)) for each in parts]
+            shares = panel.mean(
+                lambda e: np.array([e.rows.deductible > 0 * e.offset, e.rows.exact == 0 * e.offset])
+            )
+            found["cover"] = (shares * self.nobs).round(6).tolist()
         return found
+
+
+def _check_rows(kernel: Kernel, rows: Portfolio) -> None:
+    """What any set of whole risks can be refused for."""
+    check_constant(rows)
+    if "deductible" in rows.columns:
+        check_totals(kernel, rows)

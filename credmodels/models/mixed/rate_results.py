@@ -10,12 +10,14 @@ from ..._types import Column
 from ...estimation.cases import read_cases
 from ...estimation.dispersion import LossScatter
 from ...estimation.prediction import Prediction
+from ...estimation.spread import by_partition, of_partitions
 from .results import MixedResults
 
 
 class RateResults(MixedResults):
     """A fitted model of totals over an exposure."""
 
+    @by_partition
     def premiums(self, rule: str = "bayes", *, level: str | int | None = None) -> pd.DataFrame:
         """Each risk's expected claims, or loss, for one unit of exposure.
 
@@ -35,6 +37,7 @@ class RateResults(MixedResults):
         """
         return self._premiums_of(self._depth(level), rule)
 
+    @of_partitions
     def predict(
         self,
         exog: Any = None,

@@ -108,7 +108,7 @@ class RiskStatistics(Results):
 
     def _find_posterior(self, rows: Portfolio) -> Posterior:
         model, (slopes, variances), shape = self.model, self._further, self._shape.copy()
-        variation = Variation(rows.sides.get("heterogeneity")) if slopes.size else None
+        variation = Variation("heterogeneity" in rows.sides) if slopes.size else None
         if rows is model._rows:
             likelihood = replace(model._objective, variation=variation)
         else:

@@ -15,6 +15,7 @@ from ...errors import BoundaryWarning, DataError, UndefinedMomentError, warn
 from ...estimation.cases import Cases, read_cases
 from ...estimation.dispersion import AmountScatter
 from ...estimation.prediction import Prediction
+from ...estimation.spread import by_partition, of_partitions
 from ...structure import Structure
 from . import goodness
 from .results import Known, MixedResults
@@ -97,6 +98,7 @@ class SeverityResults(MixedResults):
         alike = alike and not (rows.outer or rows.sides)
         return self.get_distribution().ppf(shares) if alike else None
 
+    @by_partition
     def premiums(
         self, rule: str = "bayes", *, limit: float | None = None, level: str | int | None = None
     ) -> pd.DataFrame:
@@ -118,6 +120,7 @@ class SeverityResults(MixedResults):
         """
         return self._premiums_of(self._depth(level), rule, limit)
 
+    @of_partitions
     def predict(
         self,
         exog: Any = None,

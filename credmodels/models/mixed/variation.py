@@ -14,7 +14,6 @@ import numpy as np
 from ..._types import Array, Values
 from ...data.basis import find_basis
 from ...data.columns import refuse
-from ...data.design import Design
 from ...data.portfolio import Portfolio
 from ...distributions.mixing import MixingLaw
 from ...distributions.shapes import Shape
@@ -39,8 +38,8 @@ def variation_shapes(names: list[str] | None) -> tuple[Shape, ...]:
 class Variation:
     """The columns of ζ."""
 
-    #: That of the formula, whose first column is its intercept; None for a power of the mean.
-    design: Design | None
+    #: Whether they are those of a formula, but for its intercept, and not the log mean.
+    formula: bool
     centre: Values = 0.0
     unit: Values = 1.0
 
@@ -49,19 +48,22 @@ class Variation:
         """Centred on these rows. A dummy is left as it is, so that one class can reach zero."""
         if (design := rows.sides.get("heterogeneity")) is None:
             return cls(
-                None, np.log(np.average(rows.y / rows.volume, weights=rows.volume * rows.weights))
+                False, np.log(np.average(rows.y / rows.volume, weights=rows.volume * rows.weights))
             )
         columns = design.matrix(np.arange(design.n_cells))[:, 1:]
         flags = np.isin(columns, [0, 1]).all(axis=0)
         return cls(
-            design,
+            True,
             np.where(flags, 0, columns.mean(axis=0)),
             np.where(flags, 1, columns.std(axis=0)),
         )
 
     def extra(self, rows: Portfolio) -> dict[str, Array]:
         """What a block must hold of each row."""
-        return {"variation": self.design.cell} if self.design else {"volume": rows.volume}
+        if not self.formula:
+            return {"volume": rows.volume}
+        design = rows.sides["heterogeneity"]
+        return {f"variation {at}": each for at, each in enumerate(design.matrix(design.cell).T[1:])}
 
     def natural(self, law: MixingLaw, sd: float, slopes: Array) -> tuple[float, Array]:
         """The law's internal shape where the columns are zero, and their own coefficients."""
@@ -74,10 +76,11 @@ class Variation:
 
     def columns(self, block: Block, eta: Array) -> tuple[Array, Array | None]:
         """The risks' columns (R, K) and, for a power, each row's share in its risk's mean."""
-        if self.design:
-            return (
-                self.design.matrix(block.extra["variation"][0])[:, 1:] - self.centre
-            ) / self.unit, None
+        if self.formula:
+            columns = [
+                each[0] for name, each in block.extra.items() if name.startswith("variation")
+            ]
+            return (np.transpose(columns) - self.centre) / self.unit, None
         mean = block.rows.weigh(block.rows.counts * np.exp(eta))
         total = np.maximum(mean.sum(axis=0), 1e-300)
         return np.log(total / block.rows.total(block.extra["volume"]))[
@@ -98,7 +101,7 @@ class Spread(NamedTuple):
 
 
 def check_variation(rows: Portfolio) -> None:
-    """Refuse columns that change within a risk, or that are the same for all."""
+    """Refuse columns that are the same for all."""
     if (design := rows.sides.get("heterogeneity")) is None:
         if rows.design.n_cells == 1 and not np.ptp(rows.known):
             raise DataError(
@@ -109,6 +112,13 @@ def check_variation(rows: Portfolio) -> None:
         raise DataError(
             "The formula of heterogeneity must keep its intercept: the law's own shape."
         )
+    find_basis(design)
+
+
+def check_constant(rows: Portfolio) -> None:
+    """Refuse columns that change within a risk."""
+    if (design := rows.sides.get("heterogeneity")) is None:
+        return
     for factor, values in zip(design.coding.factors, design.values, strict=True):
         own = np.empty(len(rows.risks.labels), dtype=int)
         own[rows.risks.codes] = design.cell
@@ -120,4 +130,3 @@ def check_variation(rows: Portfolio) -> None:
             f"heterogeneity's {factor.code} changes within a risk",
             remedy,
         )
-    find_basis(design)
