@@ -10,6 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import credmodels as cm
+from credmodels.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::credmodels.FitWarning")
 
@@ -233,3 +234,36 @@ def test_on_a_cluster_a_dead_worker_costs_only_time(tmp_path):
             parts.predict(split(data[:9].assign(policy="p1"))).compute()
             client.run_on_scheduler(lambda: None)
         assert len(steps) > 2 and len(pd.read_parquet(tmp_path / "premiums")) == 600
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_rate_takes_a_folder_and_workers(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    split(data := portfolio()).to_parquet("rows", write_index=False)
+    command = [
+        "rate",
+        "rows",
+        "--formula",
+        "claims ~ age",
+        "--groups",
+        "policy",
+        "--exposure",
+        "exposure",
+    ]
+    assert main([*command, "--workers", "1", "--out", "premiums", "--save", "fit.json"]) == 0
+    shown, fit = capsys.readouterr(), cm.load("fit.json")
+    chosen = type(fit.model)
+    assert f"Chose {chosen.__name__}" in shown.out and "PoissonLognormal: step 2" in shown.err
+    expected = chosen.from_formula("claims ~ age", data, **PANEL).fit().premiums().premium
+    assert pd.read_parquet("premiums").premium[expected.index].tolist() == pytest.approx(
+        expected.tolist()
+    )
+    assert fit.premiums().premium.tolist() == pytest.approx(expected.tolist())
+    for more, words in [
+        (["--out", "premiums"], "already exists"),
+        (["--out", "rows/more"], "inside the input"),
+        (["--report", "a.html"], "--report needs all the rows"),
+        (["--model", "Hachemeister"], "takes no Dask table"),
+    ]:
+        assert main([*command, "--workers", "1", *more]) == 1
+        assert words in capsys.readouterr().err

@@ -17,7 +17,11 @@ from ..estimation.model import MODELS
 from ..estimation.view import ModelView
 from .console import progress, say
 
-_ALIASES = {"NegativeBinomial": "PoissonGamma", "Pareto": "ExponentialGamma"}
+_ALIASES = {
+    "NegativeBinomial": "PoissonGamma",
+    "Pareto": "ExponentialGamma",
+    "Burr": "WeibullGamma",
+}
 _BASES = (
     "LikelihoodModel",
     "MixedModel",
@@ -62,7 +66,7 @@ class Candidate:
 
 
 def by_name(given: str) -> Candidate:
-    names = {name: name for name in MODELS if name not in _BASES and "." not in name} | _ALIASES
+    names = {name: name for name in MODELS if name not in _BASES and name.isalnum()} | _ALIASES
     folded = {name.casefold(): target for name, target in names.items()}
     key = given.casefold().replace("-", "").replace("_", "").replace("ü", "u")
     if key not in folded:
@@ -139,6 +143,7 @@ def suitable(
         found = [Candidate(each, "", alone) for each in ("Gamma", "Exponential")] + list(
             map(Candidate, names.split())
         )
+        found += [Candidate("Weibull", "", alone), Candidate("WeibullGamma")] * (not groups)
         return found + [Candidate(multiplicative, "", {"power": 2})] * large
     if not groups:
         return [Candidate("Tweedie")]

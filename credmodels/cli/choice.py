@@ -66,7 +66,7 @@ def choose(
     ):
         _by_limits(study, sound)
     elif len(fits) > 1:
-        _by_aic(study, sound, named)
+        study.chosen, study.reason = by_aic(study.fits, sound, named)
     return study
 
 
@@ -78,15 +78,15 @@ def _faults(fit: Any, only_dispersion: bool = False) -> list[str]:
     ]
 
 
-def _by_aic(study: Study, order: list[str], named: bool) -> None:
-    study.chosen = next((e for e in order if not _faults(study.fits[e], named)), order[0])
-    passed = order[: order.index(study.chosen)]
-    study.reason = "It has the lowest AIC" + " of those that pass the checks" * bool(passed) + "."
-    if passed:
+def by_aic(fits: dict[str, Any], order: list[str], named: bool) -> tuple[str, str]:
+    """The first of these that passes the checks, and the reason."""
+    chosen = next((e for e in order if not _faults(fits[e], named)), order[0])
+    if passed := order[: order.index(chosen)]:
         say(
-            f"warning: Passed over {listing(passed)} for {study.chosen}, despite a better AIC. "
-            + _faults(study.fits[passed[0]], named)[0]
+            f"warning: Passed over {listing(passed)} for {chosen}, despite a better AIC. "
+            + _faults(fits[passed[0]], named)[0]
         )
+    return chosen, "It has the lowest AIC" + " of those that pass the checks" * bool(passed) + "."
 
 
 def _by_limits(study: Study, order: list[str]) -> None:
@@ -119,7 +119,7 @@ def _by_backtest(study: Study, sound: list[str], insist: bool) -> None:
             _by_backtest(study, sound, insist)
             study.time = time
         else:
-            _by_aic(study, sound, False)
+            study.chosen, study.reason = by_aic(study.fits, sound, False)
         return
     tested = (
         f"the last periods of {time}, each priced from those before"

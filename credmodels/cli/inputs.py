@@ -39,7 +39,7 @@ def arguments(options: argparse.Namespace) -> dict[str, Any]:
     }
     if options.groups:
         found["groups"] = options.groups if len(options.groups) > 1 else options.groups[0]
-    names = ("crossed", "heterogeneity", "cap", "decay", "power", "permanent")
+    names = ("crossed", "heterogeneity", "zero_inflation", "cap", "decay", "power", "permanent")
     return found | {
         name: value
         for name in names
@@ -59,7 +59,11 @@ def group_names(options: argparse.Namespace) -> list[str]:
 def read(path: str, options: argparse.Namespace, joined: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns in use and, to label the premiums when there are no groups, the others."""
     keys, groups = options.on or options.groups, group_names(options)
-    sides = [f"I(1) {each}" for each in (options.heterogeneity,) if each and "~" in each]
+    sides = [
+        f"I(1) {each}"
+        for each in (options.heterogeneity, options.zero_inflation)
+        if each and "~" in each
+    ]
     formulas = [options.formula, *filter(None, [options.severity]), *sides]
     numbers = [name for each in formulas for name in formula_columns(split_bars(each)[0])]
     names = numbers + [e for role in ROLES if isinstance(e := arguments(options).get(role), str)]

@@ -157,6 +157,10 @@ def _parser() -> argparse.ArgumentParser:
     rating.add_argument(
         "--limits", type=_limits, metavar="A,B", help="for a listing of claims; the basic one first"
     )
+    rating.add_argument("--zero-inflation", metavar="FORMULA", help="extra zeros, such as '~ 1'")
+    group = rating.add_argument_group("a folder of Parquet files, on Dask")
+    group.add_argument("--workers", type=int, metavar="N", help="start so many on this machine")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="use a cluster that is running")
     _add_renewal(rating)
     _add_claims(rating)
     _add_reading(rating)
@@ -169,6 +173,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     pricing.add_argument(
         "--limit", metavar="COLUMN", help="cap each claim at this column or number"
+    )
+    pricing.add_argument(
+        "--above", metavar="COLUMN", help="price claims seen above this column or number"
     )
     pricing.add_argument(
         "--at", action="append", default=[], metavar="COLUMN=VALUE", help="the period to price"

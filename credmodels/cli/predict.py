@@ -30,8 +30,10 @@ def predict(options: argparse.Namespace) -> None:
     )
     if options.limit is not None and not View(parts[-1]).response.is_amount:
         raise DataError("--limit needs a model of claim amounts.")
+    if options.above is not None and not View(parts[0]).response.is_amount:
+        raise DataError("--above needs a model of claim amounts alone.")
     roles = {role: layout.roles.get(role) for role in ("exposure", "offset", "manual", "time")}
-    for role in ("exposure", "limit"):
+    for role in ("exposure", "limit", "above"):
         if (value := getattr(options, role)) is not None:
             roles[role] = given[role] = number_or_name(value)
     if stray := [

@@ -19,12 +19,16 @@ from ..pricing.bonus_malus import BonusMalus
 from ..reporting.report import Study, misses, write_studies
 from . import candidates, inputs
 from .choice import choose
+from .cluster import rate_on_cluster
 from .console import check_outputs, emit, progress, say
 from .exhibit import exhibit
 
 
 def rate(options: argparse.Namespace) -> None:
     """Fit the suitable models to a table, choose one, and price every risk."""
+    if options.workers is not None or options.scheduler:
+        rate_on_cluster(options)
+        return
     chosen = _check(options)
     data, others = inputs.read(options.file, options, bool(options.claims))
     holdout = inputs.read(options.holdout, options, False)[0] if options.holdout else None
