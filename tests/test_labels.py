@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import credmodels as cm
+from credmodels.data.columns import encode
 
 LONG = 202400000000000000
 padded = "{:04d}".format
@@ -139,3 +140,14 @@ def test_every_level_of_a_hierarchy_is_matched(panel):
     assert_allclose(fit.predict(spelt(data, padded).astype({"zone": str})), fit.fittedvalues)
     moved = fit.predict(data[:1].assign(zone=3))
     assert_allclose(moved, fit.premiums(level="zone").premium[3])
+
+
+@pytest.mark.parametrize("form", ["P{:06d}", "{:06d}é", "AB-{:x}", "{:030d}"])
+@pytest.mark.parametrize("stride", [1, 7919])
+def test_long_columns_of_text_are_coded_as_pandas_does(form, stride):
+    numbers = np.random.default_rng(0).integers(30_000, size=60_100) * stride % 10**6
+    values = pd.Series([form.format(each) for each in numbers], dtype="string[pyarrow]")
+    for column in (values[7:], pd.concat([values[3:], values[:100]])):
+        codes, labels = encode(column)
+        expected = pd.factorize(column, sort=True)
+        assert (codes == expected[0]).all() and labels.tolist() == expected[1].tolist()

@@ -199,6 +199,11 @@ def encode(values: Values, *, keep_order: bool = False) -> tuple[Array, pd.Index
             return np.repeat(codes, np.diff(starts, append=len(series))), labels
         if all(_steps(part, operator.gt, False).all() for part in (text[:2000], text)):
             return np.arange(len(text)), plain_labels(pd.Index(text))
+        if (keys := _as_integers(text)) is not None:
+            codes, example = combine([keys], len(keys))
+            if len(example) < len(keys):
+                ranks, labels = encode(series.iloc[example])
+                return codes if (np.diff(ranks) > 0).all() else ranks[codes], labels
     codes, labels = pd.factorize(series)
     if isinstance(labels, pd.CategoricalIndex) and keep_order:
         order = np.argsort(labels.codes)
@@ -214,6 +219,32 @@ def encode(values: Values, *, keep_order: bool = False) -> tuple[Array, pd.Index
     rank = np.full(len(order) + 1, -1)
     rank[order] = np.arange(len(order))
     return rank[codes], labels[order]
+
+
+def _as_integers(text: Any) -> Array | None:
+    """Arrow's texts of one length, as policy numbers are, read as digits: quicker than hashing."""
+    if text.dtype.storage == "python" or (column := text.__arrow_array__()).null_count:
+        return None
+    column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    _, offsets, data = column.buffers()
+    ends = np.frombuffer(offsets, np.int64 if str(column.type) == "large_string" else np.int32)
+    ends = ends[column.offset :][: len(text) + 1]
+    width = int(ends[1] - ends[0])
+    if not 0 < width <= 32 or (np.diff(ends) != width).any():
+        return None
+    digits = np.frombuffer(data, np.uint8)[ends[0] : ends[-1]].reshape(-1, width)
+    # NumPy reduces a few long rows far faster than many short ones.
+    whole = len(digits) // 512 * 512
+    long = digits[:whole].reshape(-1, 512 * width)
+    seen = np.vstack([*np.reshape([long.min(0), long.max(0)], (2, -1, width)), digits[whole:]])
+    low, bases = seen.min(axis=0), np.ptp(seen, axis=0) + 1.0
+    if bases.prod() * 256 > 2**53:
+        return None
+    values = np.r_[np.cumprod(bases[:0:-1])[::-1], 1] * (bases > 1)
+    keys = np.empty(len(digits), dtype=np.int64)
+    for start in range(0, len(keys), 8192):
+        keys[start : start + 8192] = digits[start : start + 8192] @ values - low @ values
+    return keys
 
 
 def _steps(text: Any, compare: Callable[[Any, Any], Any], missing: bool) -> Array:
