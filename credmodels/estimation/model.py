@@ -17,13 +17,9 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from .._types import Array, Column, State, Values
 from ..data import sources
-from ..data.base_class import average, find_base, find_trends
 from ..data.expressions import caller_namespace
-from ..data.hierarchy import check_groupings, from_bars
-from ..data.layout import Layout, build, split_levels
-from ..data.partitions import Partitions, partition
-from ..data.portfolio import Portfolio, cleaned, variables
-from ..data.response import LOG, Response
+from ..data.hierarchy import from_bars
+from ..data.portfolio import Portfolio
 from ..data.signature import added, features, signature
 from ..data.tasks import gather
 from ..distributions.shapes import Shape
@@ -31,6 +27,7 @@ from ..errors import DataError, FormatError
 from ..storage import layout as stored
 from ..storage.document import unwrap, wrap
 from .arguments import spell_out
+from .holder import Holder, sizes
 from .profile import Profile
 from .record import Fit
 
@@ -40,29 +37,15 @@ _Model = TypeVar("_Model", bound="Model")
 _FACTS = ("nobs", "risks", "baseline", "base", "constant", "trends", "manual")
 
 
-class Model(GenericLikelihoodModel, ABC):
+class Model(Holder, GenericLikelihoodModel, ABC):
     """A credibility model. Use one of its subclasses.
 
     statsmodels' constructor is not run: it needs a dense design, which is built only on request.
     """
 
-    _response: Response
-    _link = LOG
-    #: Whether it takes several nested groupings.
-    _nests = False
-    #: Whether it takes a Dask table; and that table, whose rows it then does not hold.
-    _partitions = False
-    _parts: Partitions | None = None
     _results_class: Any
-    _layout: Layout
     #: The constructor's options that are not data.
     _options: dict[str, Any] = {}
-    _rows: Portfolio | None
-    #: ``nobs``; the number of ``risks`` at each level; the base class's row (``baseline``) and
-    #: description (``base``); whether there is a ``constant``; and the ``trends``' averages.
-    _facts: dict[str, Any]
-    #: The user's table, for columns that are asked for after the fit.
-    _frame: pd.DataFrame | None
     #: What `from_formula` was given besides.
     _arguments: dict[str, Any] | None = None
 
@@ -137,125 +120,6 @@ class Model(GenericLikelihoodModel, ABC):
                 f"{cls.__name__} has no crossed groups, and {crossed[0]} is not nested."
             )
         return {"groups": nested} | ({"crossed": crossed} if crossed else {})
-
-    def _read(
-        self,
-        endog: Values,
-        exog: Values,
-        groups: Column,
-        roles: Mapping[str, Column],
-        crossed: Column = None,
-        **sides: str | None,
-    ) -> None:
-        """Validate the data. Every constructor ends here. ``sides`` are further formulas."""
-        source = endog if isinstance(endog, sources.Source) else sources.from_arrays(endog, exog)
-        nested, across = (split_levels(each, source.frame) for each in (groups, crossed))
-        if len(nested) > 1 and not self._nests:
-            raise DataError(
-                "groups takes one column here. For nested ones, use HierarchicalCredibility."
-            )
-        if across and not nested:
-            raise DataError("crossed= needs groups=. Make the factor with most labels the groups.")
-        for name, formula in sides.items():
-            source = source if formula is None else source.with_side(name, formula)
-        self._configure(bool(nested))
-        if source.table is not None:
-            self._read_parts(source, roles, nested, across)
-        else:
-            self._layout, self._rows = build(source, self._response, roles, nested, across)
-            if self._link.multiplies:
-                check_groupings(self._rows.groupings, self._rows.crossed, not source.bars)
-            self._frame, self._facts = source.frame, _sizes(self._rows)
-        self._check()
-        rows, frame = self._witness, self._parts.shown if self._parts else source.frame
-        data = cleaned(variables(frame, self._layout.coding.factors), rows.kept)
-        base = find_base(rows.design, data)
-        self._facts |= {
-            "baseline": base.row.tolist(),
-            "base": base.words,
-            "constant": base.constant,
-        }
-        self._facts["trends"] = self._trends(data)
-        if "manual" in rows.columns:
-            # A class is at the average manual rate, unless it has its own.
-            own = (
-                self._parts.manual
-                if self._parts
-                else average(rows, pd.Series(rows.columns["manual"]))
-            )
-            self._facts["manual"] = own
-
-    def _read_parts(
-        self,
-        source: sources.Source,
-        roles: Mapping[str, Column],
-        nested: list[Column],
-        across: list[Column],
-    ) -> None:
-        if not self._partitions or len(nested) > 1 or across:
-            what = (
-                "Several groupings take"
-                if self._partitions
-                else f"This {type(self).__name__} takes"
-            )
-            raise DataError(
-                f"{what} no Dask table. The count and severity models with one grouping do, and "
-                "BuhlmannStraub without cap or decay. Call compute() on it, or on a sample of "
-                "risks."
-            )
-        self._parts = parts = partition(source, self._response, roles, nested)
-        self._layout, self._rows, self._frame = parts.layout, None, None
-        self._held = parts.prepare(self._preparer())
-        self._facts = {"nobs": parts.nobs, "risks": [parts.risks] * len(nested)}
-
-    def _preparer(self) -> Callable[[Portfolio], Any]:
-        """What a worker keeps of a partition. It travels, so it must not hold the model."""
-        raise NotImplementedError
-
-    @property
-    def _witness(self) -> Portfolio:
-        """The rows or, of a Dask table, a few that have every level and extreme."""
-        return self._parts.witness if self._parts else self._portfolio
-
-    @property
-    def _sample(self) -> Portfolio:
-        """The rows or, of a Dask table, those of a fair sample of the risks."""
-        return self._parts.sample if self._parts else self._portfolio
-
-    @property
-    def _has_data(self) -> bool:
-        return self._rows is not None or self._parts is not None
-
-    def _trends(self, data: Mapping[str, pd.Series]) -> dict[str, float]:
-        """The covariates that move with time, which ``premiums`` must say its period of."""
-        rows = self._sample
-        if self._parts:
-            data = cleaned(variables(self._parts.sampled, self._layout.coding.factors), None)
-        return find_trends(rows, data)
-
-    def _check(self) -> None:
-        """Refuse data that cannot identify the model."""
-
-    @property
-    def _portfolio(self) -> Portfolio:
-        if self._parts:
-            raise DataError(
-                "This needs all the rows in memory, and the model was fitted to a Dask table. "
-                "Use premiums() or predict(), or fit to a sample of the risks."
-            )
-        if self._rows is None:
-            raise DataError(
-                "This needs the fitted rows, which a loaded model, or one after remove_data(), "
-                "does not hold. Pass the data in, or fit the model again."
-            )
-        return self._rows
-
-    def _fitted_frame(self) -> pd.DataFrame:
-        """The user's table in the fitted rows; without columns if it is no longer held."""
-        rows = self._portfolio
-        if self._frame is None:
-            return pd.DataFrame(index=rows.index)
-        return self._frame if rows.kept is None else self._frame[rows.kept]
 
     def _remaker(self) -> tuple[pd.DataFrame, Callable[[pd.DataFrame], Self]]:
         """The table with every role as a column, and how to make this model of some of its rows."""
@@ -485,12 +349,9 @@ class Model(GenericLikelihoodModel, ABC):
         if rows is None:
             other._fingerprints, other._signature = self._fingerprints, self._signature
         else:
-            other._facts = self._facts | _sizes(rows)
+            other._facts = self._facts | sizes(rows)
         other._configure(bool(self._layout.groups))
         return other
-
-    def _configure(self, grouped: bool) -> None:
-        """Derive what the model needs from ``_options``."""
 
     def _state(self, rows: bool) -> State:
         return {
@@ -522,13 +383,6 @@ class Model(GenericLikelihoodModel, ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula or self.endog_names}, {self.nobs:,g} rows>"
-
-
-def _sizes(rows: Portfolio) -> dict[str, Any]:
-    return {
-        "nobs": rows.nobs,
-        "risks": [len(level.labels) for level in rows.groupings + rows.crossed],
-    }
 
 
 def saved_class(name: str) -> Any:
