@@ -282,3 +282,21 @@ def test_long_columns_take_the_short_cuts_to_the_same_fit():
     assert fit.llf == approx(
         llf + stats.poisson.logpmf(rest.claims, fit.predict(rest, which="prior")).sum()
     )
+
+
+@pytest.mark.parametrize("model", [cm.PoissonLognormal, cm.PoissonGamma])
+@pytest.mark.parametrize("rare", [False, True])
+def test_a_start_from_a_sample_reaches_the_same_optimum(model, rare, monkeypatch):
+    data = cm.datasets.simulate_portfolio(9000, 2, frequency=0.6)
+    data["x"] = np.random.default_rng(0).normal(size=len(data))
+    # The sample is of every third policy, and so has none of these.
+    data.loc[rare & (data.policy % 300 == 2), "area"] = "island"
+    arguments = {"formula": "claims ~ area + x", "data": data, "groups": "policy"}
+    plain = model.from_formula(**arguments).fit()
+    monkeypatch.setattr("credmodels.models.mixed.search._HUGE", 1000)
+    monkeypatch.setattr("credmodels.estimation.dispersion._ROWS", 6000)
+    quick = model.from_formula(**arguments).fit()
+    assert quick.converged and quick.llf == approx(plain.llf, abs=1e-5)
+    assert quick.params.tolist() == approx(plain.params.tolist(), abs=1e-6)
+    assert quick.bse.tolist() == approx(plain.bse.tolist(), rel=1e-3)
+    assert quick.params.equals(plain.params) == rare

@@ -116,7 +116,9 @@ def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = 1e-11)
         if moved is None:
             if model.gain < tolerance:
                 step = np.where(problem.on_bound(x), 0, model.step(1e-3))
-                x = np.clip(x + step, problem.lower, problem.upper)
+                last = np.clip(x + step, problem.lower, problem.upper)
+                rise = (point.gradient + point.hessian @ (last - x) / 2) @ (last - x)
+                x, point = last, point._replace(value=point.value + rise)
             converged = True
             break
         if iteration >= maxiter:

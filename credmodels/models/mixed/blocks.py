@@ -93,6 +93,10 @@ class Block:
                 places = np.broadcast_arrays(self.local[:, None], self.local[None])
                 entries = (pairs.ravel(), tuple(each.ravel() for each in places))
                 extra = matrix.T @ (sparse.coo_array(entries, (len(matrix),) * 2) @ matrix)
+        if len(totals) > 1000 and (totals <= 0).all():
+            # BLAS multiplies a matrix by its own transpose in half the time.
+            root = np.sqrt(-totals)[:, None] * matrix
+            return extra - root.T @ root
         return matrix.T @ (totals[:, None] * matrix) + extra
 
 
@@ -171,19 +175,21 @@ class Panel:
         """Roughly, so that Dask knows what it keeps."""
         return int(24 * self.size + sum(each.nbytes for each in getattr(self.design, "values", [])))
 
-    def map(self, function: Callable[[Block, Array], _T]) -> Iterator[_T]:
-        """``function`` of each block, and of its cells' design in the basis's coordinates."""
+    def map(self, function: Callable[[Block, Array], _T], design: bool = True) -> Iterator[_T]:
+        """``function`` of each block, and if wanted of its cells' design in the basis."""
         for block in self.blocks:
-            matrix = block.matrix
+            matrix = block.matrix if design else np.zeros(0)
             if matrix is None:
                 matrix = self.design.matrix(block.cells) @ self.basis.matrix
                 if matrix.nbytes <= self.room:
                     block.matrix, self.room = matrix, self.room - matrix.nbytes
             yield function(block, matrix)
 
-    def total(self, function: Callable[[Block, Array], Values], add: Any = np.add) -> Any:
+    def total(
+        self, function: Callable[[Block, Array], Values], add: Any = np.add, design: bool = True
+    ) -> Any:
         """Each entry of `map`'s results, summed over the blocks."""
-        return functools.reduce(lambda a, b: list(map(add, a, b)), self.map(function))
+        return functools.reduce(lambda a, b: list(map(add, a, b)), self.map(function, design))
 
     def mean(self, function: Callable[[Block], Array]) -> Array:
         """The average over the rows of a (..., T, R) array."""
@@ -192,7 +198,7 @@ class Panel:
             weight = block.rows.weigh(np.ones(block.offset.shape)) * block.count
             return [(function(block) * weight).sum(axis=(-2, -1)), weight.sum()]
 
-        return np.divide(*self.total(sums))
+        return np.divide(*self.total(sums, design=False))
 
     def least_squares(self, target: Callable[[Block], Values]) -> Array:
         """The coordinates whose predictors, without offsets, come closest to ``target``."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -39,6 +40,8 @@ class Likelihood(Objective):
     variation: Variation | None = None
     outer: Nested | Crossed | None = None
     mesh: Mesh = EXACT
+    #: Makes the panel of a fair sample of the risks.
+    sample: Callable[[], Panel] | None = None
 
     def __post_init__(self) -> None:
         own, law = self.kernel.free_shapes, self.kernel.law
@@ -206,7 +209,7 @@ def typical_claims(kernel: Kernel, panel: Panel) -> float:
         )
         return np.array([n**2, n]) @ block.count
 
-    squares, claims = panel.total(sums)
+    squares, claims = panel.total(sums, design=False)
     return 1 + squares / max(claims, 1e-300)
 
 

@@ -20,6 +20,7 @@ from ...distributions.kernel import Kernel
 from ...distributions.mixing import MixingLaw
 from ...distributions.shapes import Shape, variance
 from ...errors import DataError
+from ...estimation.dispersion import sample
 from ...estimation.likelihood import Fitted, LikelihoodModel
 from ...estimation.objective import Objective
 from ...estimation.optimiser import Optimum
@@ -253,10 +254,14 @@ class MixedModel(LikelihoodModel[Fitted]):
         return Variation.of(self._witness) if "heterogeneity" in self._options else None
 
     def _make_objective(self) -> Mixed:
-        further = self._slopes + self._outer
+        kernel, further, variation = self._kernel, self._slopes + self._outer, self._variation
         if self._parts:
-            return Mixed.on(self._kernel, self._remote, further, self._variation)
-        return Mixed.of(self._kernel, self._portfolio, self._basis, further, self._variation)
+            found = Mixed.on(kernel, self._remote, further, variation)
+        else:
+            found = Mixed.of(kernel, self._portfolio, self._basis, further, variation)
+        rows, basis = self._sample, self._basis
+        found.sample = lambda: panel_of(kernel, variation, 0.25, sample(rows), basis)
+        return found
 
     def _approximated(self, nodes: int) -> Objective | None:
         return approximated(self._objective, self._witness, nodes)

@@ -27,17 +27,25 @@ _CACHE = 2**29
 _MOST_CELLS = 10**6
 
 
-def panel_of(kernel: Kernel, variation: Variation | None, share: float, rows: Portfolio) -> Panel:
+def panel_of(
+    kernel: Kernel,
+    variation: Variation | None,
+    share: float,
+    rows: Portfolio,
+    basis: Basis | None = None,
+) -> Panel:
     """One partition's blocks, without what only its rows would need."""
-    panel = Panel(rows, kernel, None, variation.extra(rows) if variation else None)
+    panel = Panel(rows, kernel, basis, variation.extra(rows) if variation else None)
     panel.design, panel.slot = replace(panel.design, cell=np.zeros(0, int)), np.zeros(0, int)
     panel.room = int(_CACHE * share)
     return panel
 
 
-def _total(basis: Basis, function: Callable[..., Values], add: Any, panel: Panel) -> Any:
+def _total(
+    basis: Basis, function: Callable[..., Values], add: Any, design: bool, panel: Panel
+) -> Any:
     panel.basis = basis
-    return panel.total(function, add)
+    return panel.total(function, add, design)
 
 
 class RemotePanel(Panel):
@@ -50,8 +58,10 @@ class RemotePanel(Panel):
         self.truncated = bool(truncated)
         self.basis, self.design = self._find_basis(coding, claims)
 
-    def total(self, function: Callable[[Block, Array], Values], add: Any = np.add) -> Any:
-        parts = gather(lazily(partial(_total, self.basis, function, add), self._held))
+    def total(
+        self, function: Callable[[Block, Array], Values], add: Any = np.add, design: bool = True
+    ) -> Any:
+        parts = gather(lazily(partial(_total, self.basis, function, add, design), self._held))
         return functools.reduce(lambda a, b: list(map(add, a, b)), parts)
 
     def _find_basis(self, coding: Coding, claims: Callable[[Block], Array]) -> tuple[Basis, Any]:

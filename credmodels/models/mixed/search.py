@@ -25,6 +25,8 @@ _FEW_RISKS = 2000
 #: Up to this many distinct rows, a fit is so quick that it takes no short cuts.
 _FEW_ROWS = 300
 _MANY_ROWS = 10_000
+#: From this many distinct rows, the search starts at the optimum of a sample of the risks.
+_HUGE = 800_000
 #: The quadrature's error in the whole log-likelihood, at most.
 _EXACT_TO = 1e-4
 
@@ -40,12 +42,33 @@ class Mixed(Likelihood):
         if self.panel.truncated and self.kernel.shapes and not (law.tie or self.kernel.stays):
             return settle(self, search, self.starts() if start is None else [start])
         if not isinstance(law, FiniteLaw) or law.constant:
-            return super().optimum(search, start)
+            return (start is None and self._from_sample(search)) or super().optimum(search, start)
         if start is None:
             rough = replace(self, mesh=Mesh(outer=7))
             found = rough._mixture(replace(search, method="newton"), law.count)
             return self._finish(search, found) if isinstance(self.outer, Nested) else found
         return self._ordered(search, law, super().optimum(search, start))
+
+    def _from_sample(self, search: Search) -> Optimum | None:
+        """The optimum in three passes over the rows, where a pilot and a rough climb take seven."""
+        if not self.sample or self.outer or self.panel.size < _HUGE or search.method != "newton":
+            return None
+        small = replace(self, panel=self.sample(), sample=None, mesh=Mesh(11.0))
+        if small.panel.risks < _FEW_RISKS or not self.width == self.basis.free > 0:
+            return None
+        near = maximise(small.problem(), small.starts()[0], 15, 0.1)
+        if not near.converged or near.fixed.any():
+            return None
+        # The basis is orthonormal, so a weak direction is a class that the sample hardly has.
+        strengths = np.linalg.eigvalsh(-near.point.hessian[: self.width, : self.width])
+        if strengths[0] < strengths[-1] / 100:
+            return None
+        # The last step, from within 0.01 standard errors, is taken and leaves their square.
+        if self.kernel.integrates:
+            found = self._finish(search, replace(near, iterations=0), 1e-4)
+        else:
+            found = search.climb(self, near.x, 1e-4)
+        return found if found.converged and not found.fixed.any() else None
 
     def quick(self) -> Mixed:
         if isinstance(self.outer, Crossed):
@@ -66,12 +89,12 @@ class Mixed(Likelihood):
         rough = replace(self, mesh=Mesh(11.0, outer=5 if self.setting.outer < 2 else 3))
         return self._finish(search, search.climb(rough, x, 1e-2))
 
-    def _finish(self, search: Search, found: Optimum) -> Optimum:
+    def _finish(self, search: Search, found: Optimum, tolerance: float = 1e-8) -> Optimum:
         counts = self.outer.ladder if isinstance(self.outer, Nested) else [0] * 4
         meshes = [Mesh(min(22.0 + 8 * at, 46.0), outer=each) for at, each in enumerate(counts)]
         small = self.panel.size <= 10 * _FEW_ROWS
         for mesh, finer in itertools.pairwise(meshes):
-            found = search.climb(replace(self, mesh=mesh), found.x, 1e-8, found)
+            found = search.climb(replace(self, mesh=mesh), found.x, tolerance, found)
             value = replace(self, mesh=finer).problem()(found.x, False).value
             if (error := abs(value - found.point.value)) < (
                 _EXACT_TO / 1000 if small else _EXACT_TO
@@ -137,7 +160,7 @@ class Mixed(Likelihood):
 
     def _pilot_counts(self) -> tuple[Array, float, float]:
         """A Poisson fit, and moment estimates of the excess variance between risks and rows."""
-        (top,) = self.panel.total(lambda block, _: [block.offset.max()], max)
+        (top,) = self.panel.total(lambda block, _: [block.offset.max()], max, design=False)
 
         def totals(block: Block, _: Array) -> Array:
             return (
@@ -151,7 +174,7 @@ class Mixed(Likelihood):
             of_rows = rows.total((rows.y - mean) ** 2 - rows.y), rows.total(mean**2)
             return np.array([(n - s) ** 2 - n, s**2, *of_rows]) @ block.count
 
-        rate = np.log(np.divide(*self.panel.total(totals))) - top
+        rate = np.log(np.divide(*self.panel.total(totals, design=False))) - top
         plain = Mixed(PoissonKernel(PointLaw()), self.panel, self.centre, self.claims).problem()
         x = maximise(plain, self.panel.least_squares(lambda block: rate), 50, 1.0).x
         sums = np.array(self.panel.total(moments))
