@@ -41,6 +41,10 @@ class UnmatchedWarning(UserWarning):
     """Known risks seem to be priced as new ones, without their experience."""
 
 
+class ExtrapolationWarning(UserWarning):
+    """Rows lie beyond the range of a spline, and are priced as at its end."""
+
+
 class FitWarning(UserWarning):
     """The data contradict the model in a way that spoils its prices."""
 

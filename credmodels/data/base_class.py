@@ -42,7 +42,9 @@ def find_base(design: Design, data: Mapping[str, pd.Series]) -> BaseClass:
     """
     if not design.width:
         return BaseClass(np.zeros(0), ALL_ZERO, False)
-    row, words = _zero_row(design), ALL_ZERO
+    row, words, empty = _zero_row(design), ALL_ZERO, False
+    if aliases := design.coding.aliases:
+        row, empty = row[aliases.kept], aliases.needed(row).any()
     constant = bool(row.any())
     if not constant:
         shares, miss = regress(design, np.ones(len(design.cell)))
@@ -54,7 +56,7 @@ def find_base(design: Design, data: Mapping[str, pd.Series]) -> BaseClass:
                 f"the class with {design.coding.names[dummies[0]]} = 1 and other covariates zero"
             )
     cells = np.unique(np.linspace(0, design.n_cells - 1, _CELLS).astype(int))
-    if (constant and not row.any()) or any(map(_is_far, _covariates(design, cells))):
+    if empty or (constant and not row.any()) or any(map(_is_far, _covariates(design, cells))):
         cell = _typical(design, cells)
         at, row = int(np.argmax(design.cell == cell)), design.matrix(np.array([cell]))[0]
         shown = (f"{name} = {_show(values.iloc[at])}" for name, values in data.items())
@@ -64,7 +66,8 @@ def find_base(design: Design, data: Mapping[str, pd.Series]) -> BaseClass:
 
 def _zero_row(design: Design) -> Array:
     """The row with every covariate zero: the intercept or, without one, the first dummy."""
-    row, start = np.zeros(design.width), 0
+    aliases = design.coding.aliases
+    row, start = np.zeros(len(aliases.kept) if aliases else design.width), 0
     for product in design.coding.products:
         parts = [design.values[place] if c is None else c for place, c in product]
         dummies = all(c is not None and c.shape[0] == c.shape[1] for _, c in product)

@@ -53,9 +53,9 @@ def find_basis(design: Design, claims: Array | None = None) -> Basis:
     rows[empty] = 0
     root = triangle(design, rows)
     null = null_space(root)
-    independent = np.flatnonzero(_independent(root))
-    free = np.zeros((design.width, len(independent)))
-    free[independent] = linalg.inv(np.linalg.qr(root[:, independent], mode="r"))
+    kept = np.flatnonzero(independent(root))
+    free = np.zeros((design.width, len(kept)))
+    free[kept] = linalg.inv(np.linalg.qr(root[:, kept], mode="r"))
     held = _NO_CLAIMS * np.linalg.lstsq(null, direction, rcond=None)[0]
     return Basis(np.hstack([free, null]), held, empty)
 
@@ -91,7 +91,7 @@ def triangle(design: Design, weights: Array) -> Array:
     return root
 
 
-def _independent(root: Array) -> Array:
+def independent(root: Array) -> Array:
     """Which columns add something to those before them."""
     length = np.linalg.norm(root, axis=0)
     keep = np.abs(np.diag(root)) > _COLLINEAR * length
@@ -109,7 +109,7 @@ def _independent(root: Array) -> Array:
 
 def null_space(root: Array) -> Array:
     """For each dependent column, the combination with the others that gives zero."""
-    keep = _independent(root)
+    keep = independent(root)
     null = np.eye(len(root))[:, ~keep]
     if null.size and keep.any():
         length = np.linalg.norm(root, axis=0)

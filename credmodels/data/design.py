@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import patsy
 
 from .._types import Array
 from ..errors import DataError
-from .columns import combine, rarely_repeats
+from .columns import combine, rarely_repeats, refuse
 from .factors import Factor
 
 #: The information matrix is dense, so time grows with the cube of this.
@@ -26,6 +26,19 @@ CHUNK = 2**19
 Product = list[tuple[int, Array | None]]
 
 
+class Aliases(NamedTuple):
+    """Columns of the products that are left out, as the fitted rows cannot tell them apart."""
+
+    names: list[str]
+    kept: Array
+    #: For each, the combination of all the columns that is zero in every fitted row.
+    null: Array
+
+    def needed(self, rows: Array) -> Array:
+        """Which of them each of some rows, with all their columns, depends on."""
+        return np.abs(rows @ self.null) > 1e-6 * np.abs(rows) @ np.abs(self.null)
+
+
 @dataclass
 class Coding:
     """How the values of factors become the columns of a design matrix."""
@@ -35,10 +48,15 @@ class Coding:
     products: list[Product]
     #: The first column of each term, and the one after its last.
     terms: dict[str, tuple[int, int]]
+    aliases: Aliases | None = None
 
     def matrix(self, values: Sequence[Array], rows: int) -> Array:
         """The dense design for these values of the factors."""
-        out, start = np.empty((rows, len(self.names))), 0
+        whole = self._whole(values, rows)
+        return whole[:, self.aliases.kept] if self.aliases else whole
+
+    def _whole(self, values: Sequence[Array], rows: int) -> Array:
+        out, start = np.empty((rows, len(self.aliases.kept if self.aliases else self.names))), 0
         for product in self.products:
             block = None
             for place, contrast in product:
@@ -54,9 +72,26 @@ class Coding:
 
     def apply(self, data: Mapping[str, pd.Series], index: pd.Index) -> Design:
         """The design of new rows."""
-        return Design.of(self, [factor.apply(data, index) for factor in self.factors], len(index))
+        design = Design.of(self, [factor.apply(data, index) for factor in self.factors], len(index))
+        if self.aliases:
+            self._refuse_unknown(design, self.aliases, index)
+        return design
 
-    def columns_of(self, name: str, value: float) -> tuple[list[int], Array]:
+    def _refuse_unknown(self, design: Design, aliases: Aliases, index: pd.Index) -> None:
+        """Refuse rows whose price would depend on which columns were left out."""
+        unknown = np.zeros((design.n_cells, len(aliases.names)), dtype=bool)
+        for cells, _ in design.chunks():
+            whole = self._whole([each[cells] for each in design.values], len(cells))
+            unknown[cells] = aliases.needed(whole)
+        name = aliases.names[unknown.any(axis=0).argmax()]
+        refuse(
+            unknown.any(axis=1)[design.cell],
+            index,
+            f"The fit has no rows to estimate {name} from, which is needed",
+            "Merge that combination of levels with another, or leave out the interaction.",
+        )
+
+    def columns_of(self, name: str, value: float, others: list[Array]) -> tuple[list[int], Array]:
         """The design's columns that depend on one column of the data, and their values there."""
         data, index = {name: pd.Series([value])}, pd.RangeIndex(1)
         own = {at: each for at, each in enumerate(self.factors) if name in each.columns}
@@ -69,11 +104,11 @@ class Coding:
             if any(f.code in term.split(":") for f in own.values())
         ]
         columns = [column for start, stop in spans for column in range(start, stop)]
+        # The other factors' columns are not wanted, so any of their values will do.
         values = [
-            own[at].apply(data, index) if at in own else index for at in range(len(self.factors))
+            own[at].apply(data, index) if at in own else each[:1] for at, each in enumerate(others)
         ]
-        part = Coding(self.factors, [self.names[at] for at in columns], products, {})
-        return columns, part.matrix(values, 1)[0]
+        return columns, self.matrix(values, 1)[0, columns]
 
 
 @dataclass

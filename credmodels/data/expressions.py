@@ -40,6 +40,11 @@ _BOUNDED = frozenset(
     "C I Q center standardize scale bs cr cc te log log1p log10 exp sqrt cut minimum maximum "  # noqa: SIM905
     "clip where isin".split()
 )
+#: Calls that replace missing values, or ask where they are.
+_FILLERS = frozenset(
+    "fillna combine_first nan_to_num isna isnull notna notnull isnan isfinite".split()  # noqa: SIM905
+)
+_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
 def parse(code: str) -> ast.expr:
@@ -67,10 +72,59 @@ def callee(call: ast.Call) -> str:
 
 def names_in(code: str) -> tuple[list[str], set[str]]:
     """The names that an expression reads as values, and those that it calls."""
-    nodes = list(ast.walk(parse(code)))
+    tree = parse(code)
+    nodes, bound = list(ast.walk(tree)), _bound(tree)
+    nodes = [each for each in nodes if each not in bound]
     callees = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
     values = (name_of(node) for node in nodes if node not in callees)
-    return [name for name in dict.fromkeys(values) if name], {each.id for each in callees}
+    called = {each.id for each in callees if each not in bound}
+    return [name for name in dict.fromkeys(values) if name], called
+
+
+def _bound(tree: ast.AST) -> set[ast.AST]:
+    """The uses of a lambda's arguments, and of a comprehension's variables."""
+    found: set[ast.AST] = set()
+    for scope in (each for each in ast.walk(tree) if isinstance(each, _SCOPES)):
+        heads = [scope.args] if isinstance(scope, ast.Lambda) else scope.generators
+        parts = [each for head in heads for each in ast.walk(getattr(head, "target", head))]
+        own = {each.arg for each in parts if isinstance(each, ast.arg)}
+        own |= {e.id for e in parts if isinstance(e, ast.Name) and isinstance(e.ctx, ast.Store)}
+        # What the first loop runs over, and a default, are read outside.
+        outside = set(ast.walk(getattr(heads[0], "iter", heads[0])))
+        names = (each for each in ast.walk(scope) if isinstance(each, ast.Name))
+        found |= {each for each in names if each.id in own and each not in outside}
+    return found
+
+
+def hoisted(code: str) -> tuple[str, dict[str, Any]]:
+    """The expression with each lambda and comprehension, which patsy refuses, as a function."""
+    functions: dict[str, Any] = {}
+
+    class Hoister(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> Any:
+            if not isinstance(node, _SCOPES):
+                return self.generic_visit(node)
+            bound, name = _bound(node), f"_scope{len(functions)}"
+            free = {e.id for e in ast.walk(node) if isinstance(e, ast.Name) and e not in bound}
+            names = ", ".join(sorted(free))
+            # A saved formula with a lambda gets this far only if the user has trusted it.
+            functions[name] = eval(f"lambda {names}: {ast.unparse(node)}", {})
+            return parse(f"{name}({names})")
+
+    tree = Hoister().visit(parse(code))
+    return ast.unparse(tree) if functions else code, functions
+
+
+def fills(code: str) -> set[str]:
+    """The columns whose missing values the expression sees to itself."""
+    found: set[str] = set()
+    for node in ast.walk(parse(code)):
+        if isinstance(node, ast.Call) and callee(node) in _FILLERS:
+            owner = getattr(node.func, "value", None)
+            method = owner is not None and name_of(owner) not in ("np", "numpy", "pd", "pandas")
+            for part in [owner] if method else node.args[:1]:
+                found |= {name for each in ast.walk(part) if (name := name_of(each))}  # type: ignore[arg-type]
+    return found
 
 
 def can_overflow(code: str) -> bool:

@@ -6,7 +6,7 @@ import ast
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from types import ModuleType, SimpleNamespace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,11 @@ from .._types import Array, State
 from ..errors import DataError
 from .columns import as_labels, combine, encode, numbers, plain, refuse
 from .contrasts import for_used_levels
-from .expressions import BUILTINS, calls_methods, can_overflow, check_carets, parse
+from .expressions import BUILTINS, calls_methods, can_overflow, check_carets, hoisted, fills, parse
 from .labels import FLOAT_LIMIT, match
 from .periods import read_times
 from .schema import ColumnType, refuse_unseen
+from .transforms import hold_splines, intercept, remember
 
 _BOX = type(patsy.builtins.C([]))
 #: Types whose spelling in a file is no match for their values.
@@ -63,6 +64,12 @@ class Factor:
         tree = parse(self.code) if self.code.startswith("latest(") else None
         return isinstance(getattr(tree, "func", None), ast.Name) and "latest" not in self.namespace
 
+    @property
+    def needs(self) -> list[str]:
+        """The columns that must have a value in a row."""
+        own = set() if self.columns == [self.code] else fills(self.code)
+        return [name for name in self.columns if name not in own]
+
     def learn(self, data: Columns, index: pd.Index) -> tuple[Array, Any]:
         """Evaluate on the fitted rows: codes or a matrix of numbers, and any contrast."""
         result, contrast = self._start(data), None
@@ -84,8 +91,8 @@ class Factor:
         elif self.columns != [self.code]:
             values.append(pd.Series(pd.Categorical(self._encode(result, index)[0])))
         for each in values:
-            if each.dtype.kind in "iufmM":
-                found.append(np.array([each.argmin(), each.argmax()]))
+            if each.dtype.kind in "iufmM" and each.notna().any():
+                found.append(np.array([each.argmin(), each.argmax(), each.isna().argmax()]))
             else:
                 found.append(combine([pd.factorize(each)[0] + 1], len(each))[1][:20_000])
         return found
@@ -107,7 +114,7 @@ class Factor:
     def apply(self, data: Columns, index: pd.Index) -> Array:
         """Evaluate on new rows, exactly as on the fitted ones."""
         self._check_reusable()
-        return self._values(self._converted(data, index), index)
+        return self._values(self._converted(data, index), index, aloud=True)
 
     def _converted(self, data: Columns, index: pd.Index) -> Columns:
         # A column of levels needs no conversion, as its labels are matched to them.
@@ -119,8 +126,8 @@ class Factor:
             for name in self.columns
         }
 
-    def _values(self, data: Columns, index: pd.Index) -> Array:
-        result = self.evaluate(data)
+    def _values(self, data: Columns, index: pd.Index, aloud: bool = False) -> Array:
+        result = self.evaluate(data, aloud=aloud)
         if self.levels is None:
             return self._numeric(result, index)
         return self._recode(*self._encode(result, index), index)
@@ -135,7 +142,7 @@ class Factor:
             check_carets(self.code, data)
         return self.evaluate(data, learning=True)
 
-    def evaluate(self, data: Columns, *, learning: bool = False) -> Any:
+    def evaluate(self, data: Columns, *, learning: bool = False, aloud: bool = False) -> Any:
         """The expression's raw value, in floats wherever integers would overflow."""
         if self.columns == [self.code]:
             return data[self.code]
@@ -146,15 +153,15 @@ class Factor:
             if each.dtype.kind in "iu" and not (each.abs() >= FLOAT_LIMIT).any()
         }
         if not integers or not can_overflow(self.code):
-            return self._run(data, learning)
+            return self._run(data, learning, aloud)
 
         def recast(dtype: type) -> Columns:
             return data | {name: each.astype(dtype) for name, each in integers.items()}
 
         try:
-            wide = self._run(recast(float), learning)
+            wide = self._run(recast(float), learning, aloud)
         except DataError:
-            return self._run(data, learning)
+            return self._run(data, learning, aloud)
         memory = self.memory
         with suppress(DataError):
             narrow = self._run(data, learning)
@@ -178,22 +185,25 @@ class Factor:
             for each in self.namespace.values()
         )
 
-    def _run(self, data: Columns, learning: bool) -> Any:
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
+    def _run(self, data: Columns, learning: bool, aloud: bool = False) -> Any:
+        (code, functions), state = hoisted(self.code), dict[str, Any]()
+        factor = patsy.EvalFactor(code)
         try:
             with np.errstate(all="ignore"):
-                scope = patsy.EvalEnvironment([self.namespace, BUILTINS])
+                scope = patsy.EvalEnvironment([functions, self.namespace, BUILTINS])
                 passes = factor.memorize_passes_needed(state, scope)
                 transforms = list(state["transforms"].values())
                 if learning:
                     if self.shown:
-                        _intercept(state, self.shown, self.code, passes)
+                        intercept(state, self.shown, self.code, passes)
                     for each in range(passes):
                         factor.memorize_chunk(state, each, data)
                         factor.memorize_finish(state, each)
-                    self.memory = [_remember(transform) for transform in transforms]
+                    self.memory = [remember(transform) for transform in transforms]
                 for transform, memory in zip(transforms, self.memory, strict=True):
                     vars(transform).update(memory)
+                if not learning:
+                    hold_splines(state, self.code if aloud else None)
                 return factor.eval(state, data)
         except (patsy.PatsyError, TypeError, ValueError) as error:
             reason = str(error.__cause__ or error).splitlines()[0]
@@ -296,6 +306,7 @@ def _telling_rows(columns: list[pd.Series]) -> Iterator[Array]:
     """A mean, quantile or rank shows in the rows at either extreme of the result or of an input."""
     for values in columns:
         ranks = values.to_numpy() if values.dtype.kind in "biuf" else pd.factorize(values)[0]
+        ranks = np.nan_to_num(ranks)
         for rows in (np.flatnonzero(ranks == end) for end in (ranks.min(), ranks.max())):
             yield rows[-1:]
             if len(rows) > 1:
@@ -313,26 +324,3 @@ def _agree(first: Any, second: Any) -> bool:
 
 def _is_categorical(result: Any) -> bool:
     return isinstance(getattr(result, "dtype", None), pd.CategoricalDtype)
-
-
-def _remember(transform: Any) -> State:
-    """A transform's attributes in double precision, so that a saved copy is identical."""
-    return {
-        name: value.astype(float) if isinstance(value, np.ndarray) else value
-        for name, value in vars(transform).items()
-    }
-
-
-def _intercept(state: State, shown: Callable[[int, Any, Any], Any], code: str, passes: int) -> None:
-    """Have each transform memorise what ``shown`` makes of its argument."""
-    for at, (name, transform) in enumerate(list(state["transforms"].items())):
-        if passes > 1 or not type(transform).__module__.startswith(("patsy.", "credmodels.")):
-            raise DataError(f"{code} cannot be learnt from partitions. Store it as a column.")
-
-        def memorize(
-            x: Any, *args: Any, at: int = at, own: Any = transform, **options: Any
-        ) -> None:
-            own.memorize_chunk(shown(at, own, x), *args, **options)
-
-        methods = {"memorize_finish": transform.memorize_finish, "transform": transform.transform}
-        state["transforms"][name] = SimpleNamespace(memorize_chunk=memorize, **methods)

@@ -18,7 +18,7 @@ from .factors import Factor
 from .grouping import find_labels
 from .origins import origin
 from .periods import PLAIN, read_times
-from .portfolio import Portfolio, assemble, cleaned, variables
+from .portfolio import Portfolio, assemble, cleaned, needed, variables
 from .response import Response
 from .rules import check_role, describe, if_blank
 from .sources import Source
@@ -93,9 +93,9 @@ class Layout:
         """The design of rows to be priced, or that of a further formula. Each must be complete."""
         coding = self.sides[side] if side else self.coding
         data = variables(frame, coding.factors)
-        for name, values in data.items():
+        for name in (each for each in data if each in needed(coding.factors)):
             remedy = "A premium needs every rating factor: fill them in, or drop those rows."
-            refuse(values.isna().to_numpy(), frame.index, f"{name} is missing", remedy)
+            refuse(data[name].isna().to_numpy(), frame.index, f"{name} is missing", remedy)
         return coding.apply(cleaned(data, None), frame.index)
 
     def numbers(self, role: str, frame: pd.DataFrame, given: Column, neutral: int | None) -> Array:

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,14 @@ import pandas as pd
 
 from .._types import Array, Column
 from ..errors import DataError
+from .aliases import pruned
+from .basis import stack, triangle
 from .columns import column, encode
+from .design import learn_design
 from .grouping import find_labels
 from .labels import spell
 from .layout import Layout, build
-from .portfolio import NOTHING, Dropped, Portfolio
+from .portfolio import NOTHING, Dropped, Portfolio, cleaned, variables
 from .response import Response
 from .sources import Source
 from .survey import Survey, joined, survey, witness_of
@@ -120,11 +123,13 @@ def partition(
     dropped.report()
     shown = witness_of(source, surveys)
     layout, witness = build(shown, kind, roles, groups, [])
-    for factor in (layout.response, *layout.factors):
-        factor.shown = None
     pieces = lazily(
         lambda frame, start: frame.set_axis(frame.index + start) if start else frame, pieces, starts
     )
+    if layout.coding.aliases:
+        layout, witness = _with_true_aliases(layout, shown, pieces)
+    for factor in (layout.response, *layout.factors):
+        factor.shown = None
     if groups and not _whole(surveys, pieces, groups[0]):
         pieces = shuffled(
             lazily(partial(keyed, groups[0]), pieces),
@@ -133,6 +138,21 @@ def partition(
     return Partitions(
         pieces, layout, witness, shown.frame, dropped.rows - dropped.missing - dropped.empty
     )
+
+
+def _with_true_aliases(
+    layout: Layout, shown: Source, pieces: list[Any]
+) -> tuple[Layout, Portfolio]:
+    """A cell that is empty in the witness may have rows elsewhere, so look at them all."""
+
+    def root(rows: Portfolio, _: pd.DataFrame) -> Array:
+        return triangle(rows.design, np.ones(rows.design.n_cells))
+
+    data = cleaned(variables(shown.frame, shown.factors), None)
+    whole = replace(layout, coding=learn_design(shown.terms, data, shown.frame.index).coding)
+    roots = gather(lazily(partial(_of_rows, whole, root), pieces))
+    layout = replace(layout, coding=pruned(whole.coding, reduce(stack, roots)))
+    return layout, layout.read(shown.frame)
 
 
 def _moved(found: Survey, start: int) -> Fault | None:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._types import Array, Column
 from ..errors import DataError, DroppedRowsWarning, listing, warn
+from .aliases import without_aliases
 from .columns import column, numbers, plain
 from .design import Coding, Design, learn_design
 from .factors import Factor
@@ -108,9 +109,18 @@ def variables(frame: pd.DataFrame, factors: Iterable[Factor]) -> dict[str, pd.Se
 def cleaned(data: Mapping[str, pd.Series], rows: Array | None) -> dict[str, pd.Series]:
     """The chosen rows of these columns, as formulas expect them."""
     return {
-        name: plain((values if rows is None else values[rows]).reset_index(drop=True))
+        name: _plain((values if rows is None else values[rows]).reset_index(drop=True))
         for name, values in data.items()
     }
+
+
+def _plain(values: pd.Series) -> pd.Series:
+    return plain(values.dropna()).reindex(values.index) if values.hasnans else plain(values)
+
+
+def needed(factors: Iterable[Factor]) -> set[str]:
+    """The columns in which a gap makes a row unusable."""
+    return {name for factor in factors for name in factor.needs}
 
 
 @dataclass
@@ -176,7 +186,8 @@ def validate(
         columns["time"] = times.copy()
     groupings = [group(source.labels(each), name) for name, each in groups]
 
-    gaps = {name: values.isna().to_numpy() for name, values in data.items()}
+    whole = needed([response, *source.factors])
+    gaps = {name: values.isna().to_numpy() for name, values in data.items() if name in whole}
     gaps |= {names[role]: np.isnan(values) for role, values in columns.items()}
     gaps |= {f"groups {each.labels.name or ''}".strip(): each.codes < 0 for each in groupings}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
@@ -231,6 +242,7 @@ def assemble(
         groupings = [each.take(kept) for each in groupings]
     depth = len(groupings) - crossed
     nested, design = nest(groupings[:depth]), designs.pop("")
+    design = design if codings else without_aliases(design)
     return Portfolio(
         y, design, index, columns, nested, kept, clock or PLAIN, groupings[depth:], designs
     )

@@ -55,7 +55,14 @@ class ColumnType:
         return cls(kind, seen[: _MOST_LABELS if len(seen) <= _MOST_LABELS else 10].tolist())
 
     def convert(self, values: pd.Series, name: str, index: pd.Index) -> pd.Series:
-        """New values, none missing, in this type. ``index`` names the rows in an error."""
+        """New values in this type. ``index`` names the rows in an error."""
+        if values.hasnans:
+            # Only a term that fills its own gaps is shown any.
+            there = values.notna().to_numpy()
+            if not there.any():
+                numeric = self.kind in ("integer", "float")
+                return pd.Series(np.nan, values.index, float if numeric else object)
+            return self.convert(plain(values[there]), name, index[there]).reindex(values.index)
         if self.kind == "not a number":
             problem = f"{name} is compared with text in the formula, but is a number"
             numeric = np.full(len(values), values.dtype.kind in "biuf")

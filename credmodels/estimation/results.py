@@ -19,6 +19,7 @@ from ..data.labels import spell
 from ..data.portfolio import Portfolio
 from ..data.response import Response
 from ..distributions.shapes import Position
+from ..errors import listing
 from .bootstrap import bootstrap
 from .checks import Checked
 from .dispersion import Dispersion
@@ -320,6 +321,11 @@ class Results(Spread, Saved, Doubt, Pricer, Modified, Checked):
             title or f"{type(model).__name__} Results",
         )
         limits, profiled = self._best_limits(alpha)
+        if aliases := model._layout.coding.aliases:
+            notes = [
+                f"Left out, as other columns make them spare: {listing(aliases.names, 8)}.",
+                *notes,
+            ]
         notes = [*failed, *self._fit.cautions.values(), *self._fit.boundary, *profiled, *notes]
         return Tables([first, *estimate_tables(self, alpha, limits), *tables], notes)
 

@@ -83,13 +83,14 @@ def curves(view: View, points: int) -> dict[str, tuple[Array, Array]]:
         with suppress(DataError, TypeError):
             shares = np.r_[0.5, np.linspace(0.005, 0.995, points)]
             middle, *values = np.quantile(frame[name].to_numpy(float), shares, method="lower")
-            columns, centre = coding.columns_of(name, middle)
+            columns, centre = coding.columns_of(name, middle, view.rows.design.values)
             if len(columns) > 1:
                 found[name] = (
                     np.unique(values),
                     np.zeros((len({*values}), len(view.results.params))),
                 )
                 found[name][1][:, columns] = [
-                    coding.columns_of(name, x)[1] - centre for x in found[name][0]
+                    coding.columns_of(name, x, view.rows.design.values)[1] - centre
+                    for x in found[name][0]
                 ]
     return found

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._types import State
 from ..data.columns import as_labels
-from ..data.design import Coding, Design
+from ..data.design import Aliases, Coding, Design
 from ..data.factors import Factor
 from ..data.grouping import Grouping
 from ..data.layout import Layout
@@ -68,6 +68,7 @@ def _coding_state(coding: Coding) -> State:
         "names": coding.names,
         "products": [[list(part) for part in product] for product in coding.products],
         "terms": {name: list(span) for name, span in coding.terms.items()},
+        **({"aliases": coding.aliases._asdict()} if coding.aliases else {}),
     }
 
 
@@ -77,6 +78,7 @@ def _restore_coding(state: State) -> Coding:
         state["names"],
         [[(place, contrast) for place, contrast in product] for product in state["products"]],
         {name: (start, stop) for name, (start, stop) in state["terms"].items()},
+        Aliases(**state["aliases"]) if "aliases" in state else None,
     )
 
 

@@ -27,6 +27,8 @@ NUMPY = frozenset(
     "log log1p log2 log10 exp expm1 sqrt square power abs absolute sign floor ceil round "  # noqa: SIM905
     "minimum maximum clip where isin digitize sin cos tanh pi inf".split()
 )
+#: The methods of a column.
+METHODS = frozenset({"fillna", "isna", "notna"})
 _MODULES = {"np": NUMPY, "pd": frozenset({"cut"})}
 #: Where each listed name comes from; the caller may have imported it under another. Q is left
 #: out, because it looks names up.
@@ -146,6 +148,13 @@ class _Judge:
                 return _Value("numbers" if arrays else "integer", 1)
             case ast.BinOp():
                 return self._arithmetic(node)
+            case ast.Call(func=ast.Attribute(value=owner, attr=name), keywords=[]) if (
+                name in METHODS and name_of(owner) in self.columns
+            ):
+                given = [self.value(each) for each in (owner, *node.args)]
+                text = name == "fillna" and any(each.kind in ("list", "labels") for each in given)
+                if all(each.kind in ("integer", "numbers", "list", "labels") for each in given):
+                    return _Value("labels" if text else "numbers", 1)
             case ast.Call(func=ast.Name() | ast.Attribute()):
                 return self._call(node)
         return None
