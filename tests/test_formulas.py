@@ -1,6 +1,5 @@
 """Formulas that R or statsmodels fit, against statsmodels."""
 
-from scipy import linalg
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from patsy import bs  # noqa: F401
 from pytest import approx
+from scipy import linalg
 
 import credmodels as cm
 
@@ -122,6 +122,6 @@ def test_lambdas_and_comprehensions(data, terms, tmp_path):
 def test_a_spline_is_level_beyond_its_ends_and_says_so(data, terms, tmp_path):
     same_as_statsmodels(terms, data, tmp_path)
     fit, new = cm.load(tmp_path / "fit.json"), data[:3].assign(driver=[17, 40, 80])
-    with pytest.warns(cm.ExtrapolationWarning, match="2 rows lie beyond") as said:
+    with pytest.warns(cm.ExtrapolationWarning, match="in 2 rows beyond") as said:
         prices = fit.predict(new)
     assert len(said) == 1 and prices.equals(fit.predict(new.assign(driver=[18, 40, 79])))

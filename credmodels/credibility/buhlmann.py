@@ -155,9 +155,12 @@ class BuhlmannStraub(LinearModel):
         cap: float | None = None,
         decay: float | None = None,
         time: Column = None,
+        var_weights: Column = None,
+        missing: str | None = None,
     ) -> None:
         self._set_options(cap, decay, time)
         roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
+        roles |= {"var_weights": var_weights, "missing": missing}
         self._start(endog, exog, groups, roles | {"time": time})
 
     @property
@@ -210,6 +213,9 @@ class BuhlmannStraub(LinearModel):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Column] | None = None,
         disp: bool = False,
+        callback: Callable[[Array], Any] | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
     ) -> NestedResults:
         """Estimate the structure parameters.
 
@@ -225,8 +231,9 @@ class BuhlmannStraub(LinearModel):
             With ``"poisson"`` the variance within risks is the mean, so one row a risk is enough.
         k : float, optional
             A given credibility constant, in the unit of the weights. Then one risk is enough.
-        maxiter, cov_type, cov_kwds, disp
+        maxiter, cov_type, cov_kwds, disp, callback, tol, full_output
             As for the mixed distributions. Robust covariances are of the coefficients alone.
+            Only ``"ml"`` and ``"reml"`` have steps to show or to stop.
 
         Returns
         -------
@@ -243,7 +250,7 @@ class BuhlmannStraub(LinearModel):
             nested.check_identified()
             epv = epv or nested.epv()
             if method in ("ml", "reml"):
-                estimate = self._by_likelihood(method, maxiter, disp, given)
+                estimate = self._by_likelihood(method, maxiter, tol, disp, callback, given)
             else:
                 estimate = self._judge(nested.moments(epv, method))
         if given is not None:
@@ -338,9 +345,12 @@ class Buhlmann(BuhlmannStraub):
         cap: float | None = None,
         decay: float | None = None,
         time: Column = None,
+        missing: str | None = None,
     ) -> None:
         options = {"cap": cap, "decay": decay, "time": time}
-        super().__init__(endog, exog, groups=groups, freq_weights=freq_weights, **options)
+        super().__init__(
+            endog, exog, groups=groups, freq_weights=freq_weights, missing=missing, **options
+        )
 
 
 class HierarchicalCredibility(LinearModel):
@@ -388,6 +398,9 @@ class HierarchicalCredibility(LinearModel):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Column] | None = None,
         disp: bool = False,
+        callback: Callable[[Array], Any] | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
     ) -> NestedResults:
         """Estimate the variance at each level.
 
@@ -396,7 +409,7 @@ class HierarchicalCredibility(LinearModel):
         method : {"buhlmann-gisler", "ohlsson", "iterative", "ml", "reml"}
             The average of each parent's truncated estimate, their pooled estimate, the
             pseudo-estimator, or the Gaussian likelihood. Covariates need one of the last two.
-        maxiter, cov_type, cov_kwds, disp
+        maxiter, cov_type, cov_kwds, disp, callback, tol, full_output
             As in `BuhlmannStraub.fit`.
 
         Returns
@@ -406,7 +419,7 @@ class HierarchicalCredibility(LinearModel):
         check_choice("method", method, ("buhlmann-gisler", "ohlsson", "iterative", "ml", "reml"))
         epv = self._dependence.epv()
         if method in ("ml", "reml"):
-            estimate = self._by_likelihood(method, maxiter, disp)
+            estimate = self._by_likelihood(method, maxiter, tol, disp, callback)
         elif self._portfolio.design.n_cells == 1:
             estimate = self._judge(self._dependence.moments(epv, method))
         else:

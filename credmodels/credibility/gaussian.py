@@ -7,7 +7,6 @@ vary. ``theta`` holds its parameters and then ``epv``.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +18,7 @@ from ..data.grouping import Grouping
 from ..data.portfolio import Portfolio
 from ..distributions.differences import differentiate
 from ..errors import DataError
+from ..estimation.objective import Search
 from ..estimation.optimiser import (
     Optimum,
     Problem,
@@ -191,7 +191,7 @@ class Dependence(ABC):
         ) / 2, epv
 
     def maximise(
-        self, coordinates: Array | None, reml: bool, maxiter: int, report: Callable | None
+        self, coordinates: Array | None, reml: bool, search: Search
     ) -> tuple[Array, Optimum]:
         """``theta`` by maximum likelihood, with the coefficients and epv profiled out."""
 
@@ -203,9 +203,14 @@ class Dependence(ABC):
 
         objective = smooth(lambda x: profile(x)[0], self.lower, self.upper)
         problem = Problem(
-            objective, self.lower, self.upper, np.zeros(len(self.lower), bool), report
+            objective, self.lower, self.upper, np.zeros(len(self.lower), bool), search.report
         )
-        found = best([maximise(problem, each, maxiter) for each in self.starts()])
+        found = best(
+            [
+                maximise(problem, each, search.maxiter, max(1e-11, search.tol**2))
+                for each in self.starts()
+            ]
+        )
         with np.errstate(all="ignore"):
             return self.expand(found.x, check_epv(profile(found.x)[1], self.sample)), found
 

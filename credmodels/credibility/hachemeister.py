@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -137,6 +137,9 @@ class HachemeisterResults(LinearResults):
         table = self._coefficients + values["effect"] @ (self._basis @ self._random).T
         return pd.DataFrame(table, index=labels, columns=self.model.exog_names)
 
+    def _random_effects(self) -> pd.DataFrame:
+        return (self.coefficients - self._coefficients).iloc[:, self.model._varying]
+
     @property
     def between(self) -> pd.DataFrame:
         """A, the covariance of the coefficients between risks."""
@@ -264,6 +267,9 @@ class Hachemeister(LinearModel):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Column] | None = None,
         disp: bool = False,
+        callback: Callable[[Array], Any] | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
     ) -> HachemeisterResults:
         """Estimate the collective regression and the covariance between risks.
 
@@ -276,7 +282,7 @@ class Hachemeister(LinearModel):
             Make the design orthogonal under the portfolio's weights, and take the coefficients
             as uncorrelated there. With the default method each is then a Bühlmann-Straub problem
             of its own, with the unbiased estimator.
-        maxiter, cov_type, cov_kwds, disp
+        maxiter, cov_type, cov_kwds, disp, callback, tol, full_output
             As in `BuhlmannStraub.fit`.
 
         Returns
@@ -288,7 +294,7 @@ class Hachemeister(LinearModel):
         regression = self._dependence
         if method != "iterative":
             regression.restrict(diagonal=center)
-            estimate = self._by_likelihood(method, min(maxiter, 500), disp)
+            estimate = self._by_likelihood(method, min(maxiter, 500), tol, disp, callback)
         elif center:
             between, coordinates, covariance = regression.separately()
             estimate = self._judge(np.r_[between[regression.triangle], regression.epv])

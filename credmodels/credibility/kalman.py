@@ -11,6 +11,7 @@ import pandas as pd
 from .._types import Array
 from ..data.grouping import Grouping
 from ..errors import DataError
+from ..estimation.objective import Search
 from .gaussian import Dependence, Sample, check_epv, cross
 
 
@@ -201,7 +202,7 @@ class Lasting(Drift):
 
     def starts(self) -> list[Array]:
         # There are often several optima, so go on from that without a lasting level.
-        size, rho = Drift(self.sample).maximise(None, False, 200, None)[1].x
+        size, rho = Drift(self.sample).maximise(None, False, Search(200))[1].x
         size = max(size, 0.3)
         starts = np.array(
             [[0.7 * size, 0.5 * rho, 0.7 * size], [size, rho, 0.0], [3 * size, 0.5, size]]

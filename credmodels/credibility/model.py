@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar
@@ -10,14 +10,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
-from .._checks import check_whole
 from .._types import Array, Column, State, Values
 from ..data.basis import find_basis
 from ..data.response import IDENTITY
 from ..distributions.differences import differentiate
 from ..errors import DataError
-from ..estimation.covariance import find_clusters, sandwich
-from ..estimation.optimiser import progress
+from ..estimation.covariance import find_clusters, sandwich, spelt
+from ..estimation.objective import Search
 from ..estimation.profile import Profile
 from ..estimation.record import Fit
 from .free import FreeModel
@@ -60,9 +59,12 @@ class LinearModel(FreeModel):
         cap: float | None = None,
         decay: float | None = None,
         time: Column = None,
+        var_weights: Column = None,
+        missing: str | None = None,
     ) -> None:
         self._set_options(cap, decay, time)
         roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
+        roles |= {"var_weights": var_weights, "missing": missing}
         self._start(endog, exog, self._levels(groups), roles | {"time": time})
 
     def _check(self) -> None:
@@ -90,6 +92,11 @@ class LinearModel(FreeModel):
         sample = self._dependence.sample
         coordinates = np.linalg.solve(sample.basis, coefficients - sample.coefficients)
         return coordinates, np.linalg.solve(self._shapes_map(), shapes)
+
+    def _joined(self, coordinates: Array, theta: Array) -> Array:
+        """The inverse of `_split`."""
+        sample = self._dependence.sample
+        return np.r_[sample.coefficients + sample.basis @ coordinates, self._shapes_map() @ theta]
 
     def loglike(self, params: Values) -> float:
         """The Gaussian mixed model's log-likelihood, at parameters as in ``results.params``."""
@@ -127,10 +134,25 @@ class LinearModel(FreeModel):
     score_obs = loglikeobs
 
     def _by_likelihood(
-        self, method: str, maxiter: int, disp: bool, coordinates: Array | None = None
+        self,
+        method: str,
+        maxiter: int,
+        tol: float | None,
+        disp: bool,
+        callback: Callable[[Array], Any] | None,
+        coordinates: Array | None = None,
     ) -> Variances:
-        maxiter, reml = check_whole("maxiter", maxiter), method == "reml"
-        theta, found = self._dependence.maximise(coordinates, reml, maxiter, progress(disp))
+        dependence, reml = self._dependence, method == "reml"
+
+        def told(x: Array) -> None:
+            logdet, products = dependence.reduce(dependence.expand(x, 1.0))
+            at = solve(products)[0] if coordinates is None else coordinates
+            epv = dependence.evaluate(logdet, products, None, at, reml)[1]
+            assert callback is not None
+            callback(self._joined(at, dependence.expand(x, epv)))
+
+        search = Search.of(maxiter, tol, disp, callback and told)
+        theta, found = dependence.maximise(coordinates, reml, search)
         estimate = self._judge(theta)
         estimate.converged, estimate.iterations = found.converged, found.iterations
         return estimate
@@ -149,7 +171,7 @@ class LinearModel(FreeModel):
         self, estimate: Variances, method: str, cov_type: str, cov_kwds: Mapping[str, Column] | None
     ) -> Any:
         dependence, theta, rows = self._dependence, estimate.theta, self._witness
-        if self._parts and cov_type != "nonrobust":
+        if (cov_type := spelt(cov_type)) != "nonrobust" and self._parts:
             raise ValueError("BuhlmannStraub has no robust covariance for a Dask table.")
         clusters = find_clusters(rows, self._frame, cov_type, cov_kwds)
         sample, reml = dependence.sample, method == "reml"
@@ -163,7 +185,7 @@ class LinearModel(FreeModel):
         shapes_map = self._shapes_map()
         to_params = linalg.block_diag(sample.basis, shapes_map)
         fit = Fit(
-            params=np.r_[sample.coefficients + sample.basis @ coordinates, shapes_map @ theta],
+            params=self._joined(coordinates, theta),
             covariance=to_params @ linalg.block_diag(spread, of_theta) @ to_params.T,
             undefined=np.r_[np.diag(spread) == 0, np.abs(shapes_map) @ undefined > 0],
             llf=float(dependence.evaluate(logdet, products, theta[-1], coordinates, reml)[0]),

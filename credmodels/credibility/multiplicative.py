@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -72,6 +73,8 @@ class MultiplicativeCredibility(FreeModel):
         cap: float | None = None,
         decay: float | None = None,
         time: Column = None,
+        var_weights: Column = None,
+        missing: str | None = None,
     ) -> None:
         if not 1 <= power <= 2:
             raise ValueError(f"power must be from 1, for counts, to 2, for amounts; got {power!r}.")
@@ -79,6 +82,7 @@ class MultiplicativeCredibility(FreeModel):
         self._set_options(cap, decay, time)
         roles = {"exposure": exposure, "weights": weights, "offset": offset, "manual": manual}
         roles |= {"freq_weights": freq_weights, "time": time}
+        roles |= {"var_weights": var_weights, "missing": missing}
         self._start(endog, exog, self._levels(groups), roles, crossed)
 
     @property
@@ -119,6 +123,10 @@ class MultiplicativeCredibility(FreeModel):
         k: float | None = None,
         balance: bool = True,
         maxiter: int = 500,
+        disp: bool = False,
+        callback: Callable[[Array], Any] | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
     ) -> MultiplicativeResults:
         """Iterate between the tariff and the credibility of its groups.
 
@@ -138,6 +146,14 @@ class MultiplicativeCredibility(FreeModel):
             Move the intercept, if there is one, so that the premiums add up to the losses.
         maxiter : int
             The most passes.
+        disp : bool
+            Print how far each pass moves the log premiums.
+        callback : callable, optional
+            Called with the coefficients after each pass.
+        tol : float, optional
+            Stop once a pass moves no log relativity or coordinate by this; by default 1e-10.
+        full_output : bool
+            Has no effect: ``mle_retvals`` is always kept.
 
         Returns
         -------
@@ -168,8 +184,18 @@ class MultiplicativeCredibility(FreeModel):
             Nested(Sample(plain, matrix, np.zeros(len(matrix)))).check_identified()
         baseline = self._baseline if self.k_constant else None
         solver = Ohlsson(rows, basis, baseline, power, collective == "credibility", bool(within), k)
+        check_positive(tol=tol or 0.0, zero=True)
+
+        def report(passes: int, size: float, state: Array) -> None:
+            if disp:
+                print(f"Pass {passes:3d}: moved by {size:.3g}", flush=True)
+            if callback:
+                callback(basis.matrix @ state[: len(basis.matrix)])
+
         with np.errstate(all="ignore"):
-            x, steps, passes, converged = solver.solve(check_whole("maxiter", maxiter, 1))
+            x, steps, passes, converged = solver.solve(
+                check_whole("maxiter", maxiter, 1), tol, report
+            )
             if not np.isfinite(x).all() or np.abs(x[: basis.free]).max(initial=0) > 100:
                 raise DataError(
                     "The tariff has no finite rate in some class, as where its total is negative. "

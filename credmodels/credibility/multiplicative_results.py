@@ -15,6 +15,7 @@ from ..errors import DataError, check_choice
 from ..estimation.cases import Cases, read_cases
 from ..estimation.dispersion import Dispersion
 from ..estimation.inference import critical_value
+from ..estimation.linear import or_linear
 from ..estimation.prediction import Prediction
 from ..estimation.results import Results, premium_table
 from ..estimation.saving import Risks
@@ -38,6 +39,15 @@ class MultiplicativeResults(Results):
         """Those of the relativities, at each grouping."""
         pairs = zip(self._fit.settings["thetas"], self._fit.settings["means"], strict=True)
         return np.concatenate([theta[:-1] / mean**2 for theta, mean in pairs])
+
+    @property
+    def _power(self) -> float:
+        return self.model._options["power"]
+
+    @property
+    def scale(self) -> float:
+        """The dispersion φ, where a ratio's variance is ``φ·mean^power / weight``."""
+        return float(self._fit.params[-1] / self._fit.settings["means"][0] ** self._power)
 
     def _tariff(self, rows: Portfolio) -> Array:
         """The a-priori rate."""
@@ -127,6 +137,7 @@ class MultiplicativeResults(Results):
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         return self._price(Cases.of(self, portfolio))[0]
 
+    @or_linear
     def predict(
         self,
         exog: Any = None,
@@ -148,6 +159,7 @@ class MultiplicativeResults(Results):
         cases = read_cases(self, exog, given, groups, history, which)
         return pd.Series(self._price(cases)[0], index=cases.index)
 
+    @or_linear
     def get_prediction(
         self,
         exog: Any = None,

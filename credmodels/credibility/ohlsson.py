@@ -16,14 +16,14 @@ import numpy as np
 
 from .._types import Array
 from ..data.basis import Basis
-from ..data.design import Coding, Design
+from ..data.design import INTERCEPT, Design
 from ..data.grouping import Grouping
 from ..data.portfolio import Portfolio
 from ..errors import DataError
+from ..estimation.optimiser import Report
 from .gaussian import Sample, cross, masses, ratios, solve, volumes
 from .nested import Nested
 
-_INTERCEPT = Coding([], ["Intercept"], [[]], {"Intercept": (0, 1)})
 #: The iteration ends when no coefficient or log relativity moves by more than this.
 _TOLERANCE = 1e-10
 
@@ -57,7 +57,7 @@ def residuals(
     """The ratios over a tariff, with the weights that make them alike."""
     columns = {"weights": volumes(rows) * tariff ** (2 - power)}
     columns |= {role: rows.columns[role] for role in rows.columns.keys() & {"freq_weights"}}
-    design = design or Design(_INTERCEPT, [], np.zeros(len(tariff), dtype=np.int8), 1)
+    design = design or Design(INTERCEPT, [], np.zeros(len(tariff), dtype=np.int8), 1)
     return Portfolio(ratios(rows) / tariff, design, rows.index, columns, groupings)
 
 
@@ -102,7 +102,9 @@ class Ohlsson:
         self._mass, self._known = masses(self.rows), np.exp(self.rows.known)
         self._losses, self._hierarchies = self._mass * ratios(self.rows), hierarchies(self.rows)
 
-    def solve(self, maxiter: int) -> tuple[Array, list[Step], int, bool]:
+    def solve(
+        self, maxiter: int, tol: float | None, report: Report
+    ) -> tuple[Array, list[Step], int, bool]:
         """The coordinates, each hierarchy's step, the passes, and whether they converged."""
         free, rows = self.basis.free, self.rows
         level = np.log(max(self._losses.sum(), 1e-300) / (self._mass @ self._known))
@@ -135,7 +137,7 @@ class Ohlsson:
             return np.concatenate([x, *(np.log(step.levels[-1]["mean"]) for step in steps)])
 
         state, passes, converged = _fixed_point(
-            one_pass, np.r_[x, np.zeros(sum(sizes[1:]))], maxiter
+            one_pass, np.r_[x, np.zeros(sum(sizes[1:]))], maxiter, tol or _TOLERANCE, report
         )
         return state[: len(x)], steps, passes, converged
 
@@ -176,14 +178,15 @@ class Ohlsson:
 
 
 def _fixed_point(
-    function: Callable[[Array], Array], x: Array, maxiter: int
+    function: Callable[[Array], Array], x: Array, maxiter: int, tolerance: float, report: Report
 ) -> tuple[Array, int, bool]:
     """Anderson's (1965) mixing of the last passes. A term that is constant within credible groups
     would else take thousands."""
     images, misses, least = list[Array](), list[Array](), np.inf
     for passes in range(1, maxiter + 1):
         image = function(x)
-        if not (size := np.abs(image - x).max()) >= _TOLERANCE:
+        report(passes, size := np.abs(image - x).max(), image)
+        if not size >= tolerance:
             return image, passes, bool(np.isfinite(size))
         # A variance that reaches zero is a kink, across which the past misleads.
         keep = slice(-10, None) if size < 3 * least else slice(0)

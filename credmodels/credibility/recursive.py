@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -277,6 +277,8 @@ class RecursiveCredibility(LinearModel):
         freq_weights: Column = None,
         permanent: bool = False,
         cap: float | None = None,
+        var_weights: Column = None,
+        missing: str | None = None,
     ) -> None:
         self._options = {"permanent": True} if permanent else {}
         self._set_options(cap, None, time)
@@ -288,6 +290,7 @@ class RecursiveCredibility(LinearModel):
             "exposure": exposure,
             "freq_weights": freq_weights,
         }
+        roles |= {"var_weights": var_weights, "missing": missing}
         self._start(endog, exog, self._levels(groups), roles)
 
     @property
@@ -341,6 +344,9 @@ class RecursiveCredibility(LinearModel):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Column] | None = None,
         disp: bool = False,
+        callback: Callable[[Array], Any] | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
     ) -> RecursiveResults:
         """Estimate the variances and ρ.
 
@@ -349,7 +355,7 @@ class RecursiveCredibility(LinearModel):
         method : {"ml", "reml", "moments"}
             The Gaussian likelihood, full or restricted, or the autocovariances at one and two
             periods.
-        maxiter, cov_type, cov_kwds, disp
+        maxiter, cov_type, cov_kwds, disp, callback, tol, full_output
             As in `BuhlmannStraub.fit`.
 
         Returns
@@ -362,6 +368,6 @@ class RecursiveCredibility(LinearModel):
         if method == "moments":
             estimate = self._judge(self._dependence.moments())
         else:
-            estimate = self._by_likelihood(method, maxiter, disp)
+            estimate = self._by_likelihood(method, maxiter, tol, disp, callback)
         estimate.settings["period"] = self._dependence.period
         return self._finish(estimate, method, cov_type, cov_kwds)

@@ -14,6 +14,7 @@ from ..distributions.shapes import Position
 from ..errors import DataError, NegativePremiumWarning, check_choice, warn
 from ..estimation.cases import Cases, read_cases
 from ..estimation.inference import critical_value
+from ..estimation.linear import or_linear
 from ..estimation.prediction import Prediction
 from ..estimation.results import Results, premium_table
 from ..estimation.spread import of_partitions
@@ -44,6 +45,13 @@ class LinearResults(Results):
     @property
     def _theta(self) -> Array:
         return self._fit.settings["theta"]
+
+    _power = 0.0
+
+    @property
+    def scale(self) -> float:
+        """The variance within risks, ``epv``."""
+        return float(self._fit.params[-1])
 
     @property
     def _basis(self) -> Array:
@@ -156,6 +164,7 @@ class LinearResults(Results):
         return cases
 
     @of_partitions
+    @or_linear
     def predict(
         self,
         exog: Any = None,
@@ -178,8 +187,8 @@ class LinearResults(Results):
             a-priori premium or, in a hierarchy, that of its nearest known ancestor.
         history : DataFrame, optional
             Experience to price from in place of the fitted rows. Nothing is refitted.
-        which : {"mean", "prior"}
-            With each risk's experience, or without.
+        which : {"mean", "prior", "linear"}
+            With each risk's experience, or without; or the linear predictor, which has none.
         rule : {"buhlmann", "bayes"}
             The two are equal in the Gaussian model.
 
@@ -191,6 +200,7 @@ class LinearResults(Results):
         cases = self._cases(exog, exposure, time, rule, groups=groups, history=history, which=which)
         return pd.Series(self._checked(self._mean(cases, self._effects(cases))), index=cases.index)
 
+    @or_linear
     def get_prediction(
         self,
         exog: Any = None,

@@ -38,7 +38,7 @@ def pruned(coding: Coding, root: Array) -> Coding:
         return coding
     names, before = np.array(coding.names, dtype=object), np.r_[0, np.cumsum(kept)].tolist()
     terms = {name: (before[start], before[stop]) for name, (start, stop) in coding.terms.items()}
-    aliases = Aliases(names[~kept].tolist(), kept, null_space(root))
+    aliases = Aliases(names[~kept].tolist(), kept, null_space(root), coding.terms)
     return replace(coding, names=names[kept].tolist(), terms=terms, aliases=aliases)
 
 

@@ -44,7 +44,7 @@ def find_base(design: Design, data: Mapping[str, pd.Series]) -> BaseClass:
         return BaseClass(np.zeros(0), ALL_ZERO, False)
     row, words, empty = _zero_row(design), ALL_ZERO, False
     if aliases := design.coding.aliases:
-        row, empty = row[aliases.kept], aliases.needed(row).any()
+        row, empty = row[aliases.kept], bool(aliases.needed(row).any())
     constant = bool(row.any())
     if not constant:
         shares, miss = regress(design, np.ones(len(design.cell)))

@@ -33,6 +33,8 @@ class Aliases(NamedTuple):
     kept: Array
     #: For each, the combination of all the columns that is zero in every fitted row.
     null: Array
+    #: The terms' spans among all the columns.
+    terms: dict[str, tuple[int, int]]
 
     def needed(self, rows: Array) -> Array:
         """Which of them each of some rows, with all their columns, depends on."""
@@ -85,30 +87,45 @@ class Coding:
             unknown[cells] = aliases.needed(whole)
         name = aliases.names[unknown.any(axis=0).argmax()]
         refuse(
-            unknown.any(axis=1)[design.cell],
+            (unknown.sum(axis=1) > 0)[design.cell],
             index,
             f"The fit has no rows to estimate {name} from, which is needed",
             "Merge that combination of levels with another, or leave out the interaction.",
         )
 
-    def columns_of(self, name: str, value: float, others: list[Array]) -> tuple[list[int], Array]:
+    def main_effects(self, size: int) -> dict[str, tuple[int, Array]]:
+        """Each categorical term's factor, and its levels as rows of ``size`` parameters."""
+        alone = {self.factors[p[0][0]].code: p[0] for p in self.products if len(p) == 1}
+        found = {}
+        for term, (start, stop) in self.terms.items():
+            place, contrast = alone.get(term, (0, None))
+            if contrast is not None:
+                found[term] = place, contrast @ np.eye(size)[start:stop]
+        return found
+
+    def columns_of(self, name: str, value: float) -> tuple[list[int], Array]:
         """The design's columns that depend on one column of the data, and their values there."""
         data, index = {name: pd.Series([value])}, pd.RangeIndex(1)
         own = {at: each for at, each in enumerate(self.factors) if name in each.columns}
         products = [each for each in self.products if any(at in own for at, _ in each)]
         if any(self.factors[at].columns != [name] for each in products for at, _ in each):
             raise DataError(f"{name} shares a term with another column.")
-        spans = [
-            span
-            for term, span in self.terms.items()
-            if any(f.code in term.split(":") for f in own.values())
+        terms = [
+            term for term in self.terms if any(e.code in term.split(":") for e in own.values())
         ]
-        columns = [column for start, stop in spans for column in range(start, stop)]
-        # The other factors' columns are not wanted, so any of their values will do.
+
+        def places(spans: Mapping[str, tuple[int, int]]) -> list[int]:
+            return [column for term in terms for column in range(*spans[term])]
+
+        whole = places(self.aliases.terms if self.aliases else self.terms)
         values = [
-            own[at].apply(data, index) if at in own else each[:1] for at, each in enumerate(others)
+            own[at].apply(data, index) if at in own else index for at in range(len(self.factors))
         ]
-        return columns, self.matrix(values, 1)[0, columns]
+        row = Coding(self.factors, [""] * len(whole), products, {}).matrix(values, 1)[0]
+        return places(self.terms), row[self.aliases.kept[whole]] if self.aliases else row
+
+
+INTERCEPT = Coding([], ["Intercept"], [[]], {"Intercept": (0, 1)})
 
 
 @dataclass

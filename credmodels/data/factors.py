@@ -18,7 +18,7 @@ from .._types import Array, State
 from ..errors import DataError
 from .columns import as_labels, combine, encode, numbers, plain, refuse
 from .contrasts import for_used_levels
-from .expressions import BUILTINS, calls_methods, can_overflow, check_carets, hoisted, fills, parse
+from .expressions import BUILTINS, calls_methods, can_overflow, check_carets, fills, hoisted, parse
 from .labels import FLOAT_LIMIT, match
 from .periods import read_times
 from .schema import ColumnType, refuse_unseen

@@ -69,8 +69,20 @@ class Layout:
         ]
         return [name for name in dict.fromkeys(names) if isinstance(name, str)]
 
+    @property
+    def _built(self) -> list[str]:
+        """The names that mark a table as a design matrix."""
+        return [f" design {name}" for name in self.coding.names]
+
     def frame(self, data: Any) -> pd.DataFrame:
         """New data as a DataFrame; a plain array is a design matrix."""
+        if self.formula is not None and isinstance(data, np.ndarray) and not data.dtype.names:
+            if data.ndim == 2 and data.shape[1] == len(self.coding.names):
+                return pd.DataFrame(data, columns=self._built)
+            raise DataError(
+                f"An array is read as rows of the design, with {len(self.coding.names)} columns, "
+                f"but has shape {data.shape}. Pass a table of the formula's columns."
+            )
         if self.formula is not None or isinstance(data, Mapping):
             return as_frame(data)
         names, foreign, data = self.coding.names, hasattr(data, "to_pandas"), to_pandas(data)
@@ -92,6 +104,9 @@ class Layout:
     def design(self, frame: pd.DataFrame, side: str = "") -> Design:
         """The design of rows to be priced, or that of a further formula. Each must be complete."""
         coding = self.sides[side] if side else self.coding
+        if not side and self._built and self._built[0] in frame.columns:
+            factors = [Factor(name, [name]) for name in self._built]
+            coding = Coding(factors, coding.names, [[(at, None)] for at in range(len(factors))], {})
         data = variables(frame, coding.factors)
         for name in (each for each in data if each in needed(coding.factors)):
             remedy = "A premium needs every rating factor: fill them in, or drop those rows."

@@ -120,7 +120,7 @@ def partition(
     starts = sizes if all(each.counted for each in surveys) else [0] * len(sizes)
     raise_faults(map(_moved, surveys, starts))
     dropped = sum((each.dropped for each in surveys), Dropped())
-    dropped.report()
+    dropped.report(source.missing == "drop")
     shown = witness_of(source, surveys)
     layout, witness = build(shown, kind, roles, groups, [])
     pieces = lazily(

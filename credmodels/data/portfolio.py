@@ -12,7 +12,7 @@ import pandas as pd
 from .._types import Array, Column
 from ..errors import DataError, DroppedRowsWarning, listing, warn
 from .aliases import without_aliases
-from .columns import column, numbers, plain
+from .columns import column, numbers, plain, refuse
 from .design import Coding, Design, learn_design
 from .factors import Factor
 from .grouping import Grouping, group, nest
@@ -137,7 +137,8 @@ class Dropped:
         counts = self.rows + other.rows, self.missing + other.missing, self.empty + other.empty
         return Dropped(*counts, self.gaps | other.gaps)
 
-    def report(self) -> None:
+    def report(self, asked: bool = False) -> None:
+        """Warn, but not of missing values if the user has ``asked`` for their rows to go."""
         count, hint = self.missing + self.empty, "".join(self.gaps.values())
         reasons = [f"{self.missing} with missing values in {listing(self.gaps)}"] * bool(
             self.missing
@@ -146,7 +147,7 @@ class Dropped:
         if count == self.rows:
             why = f": {' and '.join(reasons)}" if reasons else ""
             raise DataError(f"{NOTHING}{why}.{hint}")
-        if reasons:
+        if self.empty or (self.missing and not asked):
             message = f"Dropped {count} of {self.rows} rows: {' and '.join(reasons)}.{hint}"
             warn(message, DroppedRowsWarning)
 
@@ -191,22 +192,28 @@ def validate(
     gaps |= {names[role]: np.isnan(values) for role, values in columns.items()}
     gaps |= {f"groups {each.labels.name or ''}".strip(): each.codes < 0 for each in groupings}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    for name, gap in gaps.items() if source.missing in ("raise", "none") else ():
+        refuse(gap, index, f"{name} is missing", "Fill those rows in, or pass missing='drop'.")
     kept = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
     if kept is not None:
         index, columns = index[kept], {role: each[kept] for role, each in columns.items()}
     missing = len(frame) - len(index)
 
+    if averaged := "var_weights" in columns:
+        columns[kind.volume], names[kind.volume] = columns.pop("var_weights"), names["var_weights"]
     for role, values in columns.items():
         check_role(role, values, names[role], index)
     own = cleaned({name: data[name] for name in response.columns}, kept)
     y = response.respond(own, index, learning=learning)
-    empty = unobserved(y, columns, names | {"response": response.code}, index)
+    y = kind.total(y, columns[kind.volume]) if averaged else y
+    code = response.code + " times var_weights" * (averaged and kind.volume != "weights")
+    empty = unobserved(y, columns, names | {"response": code}, index)
     if empty is not None:
         kept = np.ones(len(frame), dtype=bool) if kept is None else kept
         kept[kept] = ~empty
         y, index = y[~empty], index[~empty]
         columns = {role: each[~empty] for role, each in columns.items()}
-    kind.check(y, columns, response.code, index)
+    kind.check(y, columns, code, index)
     hints = dict.fromkeys(gaps, "") | {names[e]: if_blank(e) for e in roles if names[e] in gaps}
     dropped = Dropped(len(frame), missing, len(frame) - missing - len(y), hints)
     return Valid(y, index, columns, groupings, kept, clock, dropped)
@@ -227,7 +234,7 @@ def assemble(
     """
     valid = validate(source, kind, roles, groups, codings is None, clock)
     y, index, columns, groupings, kept, clock, dropped = valid
-    dropped.report()
+    dropped.report(source.missing == "drop")
     data = cleaned(variables(source.frame, source.factors), kept)
     designs = {
         name: codings[name].apply(data, index) if codings else learn_design(terms, data, index)

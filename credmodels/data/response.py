@@ -55,6 +55,12 @@ class Response:
     power = 1.0
     #: Whether it is a number of claims, or else the size of one.
     is_count = is_amount = False
+    #: The role of the volume that statsmodels calls ``var_weights``.
+    volume = "weights"
+
+    def total(self, y: Array, volume: Array) -> Array:
+        """The response as the model takes it, from an average with its ``var_weights``."""
+        return y if self.volume == "weights" else y * volume
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         """Refuse values that it cannot take."""
@@ -70,6 +76,12 @@ class Response:
 
 class _Count(Response):
     name, labels, is_count = "count", ("Exposure", "Claims", "Claim frequency"), True
+    volume = "exposure"
+
+    def total(self, y: Array, volume: Array) -> Array:
+        # A frequency that was written to a file has lost its last digits.
+        claims = y * volume
+        return np.where(np.isclose(claims, np.rint(claims), 1e-4, 0), np.rint(claims), claims)
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         super().check(y, columns, name, index)
@@ -80,6 +92,7 @@ class _Count(Response):
 
 class _Amount(Response):
     name, labels, power, is_amount = "amount", ("Claims", "Total amount", "Average claim"), 2, True
+    volume = "counts"
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         super().check(y, columns, name, index)
@@ -107,6 +120,7 @@ class _Amount(Response):
 
 class _Loss(Response):
     name, labels, power = "loss", ("Exposure", "Total loss", "Loss cost"), 1.5
+    volume = "exposure"
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         super().check(y, columns, name, index)

@@ -60,8 +60,8 @@ class ColumnType:
             # Only a term that fills its own gaps is shown any.
             there = values.notna().to_numpy()
             if not there.any():
-                numeric = self.kind in ("integer", "float")
-                return pd.Series(np.nan, values.index, float if numeric else object)
+                kind = float if self.kind in ("integer", "float") else object
+                return pd.Series(np.nan, values.index, kind)
             return self.convert(plain(values[there]), name, index[there]).reindex(values.index)
         if self.kind == "not a number":
             problem = f"{name} is compared with text in the formula, but is a number"

@@ -37,6 +37,8 @@ class Source:
 
     #: A Dask table, of which ``frame`` has the columns and no rows.
     table: Any = None
+    #: What to do about a missing value, in statsmodels' words. None drops its row, and warns.
+    missing: str | None = None
 
     @property
     def factors(self) -> list[Factor]:

@@ -21,8 +21,8 @@ def hold_splines(state: State, code: str | None) -> None:
             low, high = own._all_knots.min(), own._all_knots.max()
             if code and (count := int(np.sum((x < low) | (x > high)))):
                 warn(
-                    f"{code} was fitted from {low:g} to {high:g}, and {count:,} rows lie beyond. "
-                    "They are priced as at the nearer end.",
+                    f"{code} was fitted from {low:g} to {high:g}, and is priced as at its end "
+                    f"in {count:,} row{'s' * (count > 1)} beyond.",
                     ExtrapolationWarning,
                 )
             return own.transform(np.clip(x, low, high), *args, **options)

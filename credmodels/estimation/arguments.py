@@ -6,6 +6,8 @@ import re
 from types import FunctionType
 from typing import Any
 
+from .habits import explained
+
 
 @functools.cache
 def _meanings() -> dict[str, str]:
@@ -51,6 +53,10 @@ def _meanings() -> dict[str, str]:
         A row's variance is proportional to this power of its mean.
     freq_weights : str or array_like, optional
         How many times each row occurs.
+    var_weights : str or array_like, optional
+        As in statsmodels: the response is an average over this exposure, or so many claims.
+    missing : {None, "drop", "raise", "none"}
+        A row with a missing value is dropped with a warning, or without one, or else refused.
     n_components : int
         The number of classes, at most 10.
     family : {"poisson", "negative_binomial", "gamma", "tweedie"}
@@ -72,6 +78,8 @@ def spell_out(model: Any) -> None:
     if "\nExamples\n" in (text := inspect.cleandoc(model.__doc__ or "")):
         section = "\n".join(["Parameters", "-" * 10, *(_meanings()[each.name] for each in own)])
         model.__doc__ = text.replace("\nNotes\n", f"\n{section}\n\nNotes\n", 1)
+    for name in {"__init__", "fit"} & vars(model).keys():
+        setattr(model, name, explained(vars(model)[name]))
     # A copy, not a wrapper, as the formula finds its variables a fixed number of frames up.
     shared = model.from_formula.__func__
     copy: Any = FunctionType(shared.__code__, shared.__globals__)

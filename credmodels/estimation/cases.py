@@ -85,7 +85,9 @@ def read_cases(
     **extras: Column,
 ) -> Cases:
     """``roles`` fall back on their fitted columns when None; ``extras`` are then left out."""
-    check_choice("which", which, ("mean", "prior"))
+    if which in ("prob", "var"):
+        raise ValueError(f"For which={which!r}, use get_distribution(row).pmf(k), or its var().")
+    check_choice("which", which, ("mean", "prior", "linear"))
     model, layout = results.model, results.model._layout
     roles = {
         role: e
@@ -101,6 +103,7 @@ def read_cases(
         rows = model._portfolio
         frame, design, path = model._fitted_frame(), rows.design, None
         fitted = {role: rows.get(role, _NEUTRAL.get(role, np.nan)) for role in roles}
+        fitted |= {"exposure": np.ones(len(frame))} if "var_weights" in layout.roles else {}
         wanted = {role: fitted[role] if value is None else value for role, value in wanted.items()}
     else:
         frame, path = layout.frame(exog), None
@@ -118,7 +121,7 @@ def read_cases(
     if history is not None and path == []:
         raise DataError(f"history= needs the column {layout.groups[0]!r} in the rows to price too.")
     sides = rows.sides if exog is None else {}
-    if which == "prior" or not layout.groups:
+    if which != "mean" or not layout.groups:
         return Cases(frame, design, columns, [], [], sides=sides)
     past = None if history is None else layout.read(history)
     risks = results._risks if past is None else results._summarise(past)

@@ -11,14 +11,21 @@ from ..data.columns import align, encode, refuse
 from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice
 
-COV_TYPES = ("nonrobust", "HC0", "cluster")
+COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+AS_HC0 = "As in statsmodels' likelihood models, {} has no small-sample factor, and equals HC0."
+
+
+def spelt(cov_type: str) -> str:
+    """A covariance's name, given in any case."""
+    found = {each.lower(): each for each in COV_TYPES}.get(str(cov_type).lower(), cov_type)
+    check_choice("cov_type", found, COV_TYPES)
+    return found
 
 
 def find_clusters(
     portfolio: Portfolio, frame: pd.DataFrame | None, cov_type: str, cov_kwds: Mapping | None
 ) -> Array | None:
     """Check the options, and give each risk's cluster if there are clusters."""
-    check_choice("cov_type", cov_type, COV_TYPES)
     options = dict(cov_kwds or {})
     given: Column = options.pop("groups", None) if cov_type == "cluster" else None
     if options:

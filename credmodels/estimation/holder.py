@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -15,7 +16,7 @@ from ..data.layout import Layout, build, split_levels
 from ..data.partitions import Partitions, partition
 from ..data.portfolio import Portfolio, cleaned, variables
 from ..data.response import LOG, Response
-from ..errors import DataError
+from ..errors import DataError, check_choice
 
 
 class Holder:
@@ -47,6 +48,7 @@ class Holder:
     ) -> None:
         """Validate the data. Every constructor ends here. ``sides`` are further formulas."""
         source = endog if isinstance(endog, sources.Source) else sources.from_arrays(endog, exog)
+        source, roles = self._as_in_statsmodels(source, dict(roles))
         nested, across = (split_levels(each, source.frame) for each in (groups, crossed))
         if len(nested) > 1 and not self._nests:
             raise DataError(
@@ -82,6 +84,26 @@ class Holder:
                 else average(rows, pd.Series(rows.columns["manual"]))
             )
             self._facts["manual"] = own
+
+    def _as_in_statsmodels(
+        self, source: sources.Source, roles: dict[str, Column]
+    ) -> tuple[sources.Source, dict[str, Column]]:
+        """Take ``missing`` out of the roles, and check ``var_weights``."""
+        if (missing := roles.pop("missing", None)) is not None:
+            check_choice("missing", missing, ("drop", "raise", "none"))
+        if roles.get("var_weights") is not None:
+            for role in ("exposure", "weights", "counts"):
+                if roles.get(role) is not None:
+                    raise TypeError(
+                        f"var_weights= is the volume behind an average, so leave out {role}=."
+                    )
+            if self._response.volume == "weights":
+                roles["weights"] = roles.pop("var_weights")
+        return replace(source, missing=missing), roles
+
+    def _per(self, rows: Portfolio) -> Values:
+        """What divides a row's total, to give the response as the user has it."""
+        return rows.volume if "var_weights" in self._layout.roles else 1.0
 
     def _read_parts(
         self,

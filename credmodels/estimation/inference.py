@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
-from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
 
 from .._types import Array, Values
+from ..errors import suggestion
+from .habits import not_offered
 from .model import Model
 from .record import Fit
 
@@ -38,7 +41,6 @@ class Inference(GenericLikelihoodModelResults):
     model: Model
     _fit: Fit
     use_t = False
-    scale = 1.0
 
     def _series(self, values: Values) -> pd.Series:
         return pd.Series(values, index=self.model.param_names, dtype=float, copy=True)
@@ -82,6 +84,11 @@ class Inference(GenericLikelihoodModelResults):
     def df_model(self) -> int:
         """The number of coefficients besides the intercept."""
         return self.model.df_model
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the design has an intercept, or a full set of dummies in its place; else 0."""
+        return self.model.k_constant
 
     @property
     def df_resid(self) -> float:
@@ -170,8 +177,8 @@ class Inference(GenericLikelihoodModelResults):
         ----------
         skip_single : bool
             Leave out terms with one coefficient.
-        extra_constraints : list of (str, array_like), optional
-            Further named restrictions.
+        extra_constraints : list of (str, str or array_like), optional
+            Further named restrictions, given as for `wald_test`.
         combine_terms : list of str, optional
             For each string, also test together all the terms that contain it.
         scalar : bool
@@ -187,17 +194,73 @@ class Inference(GenericLikelihoodModelResults):
         for text in combine_terms or ():
             tests.append((text, np.vstack([rows for name, rows in terms.items() if text in name])))
         found = []
-        for _, rows in (tests := tests + list(extra_constraints or ())):
-            defined = not np.isnan(self._arrays.cov_params(rows)).any()
-            test = self.wald_test(rows) if defined else None
+        for _, given in (tests := tests + list(extra_constraints or ())):
+            restriction = patsy.DesignInfo(self.model.param_names).linear_constraint(given)
+            rows = restriction.coefs
+            defined = len(rows) and not np.isnan(self._arrays.cov_params(rows)).any()
+            test = self.wald_test((rows, restriction.constants)) if defined else None
             found.append([*((test.statistic, test.pvalue) if test else (np.nan,) * 2), len(rows)])
         columns = ["statistic", "pvalue", "df_constraint"]
         table = pd.DataFrame(found, index=[name for name, _ in tests], columns=columns)
         return WaldTestResults(None, "chi2", None, table=table.astype({"pvalue": float}))
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Not offered: name the two levels in `t_test`."""
-        raise NotImplementedError("Compare two levels with t_test('area[T.B] = area[T.C]').")
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Test each pair of a factor's levels, with p-values corrected for their number.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor, as the formula writes it.
+        method : str or list of str
+            The correction, as in statsmodels' ``multipletests``.
+        alpha : float
+            The level at which to reject.
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        MultiCompResult
+            Its ``result_frame`` is the table.
+        """
+        factors = self.model._layout.coding.main_effects(len(self._fit.params))
+        if term_name not in factors:
+            hint = suggestion(term_name, factors) if factors else "It has none."
+            raise ValueError(f"{term_name!r} is not a categorical factor of the formula. {hint}")
+        place, rows = factors[term_name]
+        levels = self.model._layout.coding.factors[place].levels
+        labels = list(levels or () if factor_labels is None else factor_labels)
+        if len(labels) != len(rows):
+            raise ValueError(f"factor_labels needs {len(rows)} names; got {len(labels)}.")
+        first, second = np.triu_indices(len(rows), 1)
+        names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
+        contrasts = rows[second] - rows[first]
+        # A level without claims has no test, and must not spoil the others' correction.
+        tested = np.isfinite(np.diag(self._arrays.cov_params(contrasts)))
+        own = [name for name, each in zip(names, tested, strict=True) if each]
+        table = pd.DataFrame()
+        if own:
+            table = t_test_multi(self, contrasts[tested], method, alpha, contrast_names=own)
+        return MultiCompResult(
+            result_frame=table.reindex(names),
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=rows[:, rows.any(axis=0)],
+        )
+
+    get_nlfun = not_offered("get_nlfun", "Apply your function to the estimates of bootstrap().")
+    get_margeff = not_offered("get_margeff", "Use credmodels.relativities for each term's effect.")
+    get_influence = not_offered("get_influence", "Look at resid_deviance, or at check().")
+    initialize = not_offered(
+        "initialize", "Use model.predict(params) to price at other parameters."
+    )
 
 
 def critical_value(alpha: float) -> float:

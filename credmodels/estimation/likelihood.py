@@ -15,10 +15,10 @@ from ..data.basis import Basis, describe_empty, find_basis
 from ..data.design import Design
 from ..distributions.differences import differentiate
 from ..errors import DataError, check_choice
-from .covariance import find_clusters, sandwich, small_sample
+from .covariance import find_clusters, sandwich, small_sample, spelt
 from .model import Model
 from .objective import Objective, Search
-from .optimiser import OTHER_METHODS, Optimum, invert_information, progress, smooth
+from .optimiser import OTHER_METHODS, Optimum, invert_information, smooth
 from .profile import Profile, linear
 from .record import FLAT, Fit
 from .results import Results
@@ -142,6 +142,8 @@ class LikelihoodModel(Model, Generic[Fitted]):
         n_quad: int | None = None,
         disp: bool = False,
         callback: Callable[[Array], Any] | None = None,
+        tol: float | None = None,
+        full_output: bool = True,
     ) -> Fitted:
         """Fit by maximum likelihood, or by moments.
 
@@ -155,7 +157,8 @@ class LikelihoodModel(Model, Generic[Fitted]):
         maxiter : int
             The most iterations from each start.
         cov_type : {"nonrobust", "HC0", "cluster"}
-            The robust forms treat each risk, or each cluster of risks, as independent.
+            The robust forms treat each risk, or each cluster of risks, as independent. As in
+            statsmodels, the case does not matter, and ``"HC1"`` to ``"HC3"`` equal ``"HC0"``.
         cov_kwds : dict, optional
             ``{"groups": column}`` gives the clusters; by default they are the model's groups.
         n_quad : int, optional
@@ -165,6 +168,10 @@ class LikelihoodModel(Model, Generic[Fitted]):
             Print the log-likelihood at each step.
         callback : callable, optional
             Called with the parameters at each step.
+        tol : float, optional
+            Stop once the next step is under so many standard errors. By default, at rounding.
+        full_output : bool
+            Has no effect: ``mle_retvals`` is always kept.
 
         Returns
         -------
@@ -172,6 +179,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
         """
         if isinstance(start_params, str):
             raise TypeError(f"Write fit(method={start_params!r}): start_params comes first.")
+        method = "newton" if str(method).lower() == "irls" else method
         check_choice("method", method, ("newton", "moments", *OTHER_METHODS))
         rows, objective, moments = self._witness, self._objective, method == "moments"
         rough = None if n_quad is None else self._approximated(check_whole("n_quad", n_quad, 1))
@@ -179,12 +187,9 @@ class LikelihoodModel(Model, Generic[Fitted]):
             raise ValueError(
                 "A Dask table takes no method='moments', and no clusters but its risks."
             )
+        cov_type, told = spelt(cov_type), callback and self._told(callback)
         clusters = find_clusters(rows, self._frame, cov_type, cov_kwds)
-        search = Search(
-            check_whole("maxiter", maxiter),
-            progress(disp, callback and self._told(callback)),
-            "newton" if moments else method,
-        )
+        search = Search.of(maxiter, tol, disp, told, "newton" if moments else method)
         found = objective.optimum(
             search, None if start_params is None else self._start_at(start_params)
         )

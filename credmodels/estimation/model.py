@@ -27,6 +27,7 @@ from ..errors import DataError, FormatError
 from ..storage import layout as stored
 from ..storage.document import unwrap, wrap
 from .arguments import spell_out
+from .habits import not_offered
 from .holder import Holder, sizes
 from .profile import Profile
 from .record import Fit
@@ -141,8 +142,11 @@ class Model(Holder, GenericLikelihoodModel, ABC):
             return title
 
         given = self._arguments | {
-            role: named(name, rows.columns[role], f" {role}") for role, name in layout.roles.items()
+            role: named(name, rows.columns.get(role, rows.volume), f" {role}")
+            for role, name in layout.roles.items()
         }
+        if "weights" in layout.roles:
+            given.pop("var_weights", None)
         if given.get("groups") is not None:
             levels = enumerate(zip(layout.groups, rows.groupings, strict=True))
             given["groups"] = [
@@ -230,7 +234,7 @@ class Model(Holder, GenericLikelihoodModel, ABC):
     @property
     def endog(self) -> Array | None:
         """The response in the rows that are used."""
-        return None if self._rows is None else self._rows.y
+        return None if self._rows is None else self._rows.y / self._per(self._rows)
 
     @cached_property
     def exog(self) -> Array | None:
@@ -287,6 +291,10 @@ class Model(Holder, GenericLikelihoodModel, ABC):
 
     def initialize(self) -> None:
         """Nothing to do; statsmodels calls this."""
+
+    expandparams = not_offered("expandparams", "No parameter is held fixed; use offset= for that.")
+    reduceparams = not_offered("reduceparams", "No parameter is held fixed; use offset= for that.")
+    hessian_factor = not_offered("hessian_factor", "A risk's rows are dependent. Use hessian.")
 
     def nloglike(self, params: Values) -> float:
         """Minus the log-likelihood."""

@@ -1,12 +1,13 @@
 """Each group's premium relative to what it would pay without its own experience."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._types import Values
-from ..errors import DataError, listing, suggestion
+from ..errors import DataError, UndefinedMomentError, listing, suggestion
 from .inference import critical_value
 from .model import Model
 
@@ -74,6 +75,27 @@ class Modified(ABC):
                 table["actual"] * self._copies
             ).sum() / modified.sum()
         return table
+
+    def _random_effects(self) -> pd.DataFrame:
+        table = self._premiums_of(self._depth(None))
+        own, prior = table["premium"], table["collective"]
+        if np.isinf(prior).any():
+            raise UndefinedMomentError(
+                "The a-priori mean is infinite, so no effect is relative to it. Use premiums()."
+            )
+        effect = np.log(own / prior) if self.model._link.multiplies else own - prior
+        return effect.to_frame(self.model._layout.groups[-1] or "Group")
+
+    @property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """By label, what each innermost risk's experience adds to its linear predictor.
+
+        Where the terms multiply, that is the log of its `modifications`, and so of a posterior
+        mean. For many risks, or for another level, use that table.
+        """
+        if not self.model._layout.groups:
+            raise NotImplementedError("A model without groups= has no random effects.")
+        return dict(self._random_effects().iterrows())
 
     @property
     def _copies(self) -> Values:

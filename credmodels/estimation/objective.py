@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from .._checks import check_positive, check_whole
 from .._types import Array
 from ..data.basis import Basis
 from ..distributions.shapes import Shape, bounds, to_internal, to_natural
-from .optimiser import Optimum, Point, Problem, Report, best, maximise, run_other
+from .optimiser import Optimum, Point, Problem, Report, best, maximise, progress, run_other
 
 
 @dataclass
@@ -20,12 +23,29 @@ class Search:
     maxiter: int
     report: Report | None = None
     method: str = "newton"
+    #: The user's ``tol``, in standard errors. Ours are as tight as rounding allows.
+    tol: float = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        maxiter: int,
+        tol: float | None,
+        disp: bool,
+        callback: Callable[[Array], Any] | None,
+        method: str = "newton",
+    ) -> Search:
+        """From the arguments of ``fit``."""
+        check_positive(tol=tol or 0.0, zero=True)
+        return cls(check_whole("maxiter", maxiter), progress(disp, callback), method, tol or 0.0)
 
     def climb(
         self, objective: Objective, x: Array, tolerance: float = 1e-11, after: Optimum | None = None
     ) -> Optimum:
         """The nearest optimum, with the iterations of the climb that it comes ``after``."""
-        found = maximise(objective.problem(self.report), x, self.maxiter, tolerance)
+        found = maximise(
+            objective.problem(self.report), x, self.maxiter, max(tolerance, self.tol**2)
+        )
         return replace(found, iterations=found.iterations + (after.iterations if after else 0))
 
     def best_of(self, objective: Objective, starts: list[Array]) -> Optimum:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -22,14 +22,16 @@ from ..distributions.shapes import Position
 from ..errors import listing
 from .bootstrap import bootstrap
 from .checks import Checked
+from .covariance import AS_HC0
 from .dispersion import Dispersion
 from .doubt import Doubt
 from .model import Model
 from .modifications import Modified
 from .pricer import Pricer
+from .residuals import Residuals
 from .saving import Risks, Saved, restore_results
 from .spread import Spread
-from .summary import Table, Tables, estimate_tables, facts_table, fit_facts
+from .summary import Frames, Table, Tables, estimate_tables, estimates, facts_table, fit_facts
 
 PREMIUM_COLUMNS = ("weight", "observed", "collective", "z", "premium", "se")
 _FRACTIONS = (
@@ -39,7 +41,7 @@ _FRACTIONS = (
 )
 
 
-class Results(Spread, Saved, Doubt, Pricer, Modified, Checked):
+class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
     """A fitted model. Every model's ``fit`` returns a subclass of this."""
 
     #: Whether `premiums` moves a ``latest`` term to its last period.
@@ -103,7 +105,10 @@ class Results(Spread, Saved, Doubt, Pricer, Modified, Checked):
     def _cumulative(self) -> pd.DataFrame:
         """Observed and expected cumulative shares: by default, of the residuals as normal."""
         rows = self.model._portfolio
-        errors = np.sort(self.resid * np.sqrt(rows.get("weights", 1) / rows.get("exposure", 1)))
+        errors = np.sort(
+            (rows.y - self._expected(rows))
+            * np.sqrt(rows.get("weights", 1) / rows.get("exposure", 1))
+        )
         errors, ranks = (errors - errors.mean()) / errors.std(), np.arange(1, len(errors) + 1)
         return pd.DataFrame(
             {"observed": ranks / len(ranks), "expected": special.ndtr(errors)}, errors
@@ -223,17 +228,6 @@ class Results(Spread, Saved, Doubt, Pricer, Modified, Checked):
         """Convergence and the number of iterations, where statsmodels keeps them."""
         return {"converged": self.converged, "iterations": self._fit.iterations}
 
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The expected response in each fitted row; in a panel, given the risk's experience."""
-        portfolio = self.model._portfolio
-        return pd.Series(self._expected(portfolio), index=portfolio.index)
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
-        return self.model._portfolio.y - self.fittedvalues
-
     # statsmodels derives these from score_obs, which is wrong under weights and at a boundary.
 
     @property
@@ -300,7 +294,14 @@ class Results(Spread, Saved, Doubt, Pricer, Modified, Checked):
         """
         return bootstrap(self, check_whole("nrep", nrep, 1), np.random.default_rng(seed))
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Tables:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> Tables:
         """The fit's statistics, estimates and credibility structure.
 
         Parameters
@@ -309,6 +310,10 @@ class Results(Spread, Saved, Doubt, Pricer, Modified, Checked):
             One less the coverage of the intervals.
         title : str, optional
             A heading in place of the model's name.
+        yname : str, optional
+            Another name for the response.
+        xname : list of str, optional
+            Other names for the coefficients, or for all the parameters.
 
         Returns
         -------
@@ -316,10 +321,10 @@ class Results(Spread, Saved, Doubt, Pricer, Modified, Checked):
         """
         model, (tables, notes) = self.model, self._structure_tables()
         failed = [] if self.converged else ["The fit did not converge: do not rely on it."]
-        first = facts_table(
-            fit_facts(self, model._facts["risks"], self._balance),
-            title or f"{type(model).__name__} Results",
-        )
+        facts = fit_facts(self, model._facts["risks"], self._balance)
+        facts["Dep. Variable"] = yname or facts["Dep. Variable"]
+        first = facts_table(facts, title or f"{type(model).__name__} Results")
+        notes += [AS_HC0.format(self.cov_type)] * (self.cov_type in ("HC1", "HC2", "HC3"))
         limits, profiled = self._best_limits(alpha)
         if aliases := model._layout.coding.aliases:
             notes = [
@@ -327,7 +332,22 @@ class Results(Spread, Saved, Doubt, Pricer, Modified, Checked):
                 *notes,
             ]
         notes = [*failed, *self._fit.cautions.values(), *self._fit.boundary, *profiled, *notes]
-        return Tables([first, *estimate_tables(self, alpha, limits), *tables], notes)
+        return Tables([first, *estimate_tables(self, alpha, limits, xname), *tables], notes)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Frames:
+        """`summary`, whose ``tables`` are two DataFrames: the facts, and the estimates.
+
+        It prints as `summary` does, so ``float_format`` has no effect.
+        """
+        shown = self.summary(alpha, title=title, yname=yname, xname=xname)
+        return Frames(shown, estimates(self, alpha, self._best_limits(alpha)[0], xname))
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

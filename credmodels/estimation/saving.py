@@ -40,7 +40,8 @@ class Saved:
         """Drop the fitted rows. Predictions, the summary and a panel's premiums still work."""
         risks = self._saved_risks(rows=False)
         self.model = self.model._with_rows(None)
-        vars(self).pop("_own_posterior", None)
+        for name in ("_own_posterior", "_null"):
+            vars(self).pop(name, None)
         if risks is not None:
             self._risks = risks
         elif "_risks" in vars(self):

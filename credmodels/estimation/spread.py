@@ -141,7 +141,7 @@ def of_partitions(predict: _Method) -> _Method:
             pieces, example = self._map(lambda fit, rows, frame: price(fit, frame))
             return table(pieces, example())
         groups, like = self.model._layout.groups, pd.Series(index=exog._meta.index, dtype=float)
-        own = bool(groups) and options.get("which") != "prior"
+        own = bool(groups) and options.get("which", "mean") == "mean"
         if (
             own
             and self._many

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -127,6 +128,27 @@ class Tables(Summary):
         return "\n".join(table.as_csv() for table in [*self.tables, *notes])
 
 
+class Frames(summary2.Summary):
+    """A summary whose ``tables`` are DataFrames. It is written as safely as `Tables` are."""
+
+    def __init__(self, shown: Tables, table: pd.DataFrame) -> None:
+        super().__init__()
+        self.add_df(pd.DataFrame(shown.tables[0].data), index=False, header=False)
+        self.add_df(table)
+        self._shown, self.title, self.extra_txt = shown, shown.tables[0].title, shown._notes
+
+    def as_text(self) -> str:
+        return self._shown.as_text()
+
+    def as_html(self) -> str:
+        return self._shown.as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self._shown.as_latex()
+
+    __repr__ = as_text
+
+
 def facts_table(facts: dict[str, str], title: str = "") -> Table:
     """Named facts in two columns."""
     items = [(f"{name}:", value) for name, value in facts.items()]
@@ -164,12 +186,32 @@ def fit_facts(results: Any, risks: list[int], balance: float) -> dict[str, str]:
     }
 
 
-def estimate_tables(results: Any, alpha: float, intervals: pd.DataFrame) -> list[Table]:
-    """The coefficients with their tests, and the shapes."""
-    ends, width = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], len(results.model.exog_names)
+def estimates(
+    results: Any, alpha: float, intervals: pd.DataFrame, xname: Sequence[str] | None
+) -> pd.DataFrame:
+    """The parameters with their tests, under the headings of statsmodels' ``summary2``."""
+    names, width = results.model.param_names, len(results.model.exog_names)
+    if xname is not None and len(xname) not in (width, len(names)):
+        raise ValueError(
+            f"xname needs {width} names, or {len(names)} with the shapes; got {len(xname)}."
+        )
+    given = [] if xname is None else list(map(str, xname))
     columns = results.params, results.bse, results.tvalues, results.pvalues, intervals
-    rows = []
-    for name, (value, se, z, p, *limits) in pd.concat(columns, axis=1).iterrows():
+    header = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return pd.DataFrame(np.column_stack(columns), given + names[len(given) :], header)
+
+
+def estimate_tables(
+    results: Any, alpha: float, intervals: pd.DataFrame, xname: Sequence[str] | None
+) -> list[Table]:
+    """The coefficients with their tests, and the shapes."""
+    table, width, rows = (
+        estimates(results, alpha, intervals, xname),
+        len(results.model.exog_names),
+        [],
+    )
+    ends = list(table.columns[-2:])
+    for name, (value, se, z, p, *limits) in table.iterrows():
         test = ["-" if np.isnan(each) else f"{each:.3f}" for each in (z, p)]
         rows.append([name, number(value), number(se, 5), *test, *(number(x, 5) for x in limits)])
     shapes = [row[:3] + row[5:] for row in rows[width:]]

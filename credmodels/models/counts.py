@@ -47,6 +47,8 @@ class CountModel(MixedModel[CountResults]):
         crossed: Column = None,
         heterogeneity: str | None = None,
         zero_inflation: str | None = None,
+        var_weights: Column = None,
+        missing: str | None = None,
     ) -> None:
         self._start(
             endog,
@@ -59,6 +61,8 @@ class CountModel(MixedModel[CountResults]):
             offset=offset,
             manual=manual,
             freq_weights=freq_weights,
+            var_weights=var_weights,
+            missing=missing,
         )
 
     @classmethod

@@ -71,6 +71,8 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
         deductible: Column = None,
         limit: Column = None,
         zero_inflation: str | None = None,
+        var_weights: Column = None,
+        missing: str | None = None,
     ) -> None:
         if groups is None:
             raise TypeError("GLMMCredibility needs groups=, the risk that each row belongs to.")
@@ -99,6 +101,8 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
             manual=manual,
             freq_weights=freq_weights,
             **amounts,
+            var_weights=var_weights,
+            missing=missing,
         )
 
     def _configure(self, grouped: bool) -> None:

@@ -61,6 +61,8 @@ class PoissonMixture(CountModel):
         manual: Column = None,
         crossed: Column = None,
         zero_inflation: str | None = None,
+        var_weights: Column = None,
+        missing: str | None = None,
     ) -> None:
         if check_whole("n_components", n_components, 1) > MAX_COMPONENTS:
             raise ValueError(f"n_components must be at most {MAX_COMPONENTS}; got {n_components}.")
@@ -76,6 +78,8 @@ class PoissonMixture(CountModel):
             offset=offset,
             manual=manual,
             freq_weights=freq_weights,
+            var_weights=var_weights,
+            missing=missing,
         )
 
     @classmethod

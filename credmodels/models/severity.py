@@ -47,8 +47,15 @@ class SeverityModel(MixedModel[SeverityResults]):
         manual: Column = None,
         crossed: Column = None,
         heterogeneity: str | None = None,
+        var_weights: Column = None,
+        missing: str | None = None,
     ) -> None:
-        cover = {"counts": counts, "deductible": deductible, "limit": limit}
+        cover = {
+            "counts": counts,
+            "deductible": deductible,
+            "limit": limit,
+            "var_weights": var_weights,
+        }
         for name, value in cover.items():
             if value is not None and name in self._refuses:
                 raise TypeError(
@@ -64,6 +71,7 @@ class SeverityModel(MixedModel[SeverityResults]):
             offset=offset,
             manual=manual,
             freq_weights=freq_weights,
+            missing=missing,
             **cover,
         )
 

@@ -108,7 +108,7 @@ class Lognormal(SeverityModel):
     3293
     """
 
-    _refuses = ("counts",)
+    _refuses = ("counts", "var_weights")
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
@@ -159,10 +159,19 @@ class _WeibullModel(SeverityModel):
         manual: Column = None,
         crossed: Column = None,
         heterogeneity: str | None = None,
+        missing: str | None = None,
     ) -> None:
         roles = {"offset": offset, "manual": manual, "freq_weights": freq_weights}
         self._start(
-            endog, exog, groups, crossed, heterogeneity, deductible=deductible, limit=limit, **roles
+            endog,
+            exog,
+            groups,
+            crossed,
+            heterogeneity,
+            deductible=deductible,
+            limit=limit,
+            **roles,
+            missing=missing,
         )
 
 

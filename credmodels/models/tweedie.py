@@ -52,10 +52,22 @@ class Tweedie(MixedModel[LossResults]):
         manual: Column = None,
         freq_weights: Column = None,
         crossed: Column = None,
+        var_weights: Column = None,
+        missing: str | None = None,
     ) -> None:
         self._options = {"power": power and float(power)}
         roles = {"offset": offset, "manual": manual, "freq_weights": freq_weights}
-        self._start(endog, exog, groups, crossed, None, exposure=exposure, **roles)
+        self._start(
+            endog,
+            exog,
+            groups,
+            crossed,
+            None,
+            exposure=exposure,
+            **roles,
+            var_weights=var_weights,
+            missing=missing,
+        )
 
     @classmethod
     def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:

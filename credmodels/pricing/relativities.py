@@ -37,16 +37,16 @@ def relativities(results: Results, alpha: float = 0.05, *, base: str = "referenc
     check_choice("base", base, ("reference", "largest"))
     view, largest = View(results), base == "largest"
     coding, identity = view.layout.coding, np.eye(len(results.params))
-    alone = {coding.factors[p[0][0]].code: p[0] for p in coding.products if len(p) == 1}
+    factors = coding.main_effects(len(identity))
     rows: dict[tuple[str, str], Array] = {}
     volumes, shapes = dict[tuple[str, str], float](), curves(view, 9) if largest else {}
     drawn = np.any([np.abs(each).sum(axis=0) for _, each in shapes.values()], axis=0) | np.zeros(
         len(identity), bool
     )
     for term, (start, stop) in coding.terms.items():
-        place, contrast = alone.get(term, (0, None))
-        if contrast is not None:
-            levels, weights = coding.factors[place].levels or [], contrast @ identity[start:stop]
+        if term in factors:
+            place, weights = factors[term]
+            levels = coding.factors[place].levels or []
             own = view.exposures[place] if largest else None
             for at in range(len(levels)) if own is None else natural_order(levels):
                 rows[key := (term, str(levels[at]))] = weights[at] - (
@@ -83,14 +83,13 @@ def curves(view: View, points: int) -> dict[str, tuple[Array, Array]]:
         with suppress(DataError, TypeError):
             shares = np.r_[0.5, np.linspace(0.005, 0.995, points)]
             middle, *values = np.quantile(frame[name].to_numpy(float), shares, method="lower")
-            columns, centre = coding.columns_of(name, middle, view.rows.design.values)
+            columns, centre = coding.columns_of(name, middle)
             if len(columns) > 1:
                 found[name] = (
                     np.unique(values),
                     np.zeros((len({*values}), len(view.results.params))),
                 )
                 found[name][1][:, columns] = [
-                    coding.columns_of(name, x, view.rows.design.values)[1] - centre
-                    for x in found[name][0]
+                    coding.columns_of(name, x)[1] - centre for x in found[name][0]
                 ]
     return found

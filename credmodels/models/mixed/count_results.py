@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate
+from scipy import interpolate, special
 
 from ..._types import Array, Values
+from ...data.portfolio import Portfolio
 from ...estimation.cases import Cases
 from ...estimation.dispersion import CountScatter
 from ...estimation.pricer import RatingClass
@@ -69,6 +70,27 @@ class CountResults(RateResults):
     def _frequencies(self, min_expected: float) -> pd.DataFrame:
         """The table of `gof`, without the risks' scores that only its p-value needs."""
         return self._pearson(min_expected, None).table
+
+    def _unit_variance(self, rows: Portfolio, mean: Array) -> Array:
+        return self._variance(rows, mean)
+
+    def _unit_deviance(self, rows: Portfolio, mean: Array) -> Array:
+        """That of the variance ``μ + aμ²``: the negative binomial's, and Poisson's at a = 0."""
+        y, own = rows.y, self._expected(rows)
+        a = np.maximum((self._variance(rows, own) - own) / np.maximum(own, 1e-100) ** 2, 1e-200)
+        if not np.isfinite(a).all():
+            raise NotImplementedError("The fitted variance is infinite. Use resid_quantile().")
+        return 2 * (
+            special.rel_entr(y, mean) - (y + 1 / a) * np.log1p(a * (y - mean) / (1 + a * mean))
+        )
+
+    def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
+        given, y = self._conditioned(rows), rows.y.astype(int)
+        p, which = goodness.count_probabilities(
+            self._kernel, self._row_shapes(), given, self._scale(given), self._real(rows.sides)
+        )
+        below, above = p.cumsum(axis=1) - p, p[:, ::-1].cumsum(axis=1)[:, ::-1] - p
+        return below[which, y], p[which, y], above[which, y]
 
     def _cumulative(self) -> pd.DataFrame:
         table = self._frequencies(0).reset_index(drop=True)

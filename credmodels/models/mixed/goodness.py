@@ -70,6 +70,23 @@ def _probabilities(kernel: Kernel, shape: Array, scales: Array, top: int) -> Arr
     return np.column_stack([p, np.maximum(1 - p.sum(axis=1), 0)])
 
 
+def count_probabilities(
+    kernel: Kernel, shape: Array, rows: Portfolio, scale: Array, real: Values
+) -> tuple[Array, Array]:
+    """The `_probabilities` of each distinct row up to the most claims, and each row's place."""
+    keys = [scale, *shape[: shape.ndim - 1], *[real] * np.ndim(real)]
+    which, example = combine((pd.factorize(each)[0] for each in keys), len(scale))
+    scales, shape = scale[example], shape if shape.ndim == 1 else shape[:, example]
+    top = int(rows.y.max())
+    if top * len(scales) > _MOST_CELLS or top > 10**6:
+        raise DataError(f"Counts as large as {top:,} give too many cells for this test.")
+    p = _probabilities(kernel, shape, scales, top)
+    if np.ndim(real):
+        p *= real[example, None]
+        p[:, 0] += 1 - real[example]
+    return p, which
+
+
 def pearson(
     kernel: Kernel,
     shape: Array,
@@ -84,19 +101,11 @@ def pearson(
 
     ``real`` is the probability that each row is no extra zero.
     """
-    keys = [scale, *shape[: shape.ndim - 1], *[real] * np.ndim(real)]
-    which, example = combine((pd.factorize(each)[0] for each in keys), len(scale))
-    scales, shape = scale[example], shape if shape.ndim == 1 else shape[:, example]
-    top, weights = int(rows.y.max()), rows.get("freq_weights", 1)
-    if top * len(scales) > _MOST_CELLS or top > 10**6:
-        raise DataError(f"Counts as large as {top:,} give too many cells for Pearson's test.")
-    p, y = _probabilities(kernel, shape, scales, top), rows.y.astype(int)
-    if np.ndim(real):
-        p *= real[example, None]
-        p[:, 0] += 1 - real[example]
+    (p, which), y = count_probabilities(kernel, shape, rows, scale, real), rows.y.astype(int)
+    weights = rows.get("freq_weights", 1)
     expected = np.bincount(which, weights) @ p
     starts = _pool(expected, min_expected)
-    observed = np.add.reduceat(np.bincount(y, weights, top + 2), starts)
+    observed = np.add.reduceat(np.bincount(y, weights, p.shape[1]), starts)
     expected = np.add.reduceat(expected, starts)
     labels = [
         f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in zip(starts, starts[1:], strict=False)

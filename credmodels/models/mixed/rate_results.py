@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..._types import Column
+from ..._types import Array, Column
+from ...data.portfolio import Portfolio
+from ...distributions.terms import Mesh
 from ...estimation.cases import read_cases
 from ...estimation.dispersion import LossScatter
+from ...estimation.linear import or_linear
 from ...estimation.prediction import Prediction
 from ...estimation.spread import by_partition, of_partitions
 from .results import MixedResults
@@ -38,6 +42,7 @@ class RateResults(MixedResults):
         return self._premiums_of(self._depth(level), rule)
 
     @of_partitions
+    @or_linear
     def predict(
         self,
         exog: Any = None,
@@ -61,8 +66,8 @@ class RateResults(MixedResults):
             without the group column, gets the a-priori premium.
         history : DataFrame, optional
             Experience to price from in place of the fitted rows. Nothing is refitted.
-        which : {"mean", "prior"}
-            With each risk's experience, or without.
+        which : {"mean", "prior", "linear"}
+            With each risk's experience, or without; or the linear predictor, which has none.
         rule : {"bayes", "buhlmann"}
             The posterior mean, or the best linear approximation to it.
 
@@ -74,6 +79,7 @@ class RateResults(MixedResults):
         given = {"exposure": exposure, "offset": offset, "manual": manual}
         return self._predict(read_cases(self, exog, given, groups, history, which), rule)
 
+    @or_linear
     def get_prediction(
         self,
         exog: Any = None,
@@ -99,3 +105,26 @@ class LossResults(RateResults):
 
     _measure = "density of ratios, with a mass at zero"
     _scatter = LossScatter
+
+    @property
+    def _power(self) -> float:
+        return float(self.params["power"])
+
+    @property
+    def scale(self) -> float:
+        """The dispersion φ, where a ratio's variance is ``φ·mean^power / exposure``."""
+        return float(self.params["dispersion"])
+
+    def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
+        kernel, shape, size = self._kernel, self._shape, rows.get("exposure", 1)
+        scale = np.maximum(self._scale(self._conditioned(rows)), 1e-100)
+        # The distribution function changes over a total's relative error, so the nodes must too.
+        noise = kernel.row_moment(2, scale, size, shape) - 1
+        mesh = Mesh(22.0, max_step=np.sqrt(noise.min()).clip(0.02, 0.5))
+        levels, shares = kernel.grid(*kernel.condense(np.zeros(1), np.zeros(1)), shape, mesh)
+        upto = sum(
+            share * kernel.conditional_cdf(rows.y, scale, level, shape, size)
+            for level, share in zip(levels, shares, strict=True)
+        )
+        # That sum leaves out about 1e-7.
+        return upto * (rows.y > 0), upto * (rows.y == 0), np.maximum(1 - upto, 1e-9)

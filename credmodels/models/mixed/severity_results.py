@@ -14,6 +14,7 @@ from ...distributions.kernel import Estimate
 from ...errors import BoundaryWarning, DataError, UndefinedMomentError, warn
 from ...estimation.cases import Cases, read_cases
 from ...estimation.dispersion import AmountScatter
+from ...estimation.linear import or_linear
 from ...estimation.prediction import Prediction
 from ...estimation.spread import by_partition, of_partitions
 from ...structure import Structure
@@ -89,6 +90,25 @@ class SeverityResults(MixedResults):
             found[:, at] = (log_mean(values + step) - log_mean(values - step)) / (2 * step[at])
         return np.nan_to_num(found, posinf=0, neginf=0)
 
+    @property
+    def scale(self) -> float:
+        """A claim's squared coefficient of variation; with groups, given its risk's level."""
+        kernel, shape = self._kernel, self._shape
+        ratio, (level, variance) = (
+            kernel.row_moment(2, np.array(1.0), 1.0, shape),
+            kernel.prior(shape),
+        )
+        if self.model._layout.groups:
+            return float(ratio - 1)
+        return float(ratio * (1 + variance / level**2) - 1) if np.isfinite(variance) else np.inf
+
+    def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
+        scale, limit = self._scale(self._conditioned(rows)), rows.get("limit", np.inf)
+        cover = rows.get("deductible", 0) / scale, rows.get("counts", 1), self._row_shapes()
+        above = self._kernel.survival_above(np.minimum(rows.y, limit) / scale, *cover)
+        # Below 1e-16 the difference has no digits left.
+        return np.maximum(1 - above, 1e-16), above * (rows.y >= limit), above * (rows.y < limit)
+
     def _cumulative(self) -> pd.DataFrame:
         return self.gof().table
 
@@ -121,6 +141,7 @@ class SeverityResults(MixedResults):
         return self._premiums_of(self._depth(level), rule, limit)
 
     @of_partitions
+    @or_linear
     def predict(
         self,
         exog: Any = None,
@@ -146,6 +167,7 @@ class SeverityResults(MixedResults):
         self._identified(cases.columns.get("above", 0.0))
         return self._predict(cases, rule)
 
+    @or_linear
     def get_prediction(
         self,
         exog: Any = None,
