@@ -125,3 +125,13 @@ def test_a_spline_is_level_beyond_its_ends_and_says_so(data, terms, tmp_path):
     with pytest.warns(cm.ExtrapolationWarning, match="in 2 rows beyond") as said:
         prices = fit.predict(new)
     assert len(said) == 1 and prices.equals(fit.predict(new.assign(driver=[18, 40, 79])))
+
+
+@pytest.mark.parametrize(
+    "terms", ["C(policy % 30) + power", "C(year):bs(driver, df=3):area + age:power + C(year, Sum)"]
+)
+def test_the_sparse_product_with_a_basis_is_the_dense_one(data, terms):
+    design = cm.Poisson.from_formula(f"claims ~ {terms}", data)._portfolio.design
+    basis, cells = np.random.default_rng(0).normal(size=(design.width,) * 2), np.arange(9, 200)
+    assert design.width >= 20 and design.n_cells > 10 * design.width
+    assert_allclose(design.in_basis(basis)(cells), design.matrix(cells) @ basis, atol=1e-12)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import sparse
 
 from .._types import Array
 from ..errors import DataError
@@ -21,6 +23,8 @@ from .factors import Factor
 MAX_COEFFICIENTS = 2000
 #: Elements of the design matrix that are built at once.
 CHUNK = 2**19
+#: With fewer columns, a dense product is quicker than a sparse one.
+_WIDE = 20
 
 #: Factors whose columns multiply together: each one's position, and its contrast if categorical.
 Product = list[tuple[int, Array | None]]
@@ -157,6 +161,39 @@ class Design:
     def matrix(self, cells: Array) -> Array:
         """The dense rows of these cells."""
         return self.coding.matrix([each.take(cells, axis=0) for each in self.values], len(cells))
+
+    def in_basis(self, basis: Array) -> Callable[[Array], Array]:
+        """A function of cells that gives ``matrix(cells) @ basis``, without the dummies' zeros."""
+        coding, tables, start = self.coding, [], 0
+        if coding.aliases or self.width < _WIDE or self.n_cells < 10 * self.width:
+            return lambda cells: self.matrix(cells) @ basis
+        # A product's rows of the basis, for each combination of its levels and numeric columns.
+        for product in coding.products:
+            parts = [np.eye(self.values[at].shape[1]) if c is None else c for at, c in product]
+            whole: Array = functools.reduce(lambda a, b: np.kron(b, a), parts, np.ones((1, 1)))
+            tables.append(whole @ basis[start : (start := start + whole.shape[1])])
+        table, firsts = np.vstack(tables), np.cumsum([0, *map(len, tables)])
+
+        def matrix(cells: Array) -> Array:
+            places, entries = [], []
+            for product, first in zip(coding.products, firsts, strict=False):
+                place, entry, stride = np.full((1, len(cells)), first), np.ones((1, len(cells))), 1
+                for at, contrast in product:
+                    own = self.values[at].take(cells, axis=0)
+                    if contrast is None:
+                        place = np.vstack([place + stride * each for each in range(own.shape[1])])
+                        entry = np.vstack([entry * each for each in own.T])
+                    else:
+                        place = place + stride * own.astype(int)
+                    stride *= own.shape[1] if contrast is None else len(contrast)
+                places.append(place)
+                entries.append(entry)
+            place, entry = np.vstack(places).T, np.vstack(entries).T
+            starts = np.arange(len(cells) + 1) * place.shape[1]
+            shape = len(cells), len(table)
+            return sparse.csr_array((entry.ravel(), place.ravel(), starts), shape=shape) @ table
+
+        return matrix
 
     def chunks(self, cells: Array | None = None) -> Iterator[tuple[Array, Array]]:
         """Some cells (by default all) and their dense rows, in pieces of bounded size."""

@@ -13,7 +13,17 @@ from .._checks import check_positive, check_whole
 from .._types import Array
 from ..data.basis import Basis
 from ..distributions.shapes import Shape, bounds, to_internal, to_natural
-from .optimiser import Optimum, Point, Problem, Report, best, maximise, progress, run_other
+from .optimiser import (
+    Optimum,
+    Point,
+    Problem,
+    Report,
+    best,
+    invert_information,
+    maximise,
+    progress,
+    run_other,
+)
 
 
 @dataclass
@@ -47,6 +57,15 @@ class Search:
             objective.problem(self.report), x, self.maxiter, max(tolerance, self.tol**2)
         )
         return replace(found, iterations=found.iterations + (after.iterations if after else 0))
+
+    def step(self, objective: Objective, x: Array) -> Optimum:
+        """One Newton step from near an interior optimum, without a look at where it ends."""
+        problem = objective.problem()
+        if np.isfinite((point := problem(x, True)).value):
+            if self.report:
+                self.report(0, point.value, x)
+            x = x + invert_information(-point.hessian, problem.held)[0] @ point.gradient
+        return Optimum(x, point, False, 1, problem.held)
 
     def best_of(self, objective: Objective, starts: list[Array]) -> Optimum:
         """Climb from the first start, and from the others unless that settles it."""

@@ -177,10 +177,12 @@ class Panel:
 
     def map(self, function: Callable[[Block, Array], _T], design: bool = True) -> Iterator[_T]:
         """``function`` of each block, and if wanted of its cells' design in the basis."""
+        build = None
         for block in self.blocks:
             matrix = block.matrix if design else np.zeros(0)
             if matrix is None:
-                matrix = self.design.matrix(block.cells) @ self.basis.matrix
+                build = build or self.design.in_basis(self.basis.matrix)
+                matrix = build(block.cells)
                 if matrix.nbytes <= self.room:
                     block.matrix, self.room = matrix, self.room - matrix.nbytes
             yield function(block, matrix)

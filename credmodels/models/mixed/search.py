@@ -65,7 +65,8 @@ class Mixed(Likelihood):
             return None
         # The last step, from within 0.01 standard errors, is taken and leaves their square.
         if self.kernel.integrates:
-            found = self._finish(search, replace(near, iterations=0), 1e-4)
+            first = search.step(replace(self, mesh=small.mesh), near.x)
+            found = self._finish(search, first, 1e-4)
         else:
             found = search.climb(self, near.x, 1e-4)
         return found if found.converged and not found.fixed.any() else None
