@@ -170,7 +170,7 @@ class Design:
         # A product's rows of the basis, for each combination of its levels and numeric columns.
         for product in coding.products:
             parts = [np.eye(self.values[at].shape[1]) if c is None else c for at, c in product]
-            whole: Array = functools.reduce(lambda a, b: np.kron(b, a), parts, np.ones((1, 1)))
+            whole = functools.reduce(np.kron, parts[::-1], np.ones((1, 1)))  # type: ignore[arg-type]
             tables.append(whole @ basis[start : (start := start + whole.shape[1])])
         table, firsts = np.vstack(tables), np.cumsum([0, *map(len, tables)])
 

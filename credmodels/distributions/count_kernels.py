@@ -8,7 +8,7 @@ from .finite import PointLaw
 from .kernel import Estimate, Experience, Kernel, chain
 from .laws import GammaLaw
 from .mixing import MixingLaw
-from .quadrature import Conditional, NegativeBinomialRows, Tilt
+from .quadrature import Conditional, NegativeBinomialRows, Tilt, integrate
 from .shapes import Position, variance
 from .special import centred, negative_binomial_logpmf
 from .tails import tail_integral
@@ -170,8 +170,18 @@ class NegativeBinomialKernel(PoissonKernel):
 
     def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         given = self.conditional(rows, eta, shape)
-        terms = self.law.integrate(given, shape[:-1], mesh, derivatives)
+        nodes, root = self.law.nodes(given, shape[:-1], mesh, derivatives), self.own(shape)
+        # Nearer to the Poisson these derivatives cancel, and differences take over.
+        known = derivatives and root > 0.05 and len(nodes.du) == len(self.law.shapes)
+        terms = integrate(given, nodes, derivatives, given.in_dispersion if known else None)
         terms.value += given.constant
+        if known:
+            first, second = _rise_slopes(rows, root**-2)
+            terms.d_shape[-1] += first
+            # From λ = log k to the root of k.
+            terms.dd_shape[-1, -1] += second - terms.d_shape[-1] / 2
+            for each in (terms.d_shape, terms.cross, terms.dd_shape, terms.dd_shape.swapaxes(0, 1)):
+                each[-1] *= 2 / root
         return terms
 
     def experience(self, rows: Rows, eta: Array, shape: Array) -> Experience:
@@ -186,3 +196,13 @@ class NegativeBinomialKernel(PoissonKernel):
 
     def posterior(self, experience: Experience, shape: Array) -> Estimate:
         return Estimate(experience["mean"], experience["variance"])
+
+
+def _rise_slopes(rows: Rows, a: float) -> tuple[Array, Array]:
+    """Two derivatives in ``-log a`` of each risk's ``Σ log[Γ(a + y) / (Γ(a)·a^y)]``."""
+    some, found = rows.y > 1, np.zeros((2, *rows.y.shape))
+    y, which = np.unique(rows.y[some], return_inverse=True)
+    rise = a * (special.digamma(a + y) - special.digamma(a))
+    bend = a**2 * (special.polygamma(1, a + y) - special.polygamma(1, a))
+    found[0][some], found[1][some] = (y - rise)[which], (rise + bend)[which]
+    return rows.total(found[0]), rows.total(found[1])

@@ -35,6 +35,15 @@ class Local(NamedTuple):
     dd_eta: Array | None  # (T, Q, R)
 
 
+class Own(NamedTuple):
+    """Its derivatives in one shape of the rows: the first, the second, and the mixed ones."""
+
+    slope: Array  # (Q, R)
+    bend: Array  # (Q, R)
+    du: Array  # (Q, R)
+    d_eta: Array  # (T, Q, R)
+
+
 class Conditional(Protocol):
     """The log-likelihood of risks' rows, given their log levels."""
 
@@ -94,6 +103,19 @@ class NegativeBinomialRows:
         bend = np.negative(np.divide(pull, rest, out=rest), out=rest)
         slope = np.add(pull, self._claims, out=pull)
         return Local(value, slope.sum(axis=0), bend.sum(axis=0), slope, bend, bend)
+
+    def in_dispersion(self, u: Array, local: Local) -> Own:
+        """The derivatives in ``λ = log k``, but for those of `constant`.
+
+        With ``r = o/(1 + o)``, a row's slope is ``log(1 + o)/k - (y + 1/k)·r``. As u and λ move o
+        alike, every derivative is that in u, and what comes of the ``1/k`` in front.
+        """
+        odds, inverse = self._odds * np.exp(u), (self._size - self._claims)
+        logs = np.einsum("tqr,tr->qr", np.log1p(odds), inverse[:, 0])
+        share = np.multiply(odds / (1 + odds), inverse, out=odds)
+        shares = share.sum(axis=0)
+        slope, bend = logs + local.du - self.n, 2 * shares - logs + local.duu
+        return Own(slope, bend, shares + local.duu, np.add(share, local.d_eta_u, out=share))
 
 
 def place(integrand: Integrand, start: Array, spread: Values, mesh: Mesh) -> tuple[Array, Array]:
@@ -180,8 +202,16 @@ class Nodes(NamedTuple):
     ddw: Values = ()  # (S, S, Q, R)
 
 
-def integrate(conditional: Conditional, nodes: Nodes, derivatives: bool) -> Terms:
-    """The log of the integral. Its derivatives are posterior moments (Louis 1982)."""
+def integrate(
+    conditional: Conditional,
+    nodes: Nodes,
+    derivatives: bool,
+    own: Callable[[Array, Local], Own] | None = None,
+) -> Terms:
+    """The log of the integral. Its derivatives are posterior moments (Louis 1982).
+
+    Those in the law's shapes come first, and then any that ``own`` gives.
+    """
     if not derivatives:
         return Terms(normalise(conditional.value(nodes.u) + nodes.log_weight)[0])
     local = conditional.local(nodes.u)
@@ -192,9 +222,10 @@ def integrate(conditional: Conditional, nodes: Nodes, derivatives: bool) -> Term
     terms = Terms(value, d_eta, dd_eta)
 
     count = len(nodes.du)
-    terms.d_shape = np.empty((count, len(value)))
-    terms.dd_shape = np.empty((count, count, len(value)))
-    terms.cross = np.empty((count, *d_eta.shape))
+    size = count + (own is not None)
+    terms.d_shape = np.empty((size, len(value)))
+    terms.dd_shape = np.empty((size, size, len(value)))
+    terms.cross = np.empty((size, *d_eta.shape))
     scores = []
     for i in range(count):
         score = local.du * nodes.du[i]
@@ -210,6 +241,15 @@ def integrate(conditional: Conditional, nodes: Nodes, derivatives: bool) -> Term
             if nodes.ddu is not None:
                 bend += _mean(local.du * nodes.ddu[i, j], p)
             terms.dd_shape[i, j] = terms.dd_shape[j, i] = bend
+    if own:
+        last = own(nodes.u, local)
+        terms.d_shape[-1] = _mean(last.slope, p)
+        weighted = p * (score := last.slope - terms.d_shape[-1])
+        terms.cross[-1] = _mean(spread, weighted) + _mean(last.d_eta, p)
+        terms.dd_shape[-1, -1] = _mean(score, weighted) + _mean(last.bend, p)
+        for j in range(count):
+            bend = _mean(scores[j], weighted) + _mean(last.du * nodes.du[j], p)
+            terms.dd_shape[-1, j] = terms.dd_shape[j, -1] = bend
 
     if len(spread) == 1:
         terms.dd_eta += _mean(spread, spread[0] * p)
