@@ -24,7 +24,7 @@ TREES = {
 UPPER = ("comparison", "pricing", "plots", "reporting", "cli")
 MODELS = sorted({case.model for case in cases.ALL}, key=str)
 LAYERS = [
-    "_version _types _text _optional _checks errors",
+    "_version _types _text _optional _cached _checks errors",
     "_tables _drawing",
     "structure",
     "distributions conjugate limited_fluctuation",

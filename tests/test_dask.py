@@ -1,6 +1,7 @@
 """Fits to partitions are the fits in memory."""
 
 import os
+import threading
 
 import dask
 import dask.dataframe as dd
@@ -110,6 +111,22 @@ def test_partitions_agree_with_memory(model, formula, options, fit, tmp_path):
     assert len(cm.compare({"whole": whole, "parts": loaded})) == 2 and "Balance" in str(
         parts.summary()
     )
+
+
+@pytest.mark.parametrize("model", [cm.PoissonLognormal, cm.BuhlmannStraub])
+def test_the_default_scheduler_of_threads_does_not_deadlock(model, tmp_path):
+    def work():
+        fit = model.from_formula(
+            "amount ~ 1" if model is cm.BuhlmannStraub else "claims ~ x",
+            split(portfolio()),
+            **PANEL,
+        ).fit()
+        fit.summary(), fit.save(tmp_path / "fit.json"), fit.premiums().compute()
+
+    with dask.config.set(scheduler="threads"):
+        (thread := threading.Thread(target=work, daemon=True)).start()
+        thread.join(120)
+    assert not thread.is_alive() and len(cm.load(tmp_path / "fit.json").premiums()) == 600
 
 
 def test_risks_that_are_whole_are_not_shuffled(monkeypatch):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from .._cached import cached_property
 from .._checks import check_positive
 from .._types import Array, Column, Values
 from ..data.portfolio import Portfolio

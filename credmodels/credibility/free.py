@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from .._cached import cached_property
 from .._checks import check_positive
 from .._types import Array, Column, Values
 from ..data.portfolio import Portfolio

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from .._cached import cached_property
 from .._types import Array
 from ..data.grouping import Grouping
 from ..data.portfolio import Portfolio

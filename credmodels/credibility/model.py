@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg
 
+from .._cached import cached_property
 from .._types import Array, Column, State, Values
 from ..data.basis import find_basis
 from ..data.response import IDENTITY

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from .._cached import cached_property
 from .._checks import check_positive, check_whole
 from .._types import Array, Column, Values
 from ..data.basis import Basis, describe_empty, find_basis, regress

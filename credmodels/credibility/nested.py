@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from .._cached import cached_property
 from .._types import Array
 from ..data.grouping import Grouping
 from ..errors import DataError

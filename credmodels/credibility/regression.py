@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
+from .._cached import cached_property
 from .._types import Array
 from ..errors import DataError
 from .gaussian import Dependence, Sample, check_epv, cross

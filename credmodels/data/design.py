@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
+from .._cached import cached_property
 from .._types import Array
 from ..errors import DataError
 from .columns import combine, rarely_repeats, refuse

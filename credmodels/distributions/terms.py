@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from .._cached import cached_property
 from .._types import Array, Values
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from .._cached import cached_property
 from .._checks import check_whole
 from .._types import Array, Column, State, Values
 from ..data.basis import Basis, describe_empty, find_basis

@@ -7,7 +7,6 @@ import functools
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Self, TypeVar
 
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
+from .._cached import cached_property
 from .._types import Array, Column, State, Values
 from ..data import sources
 from ..data.expressions import caller_namespace

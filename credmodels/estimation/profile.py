@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from .._cached import cached_property
 from .._types import Array
 from ..distributions.shapes import Shape
 from .optimiser import Point, Problem, best, invert_information, maximise

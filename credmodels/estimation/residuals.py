@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._cached import cached_property
 from .._types import Array, Seed
 from ..data.base_class import ALL_ZERO
 from ..data.design import INTERCEPT, Design

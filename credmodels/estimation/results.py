@@ -5,13 +5,13 @@ from __future__ import annotations
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._cached import cached_property
 from .._checks import check_whole
 from .._types import Array, Seed, State, Values
 from ..data.base_class import ALL_ZERO

@@ -6,13 +6,13 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._cached import cached_property
 from .._text import from_csv
 from .._types import Array
 from ..errors import DataError, ReadWarning, warn

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
+from ..._cached import cached_property
 from ..._checks import check_positive
 from ..._types import Array, Column, State, Values
 from ...data.basis import Basis, find_basis

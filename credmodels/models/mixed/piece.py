@@ -7,10 +7,10 @@ standard deviation of each outer grouping.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from ..._cached import cached_property
 from ..._types import Array, Values
 from ...distributions.differences import differentiate
 from ...distributions.kernel import Kernel

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from ..._cached import cached_property
 from ..._types import Array, Values
 from ...data.basis import Basis
 from ...data.design import Design
