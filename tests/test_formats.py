@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+import re
 from pathlib import Path
 
 import cases
@@ -13,6 +14,7 @@ from pytest import approx
 import credmodels as cm
 
 FIXTURES = Path(__file__).parent / "fixtures"
+NUMBER = re.compile(r"\d+\.\d+")
 EXPECTED = json.loads((FIXTURES / "version2" / "expected.txt").read_text())
 
 
@@ -28,6 +30,25 @@ def test_version_2_files_and_pickles_open_whole(name):
         assert fit.premiums().attrs.get("period") == expected["period"]
         assert ("too much credibility" in (fit.summary().extra_txt or "")) == (name == "caution")
     assert len(fit.resid) == len(cases.data())
+
+
+THIRD = json.loads((FIXTURES / "version3" / "expected.txt").read_text())
+
+
+@pytest.mark.parametrize("name", THIRD["models"])
+def test_version_3_files_and_pickles_open_whole(name):
+    expected, folder = THIRD["models"][name], FIXTURES / "version3"
+    pickles = pickle.loads(gzip.decompress((folder / "pickles.gz").read_bytes()))
+    for fit in (cm.load(folder / f"{name}.json"), pickles[name]):
+        assert_allclose(fit.predict(THIRD["new"]), expected["predictions"], rtol=1e-9)
+        assert set(NUMBER.findall(expected["summary"])) <= set(NUMBER.findall(str(fit.summary())))
+        if expected["limits"]:
+            assert_allclose(fit.get_prediction(THIRD["new"]).conf_int(), expected["limits"], 1e-6)
+
+
+def test_version_3_holds_a_frequency_and_a_severity():
+    both = cm.load(FIXTURES / "version3" / "both.json")
+    assert_allclose(both.predict(THIRD["new"]), THIRD["both"], rtol=1e-9)
 
 
 def old(name):
