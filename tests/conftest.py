@@ -2,15 +2,17 @@ import functools
 import os
 from pathlib import Path
 
-import matplotlib
-import pandas as pd
-import pytest
-from hypothesis import HealthCheck, settings
+# BLAS reads these as NumPy is imported. Each parallel worker would else use every core.
+for library in ("OMP", "OPENBLAS", "MKL"):
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
-import credmodels as cm
+import matplotlib  # noqa: E402
+import pandas as pd  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
 
-# Parallel workers inherit this, and would otherwise each start a thread on every core.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
+import credmodels as cm  # noqa: E402
+
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

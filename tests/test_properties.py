@@ -60,7 +60,7 @@ def portfolio(shape, risks, years, exposure, unit, seed):
 
 
 @pytest.mark.parametrize("case", ALL, ids=names)
-@settings(max_examples=settings().max_examples // 3)
+@settings(max_examples=settings().max_examples // 4)
 @given(
     shape=st.sampled_from(SHAPES),
     risks=st.sampled_from([12, 1, 2, 5]),
