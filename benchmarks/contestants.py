@@ -16,7 +16,9 @@ import pandas as pd
 
 Timed = Callable[[], float | None]
 #: For how long each contestant repeats its job, at least.
-SECONDS = 10
+SECONDS = 5
+#: A run that takes so long is not repeated.
+LONG = 20
 
 
 @dataclass
@@ -29,6 +31,16 @@ class Job:
     groups: str | None = None
     exposure: str | None = None
     peers: list[str] = field(default_factory=list)
+    #: A second grouping, which holds the first unless it is ``crossed``.
+    outer: str | None = None
+    crossed: bool = False
+    options: dict = field(default_factory=dict)
+
+    @property
+    def family(self) -> str:
+        """The rows' distribution, as GPBoost names it."""
+        named = "negative_binomial" if self.model.startswith("Negative") else "poisson"
+        return self.options.get("family", named)
 
     @property
     def formula(self) -> str:
@@ -39,13 +51,11 @@ def credmodels(job: Job, data: pd.DataFrame) -> Timed:
     import credmodels as cm
 
     def run() -> float:
-        volume = {"weights" if job.model == "BuhlmannStraub" else "exposure": job.exposure}
-        fit = (
-            getattr(cm, job.model)
-            .from_formula(job.formula, data, groups=job.groups, **volume)
-            .fit()
-        )
-        assert fit.converged and fit.bse.notna().all()
+        roles = {"weights" if job.model == "BuhlmannStraub" else "exposure": job.exposure}
+        roles["groups"] = [job.outer, job.groups] if job.outer and not job.crossed else job.groups
+        roles |= {"crossed": job.outer} if job.crossed else {}
+        fit = getattr(cm, job.model).from_formula(job.formula, data, **roles, **job.options).fit()
+        assert fit.converged and fit.bse.iloc[: fit.df_model].notna().all()
         if job.model == "BuhlmannStraub":
             fit.premiums()
         return fit.llf
@@ -63,18 +73,53 @@ def _dummies(job: Job, data: pd.DataFrame) -> np.ndarray:
     return np.column_stack([np.ones(len(data)), columns])
 
 
-def gpboost(job: Job, data: pd.DataFrame) -> Timed:
+def gpboost(job: Job, data: pd.DataFrame, **settings: float) -> Timed:
     from gpboost import GPModel
 
     def run() -> float:
-        likelihood = "poisson" if job.model == "PoissonLognormal" else "negative_binomial"
-        groups = pd.factorize(data[job.groups])[0]
-        model = GPModel(group_data=groups, likelihood=likelihood, num_parallel_threads=1)
+        groups = np.transpose([pd.factorize(data[e])[0] for e in (job.outer, job.groups) if e])
+        # With two groupings its default is an iterative solver, which is approximate.
+        solver = "cholesky" if job.outer else "default"
+        model = GPModel(
+            group_data=groups,
+            likelihood=job.family,
+            matrix_inversion_method=solver,
+            num_parallel_threads=1,
+        )
         model.fit(
-            data[job.response].to_numpy(float), _dummies(job, data), offset=_offset(job, data)
+            data[job.response].to_numpy(float),
+            _dummies(job, data),
+            offset=_offset(job, data),
+            params=settings or None,
         )
         model.get_coef(std_err=True)
         return -model.get_current_neg_log_likelihood()
+
+    return run
+
+
+def gpboost_tight(job: Job, data: pd.DataFrame) -> Timed:
+    """With the tolerance at which it agrees with glmmTMB. By default it can stop short."""
+    return gpboost(job, data, delta_rel_conv=1e-10)
+
+
+def lightgbm(job: Job, data: pd.DataFrame) -> Timed:
+    """The training alone, on features that are ready."""
+    from rivals import Panel, boosted, features
+
+    panel = Panel(job.response, job.terms, job.groups, "Year", job.exposure)
+    table = features(panel, data)
+    return lambda: boosted(panel, table, data) and None
+
+
+def glm(job: Job, data: pd.DataFrame) -> Timed:
+    """statsmodels' plain GLM, without the groups, which is less work than ours."""
+    import statsmodels.api as sm
+
+    def run() -> None:
+        family, weight = sm.families.Tweedie(var_power=1.5), data[job.exposure]
+        ratio = data[job.response] / weight
+        sm.GLM(ratio, _dummies(job, data), family, var_weights=weight).fit().bse  # noqa: B018
 
     return run
 
@@ -122,27 +167,46 @@ def credibility(job: Job, data: pd.DataFrame) -> Timed:
     return run
 
 
-_ACTUAR = f"""
-suppressMessages(library(actuar))
+_REPEAT = f"""
+times <- c()
+while (sum(times) < {SECONDS} || (length(times) < 3 && times[1] < {LONG}))
+  times <- c(times, system.time(llf <- run())[[3]])
+cat(median(times), format(llf, nsmall = 3))
+"""
+_ACTUAR = """
 wide <- as.data.frame(matrix(readBin(commandArgs(TRUE)[1], "double", 1e8), ncol = 20))
 wide$risk <- seq_len(nrow(wide))
-times <- c()
-while (sum(times) < {SECONDS})
-  times <- c(times, system.time(predict(cm(~risk, wide, ratios = 1:10, weights = 11:20)))[[3]])
-cat(median(times))
+run <- function() { predict(cm(~risk, wide, ratios = 1:10, weights = 11:20)); NaN }
+"""
+_GLMMTMB = """
+rows <- read.csv(commandArgs(TRUE)[1])
+run <- function() as.numeric(logLik(glmmTMB({formula}, rows, family = {family})))
 """
 
 
-def actuar(job: Job, data: pd.DataFrame) -> float:
-    """Seconds, timed inside R, on a table that is already in actuar's wide form."""
+def _in_r(library: str, code: str, write: Callable[[Path], None]) -> tuple[float, float]:
+    """The seconds, timed inside R, and the log-likelihood."""
     if not shutil.which("Rscript"):
         raise ImportError("R is not installed")
     with tempfile.TemporaryDirectory() as folder:
-        data = data.sort_values([job.groups, "year"])
-        wide = [data[name].to_numpy().reshape(-1, 10).T for name in (job.response, job.exposure)]
-        np.vstack(wide).tofile(Path(folder, "wide"))
-        command = ["Rscript", "-e", _ACTUAR, str(Path(folder, "wide"))]
+        write(path := Path(folder, "data"))
+        command = ["Rscript", "-e", f"library({library}){code}{_REPEAT}", str(path)]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
-        raise ImportError("actuar is not installed")
-    return float(done.stdout)
+        raise ImportError(f"{library} is not installed, or failed")
+    seconds, llf = map(float, done.stdout.split()[-2:])
+    return seconds, llf
+
+
+def actuar(job: Job, data: pd.DataFrame) -> tuple[float, float]:
+    """On a table that is already in actuar's wide form."""
+    data = data.sort_values([job.groups, "year"])
+    wide = [data[name].to_numpy().reshape(-1, 10).T for name in (job.response, job.exposure)]
+    return _in_r("actuar", _ACTUAR, np.vstack(wide).tofile)
+
+
+def glmmTMB(job: Job, data: pd.DataFrame) -> tuple[float, float]:
+    terms = [job.formula, *(f"(1 | {each})" for each in (job.outer, job.groups) if each)]
+    terms += [f"offset(log({job.exposure}))"] if job.exposure else []
+    code = _GLMMTMB.format(formula=" + ".join(terms), family=job.family)
+    return _in_r("glmmTMB", code, data.to_csv)

@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+WISCONSIN = ["LnCoverage", "lnDeduct"]
+WISCONSIN += [f"Type{each}" for each in ("City", "County", "Misc", "School", "Town")]
+
 
 def real(name: str) -> pd.DataFrame:
     folder = os.environ.get("CREDMODELS_REFERENCE_DATA")
     if not folder:
         raise FileNotFoundError("Set CREDMODELS_REFERENCE_DATA to the folder of real portfolios.")
-    return pd.read_csv(Path(folder, f"{name}.csv.gz"))
+    return pd.read_csv(next(Path(folder).glob(f"{name}.csv*")))
 
 
 def french() -> pd.DataFrame:
@@ -22,6 +25,14 @@ def french_continuous() -> pd.DataFrame:
     """With a random covariate in every row, so that no two rows or risks are equal."""
     data = french()
     return data.assign(x=np.random.default_rng(0).normal(size=len(data)))
+
+
+def belgian() -> pd.DataFrame:
+    return real("belgian_motor").astype(dict.fromkeys(["district", "postcode"], str))
+
+
+def belgian_claims() -> pd.DataFrame:
+    return belgian().query("nclaims == 1")
 
 
 def claims_long() -> pd.DataFrame:
@@ -48,10 +59,11 @@ def ratios_by_year() -> pd.DataFrame:
     return ratios().sort_values("year", kind="stable", ignore_index=True)
 
 
-def simulated(rows: int, continuous: bool) -> pd.DataFrame:
+def simulated(rows: int, continuous: bool, part: int | None = None) -> pd.DataFrame:
     """Five years a policy and 40 coefficients, with an exposure that never repeats."""
-    rng, policy = np.random.default_rng(0), np.arange(rows // 5).repeat(5)
-    data, eta = {"policy": _labels("P", policy)}, rng.normal(-2.3, 0.8, rows // 5)[policy]
+    rng, policy = np.random.default_rng(part or 0), np.arange(rows // 5).repeat(5)
+    stem = "P" if part is None else f"P{part:03d}"
+    data, eta = {"policy": _labels(stem, policy)}, rng.normal(-2.3, 0.8, rows // 5)[policy]
     for name, levels in zip("abcd", (16, 12, 10, 5 - continuous), strict=True):
         codes = rng.integers(levels, size=rows // 5)[policy]
         data[name], eta = _labels(name, codes), eta + np.linspace(-0.3, 0.3, levels)[codes]

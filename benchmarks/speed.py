@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py [JOB ...]
 
-Each contestant runs in a process of its own. Time is the median of at least three runs and ten
-seconds; memory is the first run's peak above the input, and needs Linux.
+Each contestant runs in a process of its own. Time is the median of at least three runs and five
+seconds, or one run of over twenty; memory is the first run's peak above the input, and needs Linux.
 """
 
 import ctypes
@@ -24,6 +24,8 @@ import portfolios
 from contestants import Job
 
 FRENCH = {"response": "NbClaim", "terms": ["Usage", "VehType", "VehPower"], "exposure": "Expo"}
+BELGIAN = ["coverage", "fuel", "ageph", "bm", "power", "agec"]
+POSTCODES = {"terms": BELGIAN, "groups": "postcode"}
 JOBS = {
     "french": Job(
         "Poisson GLMM, French panel",
@@ -67,6 +69,81 @@ JOBS = {
         peers=["statsmodels", "glum"],
         **FRENCH,
     ),
+    **{
+        f"postcodes-{key}": Job(
+            f"{name} GLMM, 583 Belgian postcodes",
+            portfolios.belgian,
+            model,
+            "nclaims",
+            exposure="expo",
+            peers=["gpboost", "gpboost_tight"],
+            **POSTCODES,
+        )
+        for key, name, model in [
+            ("poisson", "Poisson", "PoissonLognormal"),
+            ("nb", "Negative binomial", "NegativeBinomialLognormal"),
+        ]
+    },
+    "postcodes-gamma": Job(
+        "Gamma GLMM, the same postcodes' claims",
+        portfolios.belgian_claims,
+        "GLMMCredibility",
+        "amount",
+        peers=["gpboost", "gpboost_tight"],
+        options={"family": "gamma"},
+        **POSTCODES,
+    ),
+    "nested": Job(
+        "Poisson GLMM, postcodes in districts",
+        portfolios.belgian,
+        "PoissonLognormal",
+        "nclaims",
+        exposure="expo",
+        peers=["gpboost", "gpboost_tight", "glmmTMB"],
+        outer="district",
+        **POSTCODES,
+    ),
+    "crossed": Job(
+        "Poisson GLMM, car models crossed with departments",
+        partial(portfolios.real, "french_motor_2017"),
+        "PoissonLognormal",
+        "nclaims",
+        ["coverage", "fuel", "drv_age", "bonus", "vh_din", "vh_age"],
+        "model",
+        peers=["gpboost", "gpboost_tight"],
+        outer="department",
+        crossed=True,
+    ),
+    "power": Job(
+        "Cell and policy with heterogeneity, French panel",
+        portfolios.french,
+        "PoissonGamma",
+        groups="IDpol",
+        peers=["lightgbm"],
+        outer="Usage:VehType:VehPower",
+        options={"heterogeneity": "power"},
+        **FRENCH,
+    ),
+    "tweedie": Job(
+        "Tweedie GLMM, Wisconsin",
+        partial(portfolios.real, "wisconsin_policies"),
+        "GLMMCredibility",
+        "y",
+        portfolios.WISCONSIN,
+        "PolicyNum",
+        peers=["glmmTMB"],
+        options={"family": "tweedie"},
+    ),
+    "multiplicative": Job(
+        "Multiplicative credibility, postcodes in districts",
+        portfolios.belgian,
+        "MultiplicativeCredibility",
+        "amount",
+        exposure="expo",
+        peers=["glm"],
+        outer="district",
+        **POSTCODES,
+    ),
     "straub": Job(
         "Bühlmann-Straub with premiums, 500,000 risks x 10 years",
         portfolios.ratios,
@@ -103,7 +180,7 @@ JOBS = {
 THREADS = ("OMP", "OPENBLAS", "MKL", "RAYON")
 
 
-def _memory(name: str) -> float:
+def memory(name: str) -> float:
     status = Path("/proc/self/status")
     found = status.exists() and re.search(rf"{name}:\s*(\d+)", status.read_text())
     return int(found[1]) / 1024 if found else float("nan")
@@ -113,8 +190,8 @@ def measure(job: Job, name: str) -> dict:
     """Run one contestant in this process."""
     warnings.simplefilter("ignore")
     run = getattr(contestants, name)(job, job.data())
-    if isinstance(run, float):
-        return {"seconds": run, "mb": float("nan"), "llf": None}
+    if isinstance(run, tuple):
+        return {"seconds": run[0], "mb": float("nan"), "llf": run[1]}
     return dict(zip(("seconds", "mb", "llf"), timed(run), strict=True))
 
 
@@ -124,12 +201,12 @@ def timed(run: Callable) -> tuple:
         # Give back what making the data freed, and reset the peak.
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
-    before, times, peak = _memory("VmRSS"), [], None
-    while len(times) < 3 or sum(times) < contestants.SECONDS:
+    before, times, peak = memory("VmRSS"), [], None
+    while sum(times) < contestants.SECONDS or (len(times) < 3 and times[0] < contestants.LONG):
         start = time.perf_counter()
         llf = run()
         times.append(time.perf_counter() - start)
-        peak = peak or _memory("VmHWM")
+        peak = peak or memory("VmHWM")
     # The best run would favour a quick job, which has more runs to choose from.
     return median(times), peak - before, llf
 
@@ -168,7 +245,7 @@ def main(keys: list[str]) -> None:
                 continue
             seconds, mb, llf = json.loads(done.stdout.splitlines()[-1]).values()
             ours = seconds if name == "credmodels" else ours
-            reached = "" if llf is None else f"{llf:.3f}"
+            reached = "" if llf is None or llf != llf else f"{llf:.3f}"
             print(f"{name:14}{seconds:9.3f}{mb:9.0f}{seconds / ours:8.1f}{reached:>17}", flush=True)
 
 
