@@ -205,7 +205,7 @@ class Hachemeister(LinearModel):
             if absent := [each for each in terms if each not in fixed] or ["a term"] * (not terms):
                 raise DataError(
                     f"A term that varies by risk needs its mean too: add {absent[0]} to the "
-                    f"formula."
+                    "formula."
                 )
             self._options |= {"random": terms} if len(terms) < len(fixed) else {}
         super()._start(endog, *arguments, **more)

@@ -260,8 +260,7 @@ class MultiplicativeCredibility(FreeModel):
         notes = [describe_empty(rows.design, basis)] if basis.held.size else []
         notes += [
             f"{shape.name} is zero, its estimate being truncated there: these groups differ no "
-            f"more "
-            "than by chance, so their own experience earns no credibility."
+            "more than by chance, so their own experience earns no credibility."
             for shape, variance in zip(self._shapes, theta, strict=True)
             if variance == 0
         ]

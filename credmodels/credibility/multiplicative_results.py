@@ -228,7 +228,7 @@ class MultiplicativeResults(Results):
 
     def _structure_tables(self) -> tuple[list[Table], list[str]]:
         notes = [
-            f"A row's variance is taken to go with its mean to the power "
+            "A row's variance is taken to go with its mean to the power "
             f"{self.model._options['power']:g}."
         ]
         if self._fit.settings.get("unscaled"):

@@ -142,7 +142,7 @@ class Layout:
         if name in self.presumed:
             warn(
                 f"The {role} is read from the column {name!r}, after the name of the Series that "
-                f"the fit was given. If that Series was computed, the prices are wrong: pass "
+                "the fit was given. If that Series was computed, the prices are wrong: pass "
                 f"{role}= with its values, or fit with a column's name.",
                 ReadWarning,
             )

@@ -190,8 +190,7 @@ def _log_series(ratio: Array, phi: Array, p: float) -> Array:
     """``log Σ z^j / (j!·Γ(jα)) - log r``, over the number of claims j (Dunn and Smyth 2005)."""
     order = (2 - p) / (p - 1)
     log_z = order * np.log(ratio / (p - 1)) - np.log(2 - p) - (1 + order) * np.log(phi)
-    # The terms peak here, and are about normal. Nine deviations and ten terms leave out under
-    # 1e-16.
+    # The terms peak here, and are about normal. Nine deviations and ten terms miss under 1e-16.
     peak = ratio ** (2 - p) / ((2 - p) * phi)
     sd = np.sqrt(peak / (1 + order))
     # Every k-th term sums a smooth peak as well as all do: the error is exp(-2π²(sd/k)²).

@@ -156,8 +156,7 @@ class Checked(ABC):
         names = [e for e in dict.fromkeys([*names, period]) if e is not None and e in frame.columns]
         actual, expected = _actual(rows), self._finite_expected(rows)
         squares = rows.get("weights", 1) * (actual - expected) ** 2
-        # A class without large losses looks steadier than it is, so it has at least the pooled
-        # error.
+        # A class without large losses looks steadier than it is: the pooled error is a floor.
         power = 1.0 if self.model._response.is_count else max(self.model._response.power, 1.5)
         with np.errstate(all="ignore"):
             usual = np.abs(expected / rows.volume) ** power * rows.volume
@@ -188,8 +187,7 @@ class Checked(ABC):
             )
             bad = (
                 f"Where {name} is {worst.name}, the actual is {worst['ratio']:.0%} of the "
-                f"expected. "
-                f"Try {remedy} in the formula."
+                f"expected. Try {remedy} in the formula."
             )
             yield _check(
                 f"actual/expected by {name}",
@@ -253,8 +251,7 @@ def fit_check(results: Any) -> Iterator[Check]:
         return
     bad = (
         f"The data do not follow this distribution (p = {pvalue:.1g}). Its means may still be "
-        f"sound, "
-        "but distrust its intervals, tails and tables, and judge its prices by a backtest."
+        "sound, but distrust its intervals, tails and tables, and judge its prices by a backtest."
     )
     yield _check(
         "fit", pvalue, not pvalue < 1e-3, "The data do not contradict this distribution.", bad

@@ -60,7 +60,7 @@ class SeverityModel(MixedModel[SeverityResults]):
             if value is not None and name in self._refuses:
                 raise TypeError(
                     f"{type(self).__name__} cannot take {name}=. Give one row a claim, or fit "
-                    f"Gamma."
+                    "Gamma."
                 )
         self._start(
             endog,

@@ -149,9 +149,8 @@ def misses(name: Any, evidence: list[tuple[str, Scores]]) -> Iterator[str]:
         if abs(own["balance"] - 1) > 2 * TOLERANCE:
             yield (
                 f"On {rows} the premiums come to {own['balance']:.0%} of the actual total. Look "
-                f"for "
-                "a trend, large losses, or claims that are not yet reported, before setting the "
-                "level."
+                "for a trend, large losses, or claims that are not yet reported, before setting "
+                "the level."
             )
         if (
             own["deviance"] - best["deviance"] > 2 * np.nan_to_num(own["se"])
@@ -185,7 +184,7 @@ def _comparison(study: Study, evidence: list[tuple[str, Scores]]) -> Iterator[st
         if rows:
             yield text(
                 f"Scored on {rows}. A lower deviance is better, and a gap counts if it is over "
-                f"twice its error. A higher Gini separates good risks from bad more sharply."
+                "twice its error. A higher Gini separates good risks from bad more sharply."
             )
             yield html_table(
                 table.dropna(axis=1, how="all").rename(columns=_HEADINGS),
@@ -193,7 +192,7 @@ def _comparison(study: Study, evidence: list[tuple[str, Scores]]) -> Iterator[st
             )
         else:
             yield text(
-                f"On the fitted rows, which flatter it, the model's Gini is "
+                "On the fitted rows, which flatter it, the model's Gini is "
                 f"{table['gini'].iloc[0]:.3f}."
             )
             rivals = score(study.fits, None) if len(study.fits) > 1 else scores

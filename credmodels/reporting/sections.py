@@ -61,8 +61,7 @@ def premiums(view: View, rule: str) -> Iterator[str]:
     yield text(
         "Each premium is for one unit of weight, and moves from the a-priori rate towards the "
         f"risk's own experience. It has no loading for expenses, trend or profit.{period} Each "
-        f"line "
-        "below shows how one measure is spread over the risks."
+        "line below shows how one measure is spread over the risks."
     )
     columns = ["1st percentile", "Lower quartile", "Median", "Upper quartile", "99th percentile"]
     yield html_table(pd.DataFrame.from_dict(spread, "index", columns=columns))
@@ -129,7 +128,7 @@ def scale(view: View, ladder: BonusMalusScale | None) -> Iterator[str]:
     fit = view.results
     yield text(
         f"Newcomers start at level {ladder.start}. Each level's premium is relative to the "
-        f"a-priori one."
+        "a-priori one."
     )
     columns = {"Long-run share": ladder.stationary(fit), "Relativity": ladder.relativities(fit)}
     columns["In equal steps"] = ladder.relativities(fit, linear=True)
@@ -142,8 +141,8 @@ def rating_factors(view: View) -> Iterator[str]:
     if len(table) or shapes:
         yield text(
             f"Each level's {view.link.action} the a-priori rate, with its 95% interval, relative "
-            f"to "
-            "the level with most exposure. A number's is for one unit, and a curve's to the median."
+            "to the level with most exposure. A number's is for one unit, and a curve's to the "
+            "median."
         )
     if len(table):
         chart = (

@@ -114,7 +114,7 @@ class MixedModel(LikelihoodModel[Fitted]):
             law = self._make_kernel(self._options, groups is not None).law
             if not law.varies:
                 raise DataError(
-                    f"heterogeneity= needs a free variance between risks, which this "
+                    "heterogeneity= needs a free variance between risks, which this "
                     f"{type(self).__name__} lacks. Use a gamma, inverse Gaussian or lognormal law."
                 )
             if not (power or str(heterogeneity).lstrip().startswith("~")):

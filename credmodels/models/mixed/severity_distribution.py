@@ -188,8 +188,8 @@ class TruncatedDistribution(SeverityDistribution):
         """Not offered above a deductible."""
         raise DataError(
             f"This distribution is of a claim above {self._state['above']:g}. It has a mean, "
-            f"limited "
-            "values and layers, but no variance or credibility formula. Price with predict(above=)."
+            "limited values and layers, but no variance or credibility formula. Price with "
+            "predict(above=)."
         )
 
     var = structure = premium = bonus_malus = _refuse
