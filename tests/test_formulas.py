@@ -135,3 +135,10 @@ def test_the_sparse_product_with_a_basis_is_the_dense_one(data, terms):
     basis, cells = np.random.default_rng(0).normal(size=(design.width,) * 2), np.arange(9, 200)
     assert design.width >= 20 and design.n_cells > 10 * design.width
     assert_allclose(design.in_basis(basis)(cells), design.matrix(cells) @ basis, atol=1e-12)
+
+
+def test_a_backtest_leaves_out_a_cell_that_the_past_lacks(data):
+    late = (data.area == "town") & (data.age == "young")
+    model = cm.Poisson.from_formula("claims ~ area * age", data[~late | (data.year == 3)])
+    with pytest.warns(cm.DroppedRowsWarning, match=f"Left out {late.sum() // 3} rows"):
+        assert np.isfinite(cm.backtest([model], time="year").deviance.item())

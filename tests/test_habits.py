@@ -263,3 +263,15 @@ def test_nothing_of_statsmodels_crashes(case):
     assert worked > {"summary2", "scale", "t_test", "resid_response"}
     assert summary_model(fit)["Model:"] == case.model.__name__
     assert f"{fit.params.iloc[0]:.4f}" in str(summary_col([fit]))
+
+
+def test_defaults_that_are_spelt_out_change_nothing(data, tmp_path):
+    model = cm.Poisson.from_formula(F, data, drop_cols=None, hasconst=True)
+    fit = model.fit(method="IRLS", use_t=False, retall=False)
+    assert fit.cov_params(cov_p=None).equals(model.fit().cov_params())
+    assert fit.bootstrap(2, method="nm", disp=0, store=1)[0].equals(fit.bootstrap(2)[0])
+    assert fit.predict(linear=True).equals(fit.get_prediction(which="linear").predicted)
+    with pytest.raises(TypeError, match="exposur"):
+        fit.predict(which="linear", exposur=2)
+    fit.save(tmp_path / "fit.json")
+    assert "Deviance:" in summary_model(fit).keys() - summary_model(cm.load(tmp_path / "fit.json"))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._checks import check_whole
 from .._types import Array
-from ..data.columns import column, refuse
+from ..data.columns import column, combine, refuse
 from ..data.periods import read_times
 from ..errors import ComparisonWarning, DataError, DroppedRowsWarning, warn
 from ..estimation.view import ModelView
@@ -158,11 +158,20 @@ def _splits(
 
 
 def _is_known(view: ModelView, places: Array, train: Array) -> Array:
-    """Whether the training rows have all of a row's factor levels."""
+    """Whether the training rows have a row's factor levels, and its cell of each interaction."""
     known = np.ones(len(places), dtype=bool)
     for design in (view.rows.design, *view.rows.sides.values()):
         for factor, values in zip(design.coding.factors, design.values, strict=True):
             if factor.levels is not None and not factor.is_latest:
                 codes = values[design.cell[places]]
                 known &= np.bincount(codes[train], minlength=len(factor.levels))[codes] > 0
+        for product in design.coding.products:
+            levelled = [
+                at for at, e in product if e is not None and not design.coding.factors[at].is_latest
+            ]
+            if len(levelled) > 1:
+                cells = combine(
+                    (design.values[at][design.cell[places]] for at in levelled), len(places)
+                )[0]
+                known &= np.isin(cells, cells[train])
     return known

@@ -50,6 +50,6 @@ def _may_be_spare(coding: Coding) -> Array:
             e.levels is not None and f":{e.code}:" in f":{term}:" for e in coding.factors
         )
         found[start:stop] = (levelled and term not in codes) or re.search(
-            r"\b(cr|cc|te)\(", term
+            r"\b(cr|cc|te)\(|include_intercept", term
         ) is not None
     return found

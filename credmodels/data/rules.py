@@ -36,7 +36,12 @@ def check_role(role: str, values: Array, name: str, index: pd.Index) -> None:
     if role == "manual":
         refuse(values <= 0, index, f"{name} is not positive", "Give those rows their manual rate.")
     if role == "counts":
-        refuse(values != np.rint(values), index, f"{name} is not a whole number", CORRECT)
+        refuse(
+            values != np.rint(values),
+            index,
+            f"{name} is not a whole number",
+            "Give the number of claims behind each amount.",
+        )
 
 
 def unobserved(

@@ -29,7 +29,9 @@ def find_clusters(
     options = dict(cov_kwds or {})
     given: Column = options.pop("groups", None) if cov_type == "cluster" else None
     if options:
-        raise TypeError(f"cov_kwds takes only 'groups', with cov_type='cluster'; got {cov_kwds}.")
+        raise TypeError(
+            f"cov_kwds takes only 'groups', with cov_type='cluster'; got {list(options)}."
+        )
     if cov_type != "cluster":
         return None
     risks = portfolio.groupings[0] if portfolio.groupings else portfolio.risks

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar, cast
 
 from ..errors import suggestion
 
 #: These only tune how statsmodels computes, and are ignored.
 _IGNORED = frozenset({"hasconst", "check_rank", "skip_hessian", "warn_convergence"})
+_SWITCHES = frozenset({"use_t", "retall"})
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 _VOLUME = "Give the volume as exposure=, or as var_weights= if the response is an average."
 _ADVICE = {
     "weights": _VOLUME,
@@ -27,26 +29,32 @@ _ADVICE = {
     "use_t": "Its tests are z tests. t_test takes use_t= itself.",
     "start_params": "Its estimates need no starting values.",
     "cov_type": "It has one covariance. Use bootstrap() for another.",
+    "drop_cols": "Only the columns that the model names are read.",
+    "cov_p": "Pass another covariance to t_test or wald_test.",
+    "invcov": "Pass the covariance itself, as cov_p=.",
     "retall": "Collect the steps with callback=.",
     **dict.fromkeys(["gtol", "xtol", "ftol", "pgtol", "atol", "rtol"], "Use tol=."),
 }
 
 
-def explained(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Have a constructor or ``fit`` say what to do about a keyword that it does not take."""
+def explained(method: _Method, ignored: Collection[str] = _IGNORED) -> _Method:
+    """Have a method say what to do about a keyword that it does not take."""
     known = inspect.signature(method).parameters
     if any(each.kind == each.VAR_KEYWORD for each in known.values()):
         return method
 
     @functools.wraps(method)
     def checked(self: Any, *args: Any, **options: Any) -> Any:
-        for name in (each for each in options if each not in known and each not in _IGNORED):
-            owner = type(self).__name__ + ".fit" * (method.__name__ == "fit")
-            advice = _ADVICE.get(name) or suggestion(name, list(known)[1:])
-            raise TypeError(f"{owner} cannot take {name}=. {advice}")
+        for name, value in options.items():
+            # statsmodels' own default asks for nothing.
+            idle = (name in _ADVICE and value is None) or (name in _SWITCHES and not value)
+            if name not in known and name not in ignored and not idle:
+                owner = f"{type(self).__name__}.{method.__name__}".removesuffix(".__init__")
+                advice = _ADVICE.get(name) or suggestion(name, list(known)[1:])
+                raise TypeError(f"{owner} cannot take {name}=. {advice}")
         return method(self, *args, **{name: e for name, e in options.items() if name in known})
 
-    return checked
+    return cast(_Method, checked)
 
 
 def not_offered(name: str, advice: str) -> Any:

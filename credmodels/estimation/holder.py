@@ -19,6 +19,10 @@ from ..data.response import LOG, Response
 from ..errors import DataError, check_choice
 
 
+class _NoRows(DataError, NotImplementedError):
+    """statsmodels' own summaries pass over what is not implemented."""
+
+
 class Holder:
     """The part of a model that reads its data and holds it."""
 
@@ -159,12 +163,12 @@ class Holder:
     @property
     def _portfolio(self) -> Portfolio:
         if self._parts:
-            raise DataError(
+            raise _NoRows(
                 "This needs all the rows in memory, and the model was fitted to a Dask table. "
                 "Use premiums() or predict(), or fit to a sample of the risks."
             )
         if self._rows is None:
-            raise DataError(
+            raise _NoRows(
                 "This needs the fitted rows, which a loaded model, or one after remove_data(), "
                 "does not hold. Pass the data in, or fit the model again."
             )

@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_
 
 from .._types import Array, Values
 from ..errors import suggestion
-from .habits import not_offered
+from .habits import explained, not_offered
 from .model import Model
 from .record import Fit
 
@@ -49,6 +49,11 @@ class Inference(GenericLikelihoodModelResults):
     def params(self) -> pd.Series:
         """The coefficients, then the shape parameters on their natural scale."""
         return self._series(self._fit.params)
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The coefficients alone."""
+        return self.params.iloc[: len(self.model.exog_names)]
 
     @property
     def bse(self) -> pd.Series:
@@ -109,6 +114,7 @@ class Inference(GenericLikelihoodModelResults):
     def _arrays(self) -> _Arrays:
         return _Arrays(self.model, self._fit, self.df_resid)
 
+    @explained
     def cov_params(self, r_matrix: Values = None, column: Values = None) -> pd.DataFrame | Array:
         """The covariance of the estimates.
 
@@ -154,12 +160,14 @@ class Inference(GenericLikelihoodModelResults):
         """Test each linear restriction, given as in statsmodels: a matrix, tuple or string."""
         return self._arrays.t_test(r_matrix, cov_p=cov_p, use_t=use_t)
 
+    @explained
     def wald_test(
         self, r_matrix: Values, cov_p: Values = None, use_f: bool | None = None, scalar: bool = True
     ) -> Any:
         """Test linear restrictions jointly, given as in statsmodels: a matrix, tuple or string."""
         return self._arrays.wald_test(r_matrix, cov_p=cov_p, use_f=use_f, scalar=scalar)
 
+    @explained
     def f_test(self, r_matrix: Values, cov_p: Values = None) -> Any:
         """`wald_test`, against the F distribution."""
         return self.wald_test(r_matrix, cov_p, use_f=True)

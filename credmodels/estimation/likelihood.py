@@ -179,7 +179,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
         """
         if isinstance(start_params, str):
             raise TypeError(f"Write fit(method={start_params!r}): start_params comes first.")
-        method = "newton" if str(method).lower() == "irls" else method
+        method = str(method).lower().replace("irls", "newton")
         check_choice("method", method, ("newton", "moments", *OTHER_METHODS))
         rows, objective, moments = self._witness, self._objective, method == "moments"
         rough = None if n_quad is None else self._approximated(check_whole("n_quad", n_quad, 1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -18,13 +19,16 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def or_linear(method: _Method) -> _Method:
-    """Have ``predict`` or ``get_prediction`` take ``which="linear"``, and ``transform``."""
+    """Have ``predict`` or ``get_prediction`` take ``which="linear"`` and statsmodels' flags."""
 
     @functools.wraps(method)
-    def wrapped(self: Any, exog: Any = None, *, transform: bool = True, **options: Any) -> Any:
+    def wrapped(
+        self: Any, exog: Any = None, *, transform: bool = True, linear: bool = False, **options: Any
+    ) -> Any:
         exog = exog if transform or exog is None else np.asarray(exog)
-        if options.get("which") != "linear":
+        if not linear and options.get("which") != "linear":
             return method(self, exog, **options)
+        inspect.signature(method).bind(self, exog, **options)
         found = _linear(self, exog, options)
         return found.predicted_mean if method.__name__ == "predict" else found
 

@@ -294,6 +294,8 @@ class Model(Holder, GenericLikelihoodModel, ABC):
 
     expandparams = not_offered("expandparams", "No parameter is held fixed; use offset= for that.")
     reduceparams = not_offered("reduceparams", "No parameter is held fixed; use offset= for that.")
+    fit_constrained = not_offered("fit_constrained", "Fix a term's coefficient by offset=.")
+    fit_regularized = not_offered("fit_regularized", "To shrink a factor, pass it as groups=.")
     hessian_factor = not_offered("hessian_factor", "A risk's rows are dependent. Use hessian.")
 
     def nloglike(self, params: Values) -> float:

@@ -33,6 +33,16 @@ class Prediction:
         self.predicted_mean, self.se_mean = mean, pd.Series(se, index=mean.index)
         self._limits = limits
 
+    @property
+    def predicted(self) -> pd.Series:
+        """`predicted_mean`, as statsmodels' count models name it."""
+        return self.predicted_mean
+
+    @property
+    def se(self) -> pd.Series:
+        """`se_mean`, as statsmodels' count models name it."""
+        return self.se_mean
+
     def _widened(self, others: Callable[[], list[Prediction]], logs: bool) -> Prediction:
         """Mix in those of the fits at a variance's upper limit, by their means and variances."""
         others = functools.cache(others)

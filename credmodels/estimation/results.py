@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +26,7 @@ from .checks import Checked
 from .covariance import AS_HC0
 from .dispersion import Dispersion
 from .doubt import Doubt
+from .habits import explained
 from .model import Model
 from .modifications import Modified
 from .pricer import Pricer
@@ -275,6 +277,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
             warnings.simplefilter("ignore")
             return model.fit(method=self.method, **self._fit.settings.get("options", {}), **options)
 
+    @partial(explained, ignored=("method", "disp", "store"))
     def bootstrap(self, nrep: int = 100, *, seed: Seed = 0) -> tuple[pd.Series, pd.Series, Array]:
         """Refit to portfolios of whole risks drawn with replacement.
 
