@@ -14,6 +14,8 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            # Each model's arguments are written into its docstring and from_formula on import.
+            force_inspection: true
             show_root_heading: true
             show_root_full_path: false
             show_source: false
@@ -22,7 +24,11 @@ plugins:
             members_order: source
             filters: ["!^_"]
 nav:
-  - Tutorial: index.md
+  - Worked jobs:
+      - Motor renewals: index.md
+      - A postcode factor: postcodes.md
+      - A fleet: fleet.md
+      - Large losses: layers.md
   - Choosing a model: choosing.md
   - Models:
       - Claim counts: counts.md
@@ -39,11 +45,18 @@ nav:
       - Reading files: files.md
       - Plots and the report: plots.md
       - Saving models: saving.md
+      - Large portfolios: dask.md
+      - Coming from statsmodels: from-statsmodels.md
       - Coming from R: from-r.md
   - Evidence:
       - Validation: validation.md
       - Performance: performance.md
       - Where we differ from the papers: papers.md
       - Limits: limits.md
-  - API reference: api.md
+  - API reference:
+      - Functions and errors: api.md
+      - Count models: api-counts.md
+      - Severity and loss models: api-severity.md
+      - Distribution-free models: api-classical.md
+      - Results: api-results.md
   - Contributing: contributing.md

@@ -1,59 +1,93 @@
-"""Every Python example and ``credmodels`` command in the README and the manual runs."""
+"""The manual's examples run, and print what it shows. Run this file to renew that, and the plots.
 
-import os
+A block's output is the ``text`` block after it. A picture is a file that the page's code saves.
+"""
+
+import contextlib
+import io
 import re
 import shlex
-import subprocess
+import shutil
 import sys
+import tempfile
+import warnings
 from pathlib import Path
+from unittest import mock
 
+import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
 import credmodels as cm
+from credmodels.cli import main
+from credmodels.distributions.mixing import LAWS
 from credmodels.storage import safety
 
 ROOT = Path(__file__).parent.parent
-PAGES = {
-    path.name: path.read_text(encoding="utf-8")
-    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-}
+PATHS = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {name: path.read_text(encoding="utf-8") for name, path in PATHS.items()}
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(\n```text\n.*?^```\n)?", re.DOTALL | re.MULTILINE)
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
 
 
-def script(page):
-    lines = []
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
-        if language == "python":
-            lines.append(code)
-        for command in re.findall(r"^credmodels (.*)", code.replace("\\\n", ""), re.MULTILINE):
-            lines.append(
-                f"from credmodels.cli import main; assert main({shlex.split(command)}) == 0"
-            )
-    return "\n".join(lines)
+def rendered(page, folder):
+    """The page with what its examples print now. Our warnings are errors."""
+    names = {}
+
+    def run(found):
+        language, code, shown = found.groups()
+        with contextlib.redirect_stdout(out := io.StringIO()):
+            if language == "python":
+                exec(code, names)
+            for command in re.findall(r"^credmodels (.*)", code.replace("\\\n", ""), re.MULTILINE):
+                assert main(shlex.split(command)) == 0
+        text = "".join(line.rstrip() + "\n" for line in out.getvalue().splitlines())
+        wanted = text and (language == "python" or shown)
+        return f"```{language}\n{code}```\n" + (f"\n```text\n{text}```\n" if wanted else "")
+
+    # One page adds a mixing law.
+    with contextlib.chdir(folder), mock.patch.dict(LAWS), warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("error", RuntimeWarning)
+        with pd.option_context("display.width", 100, "display.max_columns", 20):
+            page = BLOCK.sub(run, page)
+    plt.close("all")
+    return page
 
 
-@pytest.mark.parametrize("name", [name for name, page in PAGES.items() if script(page)])
-def test_examples_run_without_our_warnings(name, tmp_path):
-    (tmp_path / "example.py").write_text(script(PAGES[name]), encoding="utf-8")
-    command = [
-        sys.executable,
-        "-W",
-        "error::UserWarning",
-        "-W",
-        "error::RuntimeWarning",
-        "example.py",
-    ]
-    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
-    done = subprocess.run(
-        command, cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8"
-    )
-    assert done.returncode == 0, done.stderr
+def pictures(page):
+    return re.findall(r"img/([\w-]+\.png)", page)
+
+
+@pytest.mark.parametrize("name", [name for name, page in PAGES.items() if BLOCK.search(page)])
+def test_examples_print_what_is_shown(name, tmp_path):
+    shown, found = PAGES[name], rendered(PAGES[name], tmp_path)
+    assert NUMBER.sub("0", found).split() == NUMBER.sub("0", shown).split()
+    for new, old in zip(NUMBER.findall(found), NUMBER.findall(shown), strict=True):
+        # Another machine may round the last digit the other way.
+        unit = 10.0 ** -len(old.partition(".")[2]) * ("." in old)
+        assert float(new) == pytest.approx(float(old), rel=1e-3, abs=1.01 * unit)
+    for each in pictures(shown):
+        assert (tmp_path / each).exists() and (ROOT / "docs" / "img" / each).exists()
 
 
 def test_the_reference_names_every_export():
-    assert [name for name in cm.__all__ if not re.search(rf"[.`]{name}\b", PAGES["api.md"])] == [
+    reference = "".join(page for name, page in PAGES.items() if name.startswith("api"))
+    assert [name for name in cm.__all__ if not re.search(rf"[.`]{name}\b", reference)] == [
         "__version__"
     ]
 
 
 def test_the_safe_list_is_documented():
-    assert all(f"`{name}`" in PAGES["saving.md"] for name in safety.TRANSFORMS | safety.NUMPY)
+    assert all(
+        f"`{name}`" in PAGES["saving.md"]
+        for name in safety.TRANSFORMS | safety.NUMPY | safety.METHODS
+    )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or PAGES:
+        with tempfile.TemporaryDirectory() as folder:
+            PATHS[name].write_text(rendered(PAGES[name], folder), encoding="utf-8")
+            for each in pictures(PAGES[name]):
+                shutil.copy(Path(folder, each), ROOT / "docs" / "img")
