@@ -78,9 +78,12 @@ class Mixed(Likelihood):
 
     def is_ample(self, found: Optimum) -> bool:
         # Large risks leave no doubt if each shape lies many standard errors from zero.
-        clear = (found.x**2 * -found.point.hessian.diagonal())[self.width :] > 25
-        many = self.panel.risks > _FEW_RISKS or (self.panel.size > _MANY_ROWS and clear.all())
-        return many and self.panel.size > _FEW_ROWS
+        least = np.sqrt(
+            (found.x**2 * -found.point.hessian.diagonal())[self.width :].min(initial=np.inf).clip(0)
+        )
+        size, risks = self.panel.size, self.panel.risks
+        clear = (size > _MANY_ROWS and least > 5) or (risks > _FEW_RISKS / 4 and least > 10)
+        return (risks > _FEW_RISKS or clear) and size > _FEW_ROWS
 
     def climb(self, search: Search, x: Array) -> Optimum:
         """Climb with a cheap mesh, finish with a fine one, and check it against a finer still."""
@@ -88,12 +91,16 @@ class Mixed(Likelihood):
         if not (nested or self.kernel.integrates and large and not self.outer):
             return search.climb(self, x, (1e-6 if large else 1e-10) if self.outer else 1e-11)
         rough = replace(self, mesh=Mesh(11.0, outer=5 if self.setting.outer < 2 else 3))
-        return self._finish(search, search.climb(rough, x, 1e-2))
+        return self._finish(
+            search, search.climb(rough, x, 1e-2), 1e-5 if self.panel.size > _MANY_ROWS else 1e-8
+        )
 
     def _finish(self, search: Search, found: Optimum, tolerance: float = 1e-8) -> Optimum:
         counts = self.outer.ladder if isinstance(self.outer, Nested) else [0] * 4
         meshes = [Mesh(min(22.0 + 8 * at, 46.0), outer=each) for at, each in enumerate(counts)]
         small = self.panel.size <= 10 * _FEW_ROWS
+        # With a closed form and one outer level, the first of these is the rough one again.
+        meshes = meshes[not (self.kernel.integrates or small or self.setting.outer != 1) :]
         for mesh, finer in itertools.pairwise(meshes):
             found = search.climb(replace(self, mesh=mesh), found.x, tolerance, found)
             value = replace(self, mesh=finer).problem()(found.x, False).value
@@ -109,7 +116,8 @@ class Mixed(Likelihood):
         x, between, within = self._pilot_counts() if self.kernel.counts else pilot()
         law, depth = self.kernel.law, self.setting.outer
         # The groupings share the variance that the pilot has found.
-        between /= 1 + depth
+        # Near zero the likelihood is convex in a deviation, and Newton's steps are wild.
+        between = max(between / (1 + depth), 0.01) if depth else between
         further = np.r_[
             np.zeros(len(self.further) - depth), np.full(depth, min(between, 0.1) ** 0.5)
         ]
@@ -123,7 +131,14 @@ class Mixed(Likelihood):
         slow = isinstance(self.outer, Crossed) or (
             self.further and self.panel.size > 10 * _FEW_ROWS
         )
-        return [np.r_[x, each, further] for each in shapes[: 1 if slow else None]]
+        found = [np.r_[x, each, further] for each in shapes[: 1 if slow else None]]
+        if slow and depth and self.variation:
+            # The variance's slopes take most steps, which are far cheaper without outer levels.
+            inner = replace(self, outer=None, further=self.further[:-depth], mesh=Mesh(11.0))
+            near = maximise(inner.problem(), found[0][:-depth], 30, 1.0)
+            if near.converged and not near.fixed[self.width :].any():
+                found[0][:-depth] = near.x
+        return found
 
     def _mixture(self, search: Search, count: int) -> Optimum:
         """Add one class at a time, from several starts, while that raises the likelihood."""
