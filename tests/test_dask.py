@@ -1,7 +1,11 @@
 """Fits to partitions are the fits in memory."""
 
+import contextlib
 import os
+import subprocess
+import sys
 import threading
+import time
 
 import dask
 import dask.dataframe as dd
@@ -219,18 +223,29 @@ def test_very_many_risks_are_joined_and_saved_apart(model, monkeypatch, tmp_path
             cm.load(tmp_path / f"{name}.json")
 
 
+@contextlib.contextmanager
+def workers(count):
+    """A cluster on loopback. No nanny restarts a worker, as closing can hang while one does."""
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(n_workers=0, **local) as cluster, Client(cluster) as client:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--host=127.0.0.1", "--nthreads=1", "--no-nanny", "--no-dashboard"]
+        started = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(count)]
+        try:
+            client.wait_for_workers(count, timeout=120)
+            yield client
+        finally:
+            for each in started:
+                each.kill()
+                each.wait()
+
+
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-def test_on_a_cluster_a_dead_worker_costs_only_time(tmp_path):
+def test_on_a_cluster_a_dead_worker_costs_only_time(tmp_path, capsys):
     data, folder = portfolio(), tmp_path / "rows"
     split(data).to_parquet(folder, write_index=False)
     whole = cm.PoissonLognormal.from_formula("claims ~ age + x", data, **PANEL).fit()
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "threads_per_worker": 1,
-        "silence_logs": 50,
-    }
-    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+    with workers(2) as client:
         # The fixture restores this.
         dask.config.set(scheduler=client)
         model, steps = (
@@ -247,10 +262,18 @@ def test_on_a_cluster_a_dead_worker_costs_only_time(tmp_path):
         parts = model.fit(callback=kill)
         agree(whole, parts)
         parts.premiums().to_parquet(tmp_path / "premiums")
-        with pytest.warns(cm.UnmatchedWarning, match="resembles"):
+        with pytest.warns(cm.UnmatchedWarning, match="resembles") as said:
             parts.predict(split(data[:9].assign(policy="p1"))).compute()
-            client.run_on_scheduler(lambda: None)
+            # A worker's warning travels apart from its result.
+            for _ in range(300):
+                time.sleep(0.1 * (not any(each.category is cm.UnmatchedWarning for each in said)))
         assert len(steps) > 2 and len(pd.read_parquet(tmp_path / "premiums")) == 600
+        command = ["rate", str(folder), "--formula", "claims ~ age", "--groups", "policy"]
+        command += ["--scheduler", client.scheduler.address]
+        assert main([*command, "--model", "Poisson", "--save", str(tmp_path / "fit.json")]) == 0
+        assert cm.load(tmp_path / "fit.json").nobs == len(data)
+        assert main([*command, "--model", "Hachemeister"]) == 1
+        assert "takes no Dask table" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
@@ -280,7 +303,6 @@ def test_rate_takes_a_folder_and_workers(tmp_path, capsys, monkeypatch):
         (["--out", "premiums"], "already exists"),
         (["--out", "rows/more"], "inside the input"),
         (["--report", "a.html"], "--report needs all the rows"),
-        (["--model", "Hachemeister"], "takes no Dask table"),
     ]:
         assert main([*command, "--workers", "1", *more]) == 1
         assert words in capsys.readouterr().err
