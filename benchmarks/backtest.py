@@ -29,8 +29,8 @@ PANELS = {
 }
 
 
-def ours(model, panel: Panel, past, now, *, more="", rule=None, factors=True, **options):
-    formula = f"{panel.response} ~ {' + '.join(panel.terms * factors) or 1}{more}"
+def ours(model, panel: Panel, past, now, *, more="", rule=None, **options):
+    formula = f"{panel.response} ~ {' + '.join(panel.terms) or 1}{more}"
     options = {"groups": panel.groups, "exposure": panel.exposure} | options
     fit = model.from_formula(formula, past, **options).fit()
     return fit.predict(now, **({"rule": rule} if rule else {}))
@@ -38,19 +38,19 @@ def ours(model, panel: Panel, past, now, *, more="", rule=None, factors=True, **
 
 def contestants(panel: Panel) -> dict[str, Callable]:
     time, multiplicative = panel.time, partial(ours, cm.MultiplicativeCredibility)
-    recursive = partial(ours, cm.RecursiveCredibility, time=time, factors=False)
+    recursive = partial(ours, cm.RecursiveCredibility, time=time)
     found = {
         "**LightGBM**": rivals.lightgbm,
         "**GPBoost**": rivals.gpboost,
         "BuhlmannStraub": partial(ours, cm.BuhlmannStraub),
         "MultiplicativeCredibility": partial(multiplicative, power=1.5 if panel.losses else 1),
-        "RecursiveCredibility, no factors": recursive,
     }
     if panel.losses:
         return found | {
             "Tweedie, no credibility": partial(ours, cm.Tweedie, groups=None),
             "Tweedie GLMM": partial(ours, cm.GLMMCredibility, family="tweedie"),
             "MultiplicativeCredibility, decay 0.8": partial(multiplicative, decay=0.8, time=time),
+            "RecursiveCredibility": recursive,
             "RecursiveCredibility, permanent": partial(recursive, permanent=True),
         }
     for model in (

@@ -68,7 +68,7 @@ def gpboost(panel: Panel, past: pd.DataFrame, now: pd.DataFrame) -> np.ndarray:
     volume, options = panel.volume(both).to_numpy(), {"num_parallel_threads": 1}
     new = {"group_data_pred": groups[size:], "X_pred": x[size:], "predict_response": True}
     if panel.losses:
-        weights = volume[:size] / volume.mean()
+        weights = volume[:size] / volume[:size].mean()
         model = GPModel(group_data=groups[:size], weights=weights, **options)
         model.fit(y / volume[:size], x[:size])
         return model.predict(**new)["mu"] * volume[size:]
