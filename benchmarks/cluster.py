@@ -2,10 +2,13 @@
 
     python benchmarks/cluster.py [MILLIONS ...]
 
-Ten million rows are fitted in memory, by one worker and by two; each larger size, by default 100
-million, by two. A worker has one thread and 4 GB. The files take about 1 GB of temporary space.
+Ten million rows are fitted in memory; ten and forty million by one worker and by two; and each
+further size, by default 100 million, by two.
+A worker has one thread and 4 GB. The files take about 2 GB of temporary space.
 """
 
+import importlib
+import itertools
 import os
 import sys
 import tempfile
@@ -32,7 +35,9 @@ def fit(data) -> float:
 
 
 def prepare() -> None:
-    import credmodels  # noqa: F401
+    """The imports are not timed, as they are not in memory."""
+    for name in ("credmodels", "dask.dataframe", "pyarrow.dataset", "pyarrow.parquet"):
+        importlib.import_module(name)
 
     pyarrow.set_cpu_count(1)
 
@@ -56,11 +61,15 @@ def run(files: list[Path], workers: int) -> tuple[float, float, float]:
 
 def main(sizes: list[int]) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, f"{part:04d}.parquet") for part in range(max([10, *sizes]))]
+        files = [Path(folder, f"{part:04d}.parquet") for part in range(max([40, *sizes]))]
         for part, path in enumerate(files):
             portfolios.simulated(10**6, False, part).to_parquet(path)
         print(f"{'millions':>9}{'workers':>9}{'seconds':>9}{'peak MB':>9}{'llf':>17}")
-        for size, workers in [(10, 0), (10, 1), (10, 2), *((e, 2) for e in sizes if e > 10)]:
+        for size, workers in [
+            (10, 0),
+            *itertools.product((10, 40), (1, 2)),
+            *((e, 2) for e in sizes),
+        ]:
             seconds, llf, peak = run(files[:size], workers)
             print(f"{size:9}{workers:9}{seconds:9.1f}{peak:9.0f}{llf:17.3f}", flush=True)
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +35,7 @@ def lazily(
 def _run(function: Callable[..., Any], piece: Any, *others: Any) -> Any:
     if piece is None or isinstance(piece, Fault):
         return piece
+    _reuse_memory()
     # What the rows call for was said when they were surveyed.
     token = REDIRECT.set(lambda message, category: None)
     try:
@@ -42,6 +45,20 @@ def _run(function: Callable[..., Any], piece: Any, *others: Any) -> Any:
         return Fault(error)
     finally:
         REDIRECT.reset(token)
+
+
+@cache
+def _reuse_memory() -> None:
+    """Let a worker keep 64 MB of freed memory, as glibc does by itself in any other process.
+
+    Dask starts workers with a limit of 64 kB. Each array over a block's nodes is then asked of the
+    system afresh, which doubles the time of a fit. A limit that the user has set is left alone.
+    """
+    if sys.platform == "linux" and os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
+        trim_threshold, mmap_threshold = -1, -3
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
+            ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
 def aloud(function: Callable[..., Any], *arguments: Any) -> Any:
