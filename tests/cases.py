@@ -5,6 +5,7 @@ Both are found by inspection, so the shared tests cover a new one without an edi
 
 import functools
 import inspect
+import os
 import warnings
 from dataclasses import dataclass, field
 
@@ -144,6 +145,14 @@ ALL = ONE_LEVEL + LEVELS
 MIXED = [case for case in ONE_LEVEL if case.kind in ("count", "amount")]
 LIKELY = [case for case in ALL if case.model is not cm.MultiplicativeCredibility]
 PANELS = [case for case in ALL if "groups" in case.options]
+#: For a costly test of what all models share: each kernel, each kind of law, and each grouping.
+_TYPICAL = """BuhlmannStraub Hachemeister HierarchicalCredibility RecursiveCredibility Tweedie
+    MultiplicativeCredibility Poisson-rows PoissonGamma PoissonGamma-rows PoissonLindley TwoPoisson
+    PoissonLognormal NegativeBinomialLognormal NegativeBinomialLindley GLMM-tweedie Gamma-rows
+    ExponentialGamma ExponentialLindley GammaGamma Lognormal WeibullGamma PoissonGamma-nested-power
+    PoissonGamma-crossed-formula Lognormal-nested-crossed"""
+THOROUGH = "CREDMODELS_EXAMPLES" in os.environ
+TYPICAL = [case for case in ALL if THOROUGH or case.name in _TYPICAL.split()]
 
 
 def names(case):

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ALL, LIKELY, ONE_LEVEL, PANELS, data, names
+from cases import ALL, LIKELY, ONE_LEVEL, PANELS, TYPICAL, data, names
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
@@ -18,6 +18,7 @@ import credmodels as cm
 
 every_model = pytest.mark.parametrize("case", ALL, ids=names)
 every_likelihood = pytest.mark.parametrize("case", LIKELY, ids=names)
+typical_models = pytest.mark.parametrize("case", TYPICAL, ids=names)
 every_panel = pytest.mark.parametrize("case", PANELS, ids=names)
 
 
@@ -62,8 +63,11 @@ def test_derivatives_agree_with_finite_differences(case):
     assert_allclose(hessian / size, bend / widths[:, None] / size, atol=1e-3)
 
 
-@every_model
-@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
+@pytest.mark.parametrize(
+    ("case", "cov_type"),
+    [(e, "nonrobust") for e in ALL] + [(e, c) for e in TYPICAL for c in ("HC0", "cluster")],
+    ids=lambda each: getattr(each, "name", each),
+)
 def test_frequency_weights_equal_expanded_rows(case, cov_type):
     if "crossed" in case.options and cov_type != "nonrobust":
         with pytest.raises(cm.DataError, match="no robust covariance"):
@@ -111,7 +115,7 @@ def test_reference_level_and_covariate_scale_change_nothing(case):
     assert_allclose(
         other.predict(moved, **options(plain)), plain.predict(**options(plain)), rtol=1e-5
     )
-    assert "Log-Likelihood" in str(other.summary())
+    assert case not in TYPICAL or "Log-Likelihood" in str(other.summary())
 
 
 @pytest.mark.parametrize("case", ONE_LEVEL, ids=names)
@@ -206,7 +210,7 @@ def test_copies_and_saved_models_predict_identically(case, tmp_path):
 
 def test_pickles_and_files_predict_the_same_in_a_new_process(tmp_path):
     frame, fits = data().assign(year=9)[:20], []
-    for number, case in enumerate(ALL):
+    for number, case in enumerate(TYPICAL):
         fit = case.fit(terms="center(x)" if case.model is cm.Hachemeister else "bs(x, 3) + C(area)")
         fit.save(tmp_path / f"{number}.json")
         fits.append((fit, options(fit), fit.predict(frame, **options(fit))))
@@ -245,7 +249,7 @@ def test_a_group_whose_rows_are_all_missing(case):
     assert "P003" not in fit.premiums(**options(fit)).index.get_level_values("policy")
 
 
-@every_model
+@typical_models
 def test_bootstrap_agrees_with_the_standard_errors(case):
     fit = case.fit(
         data()[:150],

@@ -238,7 +238,7 @@ _OURS = (NotImplementedError, cm.UndefinedMomentError)
 
 
 @pytest.mark.filterwarnings("ignore::credmodels.BoundaryWarning")
-@pytest.mark.parametrize("case", cases.ALL, ids=cases.names)
+@pytest.mark.parametrize("case", cases.TYPICAL, ids=cases.names)
 def test_nothing_of_statsmodels_crashes(case):
     fit, worked = case.fitted, set()
     theirs = GenericLikelihoodModel, GenericLikelihoodModelResults, GLMResults, DiscreteResults

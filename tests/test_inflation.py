@@ -77,6 +77,8 @@ def portfolio():
 
 
 COUNTS = [case for case in cases.ALL if case.kind == "count" and "GLMM" not in case.name]
+# Rows without groups go through the same kernels.
+COUNTS = [case for case in COUNTS if "groups" in case.options or case in cases.TYPICAL]
 
 
 @pytest.mark.parametrize("case", COUNTS, ids=cases.names)

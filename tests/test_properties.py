@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ALL, LIKELY, names
+from cases import ALL, LEVELS, LIKELY, THOROUGH, TYPICAL, names
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -79,7 +79,9 @@ def test_awkward_portfolios(case, shape, risks, years, exposure, unit, terms, se
         fit = case.fit(frame, terms)
         assert np.isfinite(fit.params).all() and np.isfinite(fit.aic) == (case in LIKELY)
         assert case.kind != "count" or fit.llf <= 1e-6
-        assert "Log-Likelihood" in str(fit.summary())
+        # A summary profiles the shapes, which takes many refits.
+        if THOROUGH or (case in TYPICAL and case not in LEVELS):
+            assert "Log-Likelihood" in str(fit.summary())
         table, predicted = fit.premiums(), fit.predict(frame)
         assert table["z"].between(0, 1).all() and (table["se"] >= 0).all()
         assert np.isfinite(table["premium"]).all() and np.isfinite(predicted).all()
