@@ -11,6 +11,7 @@ from pytest import approx
 from scipy import special
 
 import credmodels as cm
+from credmodels.reporting.markup import figure, html_table
 
 ROLES = {"groups": "policy", "exposure": "exposure"}
 DATA = cm.datasets.simulate_portfolio(800, 5, frequency=0.5)
@@ -181,3 +182,10 @@ def test_the_report_opens_with_its_verdict(tmp_path):
     assert "come to 50% of the actual" in report(fit, holdout=DATA.assign(claims=2 * DATA.claims))
     assert "Do not use" in report(model(cm.Poisson, "0", manual=1).fit())
     assert "Bonus-malus" not in report(model(cm.NegativeBinomialLognormal, "1", groups="age").fit())
+
+
+def test_the_reports_tables_keep_names_and_show_no_false_decimal():
+    shown = html_table(
+        pd.DataFrame({"x": [590.04]}, pd.Index(["a"], name="IDpol")), lambda _, x: figure(x, 3)
+    )
+    assert ">IDpol<" in shown and ">590<" in shown

@@ -54,6 +54,8 @@ class Scores:
             squares = np.array([(self.actual - each) ** 2 for each in self.expected.values()])
             losses = squares if np.isnan(deviances).all() else deviances
             gaps = losses - losses[np.argmin(np.nan_to_num(losses @ weights, nan=np.inf))]
+            # Two models that give the same prices differ by rounding alone.
+            gaps[np.abs(gaps) < 1e-9 * losses] = 0
             gaps = (gaps.T - gaps @ weights / total).T * weights
             sums = (
                 gaps if self.risks is None else np.array([np.bincount(self.risks, e) for e in gaps])

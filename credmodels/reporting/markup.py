@@ -18,7 +18,8 @@ def figure(value: Any, digits: int = 4) -> str:
     """A number as a reader would write it."""
     if isinstance(value, str):
         return value
-    return f"{value:,.0f}" if 1000 <= abs(value) < np.inf else number(value, digits)
+    whole = min(1000, 10 ** (digits - 1)) <= abs(value) < np.inf
+    return f"{value:,.0f}" if whole else number(value, digits)
 
 
 def text(text: str) -> str:
@@ -35,9 +36,8 @@ def html_table(frame: pd.DataFrame, format_: Callable[[Any, Any], str] | None = 
         [str(part) for part in (key if frame.index.nlevels > 1 else [key])] for key in frame.index
     ]
     cells = [[format_(name, value) for name, value in row.items()] for _, row in frame.iterrows()]
-    header = [str(name or "").capitalize() for name in frame.index.names] + [
-        *map(str, frame.columns)
-    ]
+    names = [str(name or "") for name in frame.index.names]
+    header = [name[:1].upper() + name[1:] for name in names] + [*map(str, frame.columns)]
     rows = [label + row for label, row in zip(labels, cells, strict=True)]
     return Table(rows, header, left=range(frame.index.nlevels)).as_html()
 
