@@ -108,3 +108,10 @@ def test_premium_intervals_hold_near_a_boundary(model):
             last["mean"].between(*fit.get_prediction(last).conf_int().T.to_numpy()).mean()
         )
     assert 0.91 < np.mean(covered) < 0.99
+
+
+def test_a_mixtures_shapes_are_profiled_together():
+    fit = cm.TwoPoisson.from_table([7000, 2400, 480, 90, 18, 3]).fit()
+    room = np.minimum(fit.params, 1 - fit.params)
+    assert (fit.bse / room > 0.25)[["p", "level1"]].sum() == 1
+    assert "shown for p, level1" in fit.summary().extra_txt

@@ -96,7 +96,9 @@ class Doubt(Inference):
         if not self._can_profile or self.cov_type != "nonrobust":
             return {}
         places = range(len(self.model.exog_names), len(names))
-        found = {names[e]: self._profiled(e, alpha) for e in places if self._doubt(e) > _MISLEADS}
+        doubtful, linked = {e for e in places if self._doubt(e) > _MISLEADS}, self.model._linked
+        doubtful |= linked if doubtful & linked else set()
+        found = {names[e]: self._profiled(e, alpha) for e in sorted(doubtful)}
         found = {name: limits for name, limits in found.items() if not np.isnan(limits).any()}
         return settings.setdefault("profiles", found) if alpha == _ALPHA else found
 

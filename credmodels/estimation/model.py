@@ -327,6 +327,11 @@ class Model(Holder, GenericLikelihoodModel, ABC):
         """The places of the parameters whose error a premium's interval must carry."""
         return []
 
+    @property
+    def _linked(self) -> set[int]:
+        """The places of shapes whose Wald intervals all mislead if that of one does."""
+        return set()
+
     def _widened(self, fit: Fit, place: int, critical: float, exactly: bool) -> Array | None:
         """The parameters at the limit of one of `_variances` where risks differ most."""
         shape = self._shapes[place - len(self.exog_names)]

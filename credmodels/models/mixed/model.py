@@ -271,6 +271,12 @@ class MixedModel(LikelihoodModel[Fitted]):
         law = self._kernel.law
         return [len(self.exog_names)] if law.shapes and not law.tie else []
 
+    @property
+    def _linked(self) -> set[int]:
+        # A class's share and its level trade off along a curved ridge.
+        law, width = self._kernel.law, len(self.exog_names)
+        return set(range(width, width + len(law.shapes) * law.discrete))
+
     def _profile(self, fit: Fit, place: int) -> Profile | None:
         profile, law = super()._profile(fit, place), self._kernel.law
         if profile and law.discrete and law.shapes and place >= (width := len(self.exog_names)):
