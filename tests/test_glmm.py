@@ -300,3 +300,14 @@ def test_a_start_from_a_sample_reaches_the_same_optimum(model, rare, monkeypatch
     assert quick.params.tolist() == approx(plain.params.tolist(), abs=1e-6)
     assert quick.bse.tolist() == approx(plain.bse.tolist(), rel=1e-3)
     assert quick.params.equals(plain.params) == rare
+
+
+@pytest.mark.parametrize("zeros", [None, "~ 1"])
+@pytest.mark.parametrize("groups", [None, "policy"])
+def test_the_derivatives_in_k_are_smooth_where_their_method_changes(panel, groups, zeros):
+    model = cm.NegativeBinomialLognormal.from_formula(
+        "claims ~ 1", panel, groups=groups, zero_inflation=zeros
+    )
+    below, above = ([-0.7, 0.5, 0.05**2 + e, *[-1.0] * bool(zeros)] for e in (-1e-8, 1e-8))
+    assert_allclose(model.score(below), model.score(above), rtol=1e-4, atol=1e-4)
+    assert_allclose(model.hessian(below), model.hessian(above), rtol=5e-3, atol=0.05)

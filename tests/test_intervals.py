@@ -112,6 +112,5 @@ def test_premium_intervals_hold_near_a_boundary(model):
 
 def test_a_mixtures_shapes_are_profiled_together():
     fit = cm.TwoPoisson.from_table([7000, 2400, 480, 90, 18, 3]).fit()
-    room = np.minimum(fit.params, 1 - fit.params)
-    assert (fit.bse / room > 0.25)[["p", "level1"]].sum() == 1
+    assert fit._doubt(1) > 0.25 > fit._doubt(2)
     assert "shown for p, level1" in fit.summary().extra_txt

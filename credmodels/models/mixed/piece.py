@@ -75,7 +75,9 @@ class Piece:
 
         def stack(terms: Terms) -> Array:
             """The value (1, R), its slopes in eta (T, R), and those in the known shapes."""
-            return np.vstack([terms.value, terms.d_eta, *terms.d_shape])
+            # A step away, the kernel may know more of them.
+            slopes = np.delete(terms.d_shape, slice(unknown.start, -kernel.trailing or None), 0)
+            return np.vstack([terms.value, terms.d_eta, *slopes])
 
         def at(rest: Array) -> Array:
             return stack(evaluate(np.r_[shape[: unknown.start], rest, shape[unknown.stop :]]))
