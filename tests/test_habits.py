@@ -275,3 +275,12 @@ def test_defaults_that_are_spelt_out_change_nothing(data, tmp_path):
         fit.predict(which="linear", exposur=2)
     fit.save(tmp_path / "fit.json")
     assert "Deviance:" in summary_model(fit).keys() - summary_model(cm.load(tmp_path / "fit.json"))
+
+
+def test_covariates_named_like_tweedies_shapes_are_not_taken_for_them(data):
+    data = data.assign(power=data.x, dispersion=data.year)
+    plain, clash = (
+        cm.Tweedie.from_formula(f"loss ~ {terms}", data).fit()
+        for terms in ("x + year", "power + dispersion")
+    )
+    same(clash, plain, "scale", "deviance", "pearson_chi2")

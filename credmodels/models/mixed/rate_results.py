@@ -108,12 +108,12 @@ class LossResults(RateResults):
 
     @property
     def _power(self) -> float:
-        return float(self.params["power"])
+        return float(self._kernel.natural(self._shape)[-2])
 
     @property
     def scale(self) -> float:
         """The dispersion φ, where a ratio's variance is ``φ·mean^power / exposure``."""
-        return float(self.params["dispersion"])
+        return float(self._kernel.natural(self._shape)[-1])
 
     def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
         kernel, shape, size = self._kernel, self._shape, rows.get("exposure", 1)
