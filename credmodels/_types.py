@@ -1,6 +1,7 @@
 """Type aliases used across the package."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import numpy.typing as npt
@@ -13,3 +14,5 @@ Column: TypeAlias = Any
 Seed: TypeAlias = int | np.random.Generator | None
 #: A tree of dicts, lists, scalars and arrays: what is saved and pickled.
 State: TypeAlias = dict[str, Any]
+#: What a decorator takes, and gives back with the same signature.
+Method = TypeVar("Method", bound=Callable[..., Any])

@@ -161,17 +161,10 @@ def _is_known(view: ModelView, places: Array, train: Array) -> Array:
     """Whether the training rows have a row's factor levels, and its cell of each interaction."""
     known = np.ones(len(places), dtype=bool)
     for design in (view.rows.design, *view.rows.sides.values()):
-        for factor, values in zip(design.coding.factors, design.values, strict=True):
-            if factor.levels is not None and not factor.is_latest:
-                codes = values[design.cell[places]]
-                known &= np.bincount(codes[train], minlength=len(factor.levels))[codes] > 0
-        for product in design.coding.products:
-            levelled = [
-                at for at, e in product if e is not None and not design.coding.factors[at].is_latest
-            ]
-            if len(levelled) > 1:
-                cells = combine(
-                    (design.values[at][design.cell[places]] for at in levelled), len(places)
-                )[0]
-                known &= np.isin(cells, cells[train])
+        factors, cell = design.coding.factors, design.cell[places]
+        levelled = [at for at, e in enumerate(factors) if e.levels is not None and not e.is_latest]
+        products = ([at for at, _ in each if at in levelled] for each in design.coding.products)
+        for together in [*([at] for at in levelled), *(e for e in products if len(e) > 1)]:
+            codes = combine((design.values[at][cell] for at in together), len(cell))[0]
+            known &= np.isin(codes, codes[train])
     return known

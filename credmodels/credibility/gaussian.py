@@ -24,7 +24,6 @@ from ..estimation.optimiser import (
     Problem,
     best,
     invert_information,
-    maximise,
     smooth,
 )
 
@@ -205,12 +204,7 @@ class Dependence(ABC):
         problem = Problem(
             objective, self.lower, self.upper, np.zeros(len(self.lower), bool), search.report
         )
-        found = best(
-            [
-                maximise(problem, each, search.maxiter, max(1e-11, search.tol**2))
-                for each in self.starts()
-            ]
-        )
+        found = best([search.maximise(problem, each) for each in self.starts()])
         with np.errstate(all="ignore"):
             return self.expand(found.x, check_epv(profile(found.x)[1], self.sample)), found
 

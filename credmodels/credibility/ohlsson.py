@@ -57,7 +57,7 @@ def residuals(
     """The ratios over a tariff, with the weights that make them alike."""
     columns = {"weights": volumes(rows) * tariff ** (2 - power)}
     columns |= {role: rows.columns[role] for role in rows.columns.keys() & {"freq_weights"}}
-    design = design or Design(INTERCEPT, [], np.zeros(len(tariff), dtype=np.int8), 1)
+    design = design or Design.of(INTERCEPT, [], len(tariff))
     return Portfolio(ratios(rows) / tariff, design, rows.index, columns, groupings)
 
 

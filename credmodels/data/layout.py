@@ -108,7 +108,8 @@ class Layout:
             factors = [Factor(name, [name]) for name in self._built]
             coding = Coding(factors, coding.names, [[(at, None)] for at in range(len(factors))], {})
         data = variables(frame, coding.factors)
-        for name in (each for each in data if each in needed(coding.factors)):
+        whole = needed(coding.factors)
+        for name in (each for each in data if each in whole):
             remedy = "A premium needs every rating factor: fill them in, or drop those rows."
             refuse(data[name].isna().to_numpy(), frame.index, f"{name} is missing", remedy)
         return coding.apply(cleaned(data, None), frame.index)

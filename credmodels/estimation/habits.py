@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Collection
-from typing import Any, TypeVar, cast
+from collections.abc import Collection
+from typing import Any, cast
 
+from .._types import Method
 from ..errors import suggestion
 
 #: These only tune how statsmodels computes, and are ignored.
 _IGNORED = frozenset({"hasconst", "check_rank", "skip_hessian", "warn_convergence"})
 _SWITCHES = frozenset({"use_t", "retall"})
-_Method = TypeVar("_Method", bound=Callable[..., Any])
 _VOLUME = "Give the volume as exposure=, or as var_weights= if the response is an average."
 _ADVICE = {
     "weights": _VOLUME,
@@ -37,7 +37,7 @@ _ADVICE = {
 }
 
 
-def explained(method: _Method, ignored: Collection[str] = _IGNORED) -> _Method:
+def explained(method: Method, ignored: Collection[str] = _IGNORED) -> Method:
     """Have a method say what to do about a keyword that it does not take."""
     known = inspect.signature(method).parameters
     if any(each.kind == each.VAR_KEYWORD for each in known.values()):
@@ -54,7 +54,7 @@ def explained(method: _Method, ignored: Collection[str] = _IGNORED) -> _Method:
                 raise TypeError(f"{owner} cannot take {name}=. {advice}")
         return method(self, *args, **{name: e for name, e in options.items() if name in known})
 
-    return cast(_Method, checked)
+    return cast(Method, checked)
 
 
 def not_offered(name: str, advice: str) -> Any:

@@ -206,9 +206,8 @@ class LikelihoodModel(Model, Generic[Fitted]):
             covariance, open_ = invert_information(-found.point.hessian, found.fixed)
             if cov_type != "nonrobust" and self._parts:
                 covariance = covariance @ objective.outer_scores(found.x) @ covariance
-                covariance *= small_sample(self._parts.risks, self.nobs, len(found.x)) ** (
-                    clusters is not None
-                )
+                if clusters is not None:
+                    covariance *= small_sample(self._parts.risks, self.nobs, len(found.x))
             elif cov_type != "nonrobust":
                 scores, slot = objective.contributions(found.x, True)
                 covariance = sandwich(covariance, scores, slot, rows, clusters)

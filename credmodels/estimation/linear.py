@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from .._types import Array, Method
 from .cases import read_cases
 from .inference import critical_value
 from .prediction import Prediction
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
 
-
-def or_linear(method: _Method) -> _Method:
+def or_linear(method: Method) -> Method:
     """Have ``predict`` or ``get_prediction`` take ``which="linear"`` and statsmodels' flags."""
 
     @functools.wraps(method)
@@ -32,7 +29,7 @@ def or_linear(method: _Method) -> _Method:
         found = _linear(self, exog, options)
         return found.predicted_mean if method.__name__ == "predict" else found
 
-    return cast(_Method, wrapped)
+    return cast(Method, wrapped)
 
 
 def _linear(results: Any, exog: Any, options: dict[str, Any]) -> Prediction:

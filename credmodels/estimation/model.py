@@ -204,12 +204,8 @@ class Model(Holder, GenericLikelihoodModel, ABC):
     def _bare(self) -> Self:
         """The model without its rows or their sums, to send to a worker."""
         other = self._with_rows(self._witness)
-        other._rows, other._facts, other._fingerprints, other._signature = (
-            None,
-            self._facts,
-            [],
-            None,
-        )
+        other._rows, other._facts = None, self._facts
+        other._fingerprints, other._signature = [], None
         return other
 
     def _responses(self) -> list[Array]:

@@ -49,13 +49,15 @@ class Search:
         check_positive(tol=tol or 0.0, zero=True)
         return cls(check_whole("maxiter", maxiter), progress(disp, callback), method, tol or 0.0)
 
+    def maximise(self, problem: Problem, x: Array, tolerance: float = 1e-11) -> Optimum:
+        """The optimiser's, within the user's ``maxiter`` and ``tol``."""
+        return maximise(problem, x, self.maxiter, max(tolerance, self.tol**2))
+
     def climb(
         self, objective: Objective, x: Array, tolerance: float = 1e-11, after: Optimum | None = None
     ) -> Optimum:
         """The nearest optimum, with the iterations of the climb that it comes ``after``."""
-        found = maximise(
-            objective.problem(self.report), x, self.maxiter, max(tolerance, self.tol**2)
-        )
+        found = self.maximise(objective.problem(self.report), x, tolerance)
         return replace(found, iterations=found.iterations + (after.iterations if after else 0))
 
     def step(self, objective: Objective, x: Array) -> Optimum:

@@ -6,12 +6,13 @@ import functools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from .._optional import require
+from .._types import Method
 from ..data.columns import is_dask
 from ..data.grouping import find_labels
 from ..data.partitions import KEY, hashes, keyed, shuffled
@@ -25,7 +26,6 @@ from .saving import Risks
 
 #: Beyond so many risks, their statistics are neither sent to every worker nor saved as JSON.
 MANY = 10**6
-_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class Spread:
@@ -104,7 +104,7 @@ class Spread:
         return table(lazily(back, rows, home.to_delayed()), like)
 
 
-def by_partition(premiums: _Method) -> _Method:
+def by_partition(premiums: Method) -> Method:
     """Have ``premiums`` of a fit to a Dask table be one too."""
 
     @functools.wraps(premiums)
@@ -114,10 +114,10 @@ def by_partition(premiums: _Method) -> _Method:
         pieces, example = self._map(lambda fit, *_: aloud(partial(fit.premiums, *args, **options)))
         return table(pieces, example())
 
-    return cast(_Method, method)
+    return cast(Method, method)
 
 
-def of_partitions(predict: _Method) -> _Method:
+def of_partitions(predict: Method) -> Method:
     """Have ``predict`` give a Dask column for a Dask table, or for the fitted one."""
 
     @functools.wraps(predict)
@@ -155,4 +155,4 @@ def of_partitions(predict: _Method) -> _Method:
         )
         return exog.map_partitions(lambda frame, fit: price(fit, frame), fit, meta=like)
 
-    return cast(_Method, method)
+    return cast(Method, method)

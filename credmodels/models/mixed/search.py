@@ -78,11 +78,9 @@ class Mixed(Likelihood):
 
     def is_ample(self, found: Optimum) -> bool:
         # Large risks leave no doubt if each shape lies many standard errors from zero.
-        least = np.sqrt(
-            (found.x**2 * -found.point.hessian.diagonal())[self.width :].min(initial=np.inf).clip(0)
-        )
-        size, risks = self.panel.size, self.panel.risks
-        clear = (size > _MANY_ROWS and least > 5) or (risks > _FEW_RISKS / 4 and least > 10)
+        squares = (found.x**2 * -found.point.hessian.diagonal())[self.width :]
+        size, risks, least = self.panel.size, self.panel.risks, squares.min(initial=np.inf)
+        clear = (size > _MANY_ROWS and least > 5**2) or (risks > _FEW_RISKS / 4 and least > 10**2)
         return (risks > _FEW_RISKS or clear) and size > _FEW_ROWS
 
     def climb(self, search: Search, x: Array) -> Optimum:
@@ -99,8 +97,9 @@ class Mixed(Likelihood):
         counts = self.outer.ladder if isinstance(self.outer, Nested) else [0] * 4
         meshes = [Mesh(min(22.0 + 8 * at, 46.0), outer=each) for at, each in enumerate(counts)]
         small = self.panel.size <= 10 * _FEW_ROWS
-        # With a closed form and one outer level, the first of these is the rough one again.
-        meshes = meshes[not (self.kernel.integrates or small or self.setting.outer != 1) :]
+        if self.setting.outer == 1 and not (self.kernel.integrates or small):
+            # With a closed form, the first of these is the rough one again.
+            del meshes[0]
         for mesh, finer in itertools.pairwise(meshes):
             found = search.climb(replace(self, mesh=mesh), found.x, tolerance, found)
             value = replace(self, mesh=finer).problem()(found.x, False).value
