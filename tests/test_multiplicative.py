@@ -184,3 +184,18 @@ def test_no_premium_is_negative_even_after_recoveries(seed, power, terms):
     for level in ("sector", "policy", "model"):
         table = fit.modifications(level)
         assert_allclose(table.modification, table.z * table.actual / table.expected + 1 - table.z)
+
+
+@pytest.mark.parametrize("groups", ["policy", "row"])
+@pytest.mark.parametrize("name", ["fit.json", "fit.pkl"])
+def test_an_infinite_k_gives_the_plain_glm(groups, name, tmp_path):
+    data = cases.data().assign(row=lambda d: np.arange(len(d)))
+    model = Model.from_formula("claims2 ~ x", data, groups=groups, exposure="volume", power=1)
+    fit = model.fit(k=np.inf)
+    glm = cm.Poisson.from_formula("claims2 ~ x", data, exposure="volume").fit()
+    fit.save(tmp_path / name)
+    for result in (fit, type(fit).load(tmp_path / name)):
+        assert not result.on_boundary and "Intercept" in str(result.summary())
+        assert (result.premiums().z == 0).all()
+        assert_allclose(result.modifications().modification, 1, 1e-14)
+        assert_allclose(result.predict(data), glm.predict(data), 1e-6)

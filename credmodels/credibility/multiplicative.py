@@ -142,6 +142,7 @@ class MultiplicativeCredibility(FreeModel):
         k : float, optional
             A given credibility constant for one grouping: ``z = E/(E + k)``, where E sums
             ``weight·mean^(2 - power)``. At ``power=1`` that is the a-priori expected total.
+            With ``math.inf`` no group has any credibility, and the fit is the plain GLM.
         balance : bool
             Move the intercept, if there is one, so that the premiums add up to the losses.
         maxiter : int
@@ -169,7 +170,8 @@ class MultiplicativeCredibility(FreeModel):
                     "within='poisson' is for claim counts, none negative, with power=1."
                 )
         if k is not None:
-            check_positive(k=k)
+            if k != np.inf:
+                check_positive(k=k)
             if rows.outer:
                 raise ValueError("k is the constant of one grouping. Leave it out, or the others.")
         else:
@@ -262,7 +264,7 @@ class MultiplicativeCredibility(FreeModel):
             f"{shape.name} is zero, its estimate being truncated there: these groups differ no "
             "more than by chance, so their own experience earns no credibility."
             for shape, variance in zip(self._shapes, theta, strict=True)
-            if variance == 0
+            if variance == 0 and solver.k is None
         ]
         settings = {
             "thetas": [step.theta for step in steps],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,8 +21,7 @@ from ..estimation.saving import Risks
 from ..estimation.summary import Table, structure_table
 from ..structure import Structure
 from .free import UNSCALED, FreeModel, cap_note, poisson_dispersion
-from .gaussian import masses
-from .ohlsson import hierarchies, hierarchy, relativities, residuals
+from .multiplicative_risks import risk_statistics
 
 _RULES = ("buhlmann", "bayes")
 
@@ -49,41 +47,8 @@ class MultiplicativeResults(Results):
         """The dispersion φ, where a ratio's variance is ``φ·mean^power / weight``."""
         return float(self._fit.params[-1] / self._fit.settings["means"][0] ** self._power)
 
-    def _tariff(self, rows: Portfolio) -> Array:
-        """The a-priori rate."""
-        return np.exp(rows.design.dot(self._coefficients) + rows.known)
-
     def _summarise(self, portfolio: Portfolio) -> Risks:
-        model, settings, rows = self.model, self._fit.settings, self.model._weighed(portfolio)
-        intercept = np.exp(self._coefficients @ model._baseline * model.k_constant)
-        prior, groups = self._tariff(rows), hierarchies(rows)
-        each, found = [np.ones(len(prior))] * len(groups), [list[dict[str, Array]]()] * len(groups)
-        # Crossed relativities depend on one another, and settle as they did in the fit.
-        for _ in range(1000 if rows.crossed else 1):
-            before = np.prod(each, axis=0)
-            for at, own in enumerate(groups):
-                tariff = prior / intercept * np.prod(each[:at] + each[at + 1 :], axis=0)
-                nested = hierarchy(residuals(rows, own, tariff, model._options["power"]))[0]
-                found[at] = relativities(nested, settings["thetas"][at], settings["means"][at])
-                each[at] = found[at][-1]["mean"][own[-1].codes]
-            if np.allclose(before, np.prod(each, axis=0), rtol=1e-11, atol=0):
-                break
-        now = self._tariff(replace(rows, design=rows.design.at_latest())) * masses(rows)
-        risks, everything = [], np.prod(each, axis=0)
-        for own, levels, relativity in zip(groups, found, each, strict=True):
-            for depth, (grouping, values) in enumerate(zip(own, levels, strict=True)):
-                above = (
-                    levels[depth - 1]["mean"][grouping.parents(own[depth - 1])] if depth else 1.0
-                )
-                weight = grouping.sum(masses(rows))
-                scale = grouping.sum(now * everything / relativity) / weight
-                risks.append(
-                    (
-                        grouping.labels,
-                        values | {"weight": weight, "scale": scale, "above": above + 0 * scale},
-                    )
-                )
-        return risks
+        return risk_statistics(self.model, self._fit, portfolio)
 
     def _premiums_of(self, depth: int) -> pd.DataFrame:
         labels, own = self._risks[depth]
