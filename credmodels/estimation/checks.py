@@ -1,11 +1,9 @@
-"""Whether a fit's prices can be trusted."""
+"""Whether a fit's prices can be trusted: each check's verdict, and its advice."""
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,21 +11,21 @@ import pandas as pd
 
 from .._types import Array
 from ..data.base_class import is_period, period_names
-from ..data.columns import column, encode
-from ..data.labels import natural_order, spell
+from ..data.columns import column
+from ..data.labels import spell
 from ..data.portfolio import Portfolio
-from ..data.tasks import gather
 from ..errors import DataError, UndefinedMomentError, listing
+from .actual_expected import by_column, by_known_part
+from .balance import TOLERANCE, Soundness, finite_expected, measure
 from .model import Model
 from .record import Fit
 
-#: A book may be this far out of balance, and one of its classes or periods twice as far.
-TOLERANCE = 0.05
-#: A class is off only by this many standard errors: by chance, once in 2,000 classes.
-_SURE = 3.5
+#: Losses that are less likely than this, on their side of the premiums, are not put down to chance.
+_UNLIKELY = 0.005
 #: With fewer claims, a level's relativity has an error of about a half.
 _THIN = 5
-_BANDS = 8
+#: Whole totals are numbers of claims if their variance is at most this many times their mean.
+_COUNT_DISPERSION = 5
 
 
 class Check(NamedTuple):
@@ -37,16 +35,11 @@ class Check(NamedTuple):
     advice: str
 
 
-def _check(name: str, value: float, ok: Any, good: str, bad: str) -> Check:
-    return Check(name, float(value), bool(ok), good if ok else bad)
-
-
 class Checked(ABC):
     """The part of a fit's results that judges it."""
 
     model: Model
     _fit: Fit
-    _map: Any
 
     @abstractmethod
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
@@ -57,164 +50,51 @@ class Checked(ABC):
         yield self._dispersion_check(1.0)
 
     def _dispersion_check(self, ratio: float) -> Check:
-        caution, ratio = (
-            self._fit.cautions.get("dispersion"),
-            self._fit.settings.get("dispersion", ratio),
-        )
-        return _check(
-            "dispersion",
-            ratio,
-            not caution,
-            "No noise is taken for differences between risks.",
-            caution or "",
-        )
+        """``ratio`` is shown if the fit did not measure the dispersion itself."""
+        caution = self._fit.cautions.get("dispersion")
+        ratio = float(self._fit.settings.get("dispersion", ratio))
+        advice = caution or "No noise is taken for differences between risks."
+        return Check("dispersion", ratio, not caution, advice)
 
-    def _finite_expected(self, rows: Portfolio) -> Array:
-        """Where a claim's mean is infinite, that up to the largest in these rows."""
-        if np.isfinite(found := self._expected(rows)).all() or not self.model._response.is_amount:
-            return found
-        limit = np.minimum(rows.get("limit", np.inf), (rows.y / rows.get("counts", 1)).max())
-        return self._expected(replace(rows, columns=rows.columns | {"limit": limit}))
+    def _row_variances(self, rows: Portfolio, mean: Array, largest: float) -> Array:
+        """Each row's variance, given the largest response. By default it is its squared error."""
+        return (rows.y - mean) ** 2
 
     def _collected(self) -> float:
-        """What the premiums would have brought in on the fitted rows."""
+        """What the premiums of a model that adds its terms would have brought in on its rows."""
         rows = self.model._portfolio
-        return float(rows.weights @ self._finite_expected(rows))
+        return float(rows.weights @ self._expected(rows))
 
     @property
     def _balance(self) -> float:
-        """Premiums over losses. It is worked out when first asked for, and then saved."""
-        if "balance" not in self._fit.settings and self.model._parts:
-            parts = self._map(
-                lambda fit, rows, _: rows.weights @ np.c_[fit._finite_expected(rows), _actual(rows)]
-            )
-            self._fit.settings["balance"] = float(np.divide(*np.sum(gather(parts[0]), axis=0)))
-        if "balance" not in self._fit.settings and (rows := self.model._rows) is not None:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                self._fit.settings["balance"] = float(
-                    self._collected() / (rows.weights @ _actual(rows))
-                )
-        return self._fit.settings.get("balance", np.nan)
+        """Premiums over losses. Asking for it also keeps all else that `_vital_checks` needs."""
+        return _soundness(self).balance
 
     def _vital_checks(self) -> list[Check]:
         """Those that a model must pass to be chosen."""
-        balance, rows = self._balance, self.model._rows
-        size = (
-            f"collect {balance:.0%} of the losses"
-            if np.isfinite(balance)
-            else "are infinite without a limit"
-        )
-        found = [
-            _check(
-                "convergence",
-                self._fit.converged,
-                self._fit.converged,
-                "The fit reached a verified optimum.",
-                "The fit did not converge. Raise maxiter, or choose a simpler model.",
-            ),
-            _check(
-                "balance",
-                balance,
-                not abs(balance - 1) > TOLERANCE,
-                "The premiums add up to about the losses.",
-                f"On the fitted rows the premiums {size}. Choose another model, or rescale them.",
-            ),
-        ]
-        if rows is not None and self.model._response.is_amount:
-            with np.errstate(all="ignore"):
-                count = np.isinf(self._expected(rows)).sum()
-            bad = "The tail is so heavy that the mean claim is infinite. Price only up to a limit."
-            found.append(
-                _check("finite premiums", count, not count, "The mean claim is finite.", bad)
-            )
-        if rows is not None:
-            count = (
-                0
-                if self.model._link.multiplies or self._fit.settings.get("signed")
-                else (self._expected(rows) < 0).sum()
-            )
-            bad = f"{count:,} rows have a negative premium. Fit MultiplicativeCredibility."
-            found.append(
-                _check("negative premiums", count, not count, "No premium is negative.", bad)
-            )
-        return found
+        soundness = _soundness(self)
+        checks = [_convergence_check(self._fit.converged), _balance_check(soundness)]
+        if self.model._response.is_amount and not np.isnan(soundness.infinite):
+            checks.append(_finite_check(soundness.infinite))
+        if not np.isnan(soundness.negative):
+            checks.append(_negative_check(soundness.negative))
+        return checks
 
     def _period(self, time: str | None) -> str | None:
+        """The column of periods: as given, as fitted, or as its name and its values suggest."""
         frame, rows = self.model._fitted_frame(), self.model._portfolio
         if time is not None:
             return column(frame, time).name
-        if (name := self.model._layout.roles.get("time")) in frame.columns:
-            return str(name)
+        fitted = self.model._layout.roles.get("time")
+        if fitted in frame.columns:
+            return str(fitted)
         risks = rows.risks.codes if rows.groupings else None
-        return next((e for e in period_names(frame.columns) if is_period(frame[e], risks)), None)
+        names = period_names(frame.columns)
+        return next((name for name in names if is_period(frame[name], risks)), None)
 
     def _actual_expected(self, time: str | None = None) -> dict[str, pd.DataFrame]:
-        """By each column that the formula reads, and by period."""
-        rows, frame = self.model._portfolio, self.model._fitted_frame()
-        names = [name for each in self.model._layout.coding.factors for name in each.columns]
-        period = self._period(time)
-        names = [e for e in dict.fromkeys([*names, period]) if e is not None and e in frame.columns]
-        actual, expected = _actual(rows), self._finite_expected(rows)
-        squares = rows.get("weights", 1) * (actual - expected) ** 2
-        # A class without large losses looks steadier than it is: the pooled error is a floor.
-        power = 1.0 if self.model._response.is_count else max(self.model._response.power, 1.5)
-        with np.errstate(all="ignore"):
-            usual = np.abs(expected / rows.volume) ** power * rows.volume
-            usual *= (rows.weights @ squares) / (rows.weights @ usual)
-        parts = rows.weights * np.array([rows.volume, actual, expected, squares, usual])
-        found = {}
-        for name in names:
-            codes, labels = _bands(frame[name], banded=name != period)
-            volume, got, due, variance, pooled = (
-                np.bincount(codes, each, len(labels)) for each in parts
-            )
-            variance = np.maximum(variance, pooled)
-            with np.errstate(all="ignore"):
-                columns = {"exposure": volume, "actual": got, "expected": due, "ratio": got / due}
-                found[name] = pd.DataFrame(
-                    columns | {"se": np.sqrt(variance) / np.abs(due)}, labels
-                )
-        return found
-
-    def _class_checks(self, time: str | None) -> Iterator[Check]:
-        period = self._period(time)
-        for name, table in self._actual_expected(time).items():
-            miss = (table["ratio"] - 1).abs()
-            off = (miss > 2 * TOLERANCE) & (miss > _SURE * table["se"])
-            worst = table.iloc[np.argmax((miss / table["se"]).fillna(0) + 1e9 * off)]
-            remedy = (
-                f"latest({name}) or a trend" if name == period else "a spline or an interaction"
-            )
-            bad = (
-                f"Where {name} is {worst.name}, the actual is {worst['ratio']:.0%} of the "
-                f"expected. Try {remedy} in the formula."
-            )
-            yield _check(
-                f"actual/expected by {name}",
-                worst["ratio"],
-                not off.any(),
-                f"No part of {name} is clearly mispriced.",
-                bad,
-            )
-
-    def _thin_levels(self) -> Check:
-        rows, thin = self.model._portfolio, []
-        claims = rows.y if self.model._response.is_count else rows.get("counts", 1) * (rows.y != 0)
-        totals = rows.design.totals(rows.get("freq_weights", 1) * claims)
-        for factor, codes in zip(rows.design.coding.factors, rows.design.values, strict=True):
-            for level, count in zip(
-                factor.levels or (),
-                np.bincount(codes, totals) if factor.levels else (),
-                strict=True,
-            ):
-                thin += [f"{factor.code} {spell(level)} ({count:g})"] * int(count < _THIN)
-        bad = (
-            f"These levels have fewer than {_THIN} claims: {listing(thin)}. Merge them, or pass "
-            "their factor as groups= or crossed=."
-        )
-        return _check(
-            "thin levels", len(thin), not thin, f"Every level has {_THIN} claims or more.", bad
-        )
+        """By each column that the formula reads, by period, and by manual rate and offset."""
+        return {name: table for name, (table, _) in _class_checks(self, time).items()}
 
     def check(self, *, time: str | None = None) -> pd.DataFrame:
         """Whether the prices can be trusted, and what to do if not.
@@ -222,55 +102,165 @@ class Checked(ABC):
         Parameters
         ----------
         time : str, optional
-            The column of periods. By default that of the fit, or one named like ``year``.
+            The column of periods. By default that of the fit, or one named like ``year``. Dates
+            are grouped into years, quarters or months.
 
         Returns
         -------
         DataFrame
             By check: its ``value``, whether it is ``ok``, and its ``advice``. Without the fitted
-            rows there are only ``convergence``, ``balance`` and ``dispersion``.
+            rows there are only the checks from ``convergence`` to ``dispersion``.
         """
-        found = self._vital_checks()
+        checks = self._vital_checks()
         if self.model._rows is None:
-            found.append(self._dispersion_check(np.nan))
+            checks.append(self._dispersion_check(np.nan))
         else:
-            found += [*self._own_checks(), *self._class_checks(time), self._thin_levels()]
-        found += [
-            Check(name, np.nan, False, text)
-            for name, text in self._fit.cautions.items()
-            if name != "dispersion"
-        ]
-        return pd.DataFrame(found, columns=["check", *Check._fields[1:]]).set_index("check")
+            checks += self._own_checks()
+            checks += [check for _, check in _class_checks(self, time).values()]
+            checks.append(_thin_levels_check(self))
+        for name, caution in self._fit.cautions.items():
+            if name != "dispersion":
+                checks.append(Check(name, np.nan, False, caution))
+        return pd.DataFrame(checks, columns=["check", *Check._fields[1:]]).set_index("check")
+
+
+def _soundness(fit: Checked) -> Soundness:
+    """It is measured when first asked for, and then kept in the fit's settings."""
+    settings = fit._fit.settings
+    if "soundness" not in settings and fit.model._has_data:
+        measured = measure(fit)._asdict()
+        settings["balance"] = measured.pop("balance")
+        settings["soundness"] = measured
+    # A file may hold the balance alone. The rest is then unknown, and chance excuses nothing.
+    unknown = dict.fromkeys(Soundness._fields[1:], np.nan)
+    return Soundness(settings.get("balance", np.nan), **settings.get("soundness", unknown))
+
+
+def _convergence_check(converged: bool) -> Check:
+    if converged:
+        return Check("convergence", 1.0, True, "The fit reached a verified optimum.")
+    advice = "The fit did not converge. Raise maxiter, or choose a simpler model."
+    return Check("convergence", 0.0, False, advice)
+
+
+def _balance_check(soundness: Soundness) -> Check:
+    balance = soundness.balance
+    if not abs(balance - 1) > TOLERANCE:
+        return Check("balance", balance, True, "The premiums add up to about the losses.")
+    size = "are infinite without a limit"
+    if np.isfinite(balance):
+        size = f"collect {balance:.0%} of the losses"
+    if soundness.chance >= _UNLIKELY:
+        advice = (
+            f"On the fitted rows the premiums {size}. Under this model chance explains that gap of "
+            f"{abs(balance - 1):.0%}, so the data leave the level of the premiums uncertain."
+        )
+        return Check("balance", balance, True, advice)
+    advice = f"On the fitted rows the premiums {size}. Choose another model, or rescale them."
+    return Check("balance", balance, False, advice)
+
+
+def _finite_check(count: float) -> Check:
+    advice = "The mean claim is finite."
+    if count:
+        advice = "The tail is so heavy that the mean claim is infinite. Price only up to a limit."
+    return Check("finite premiums", count, not count, advice)
+
+
+def _negative_check(count: float) -> Check:
+    advice = "No premium is negative, unless the response takes either sign."
+    if count:
+        advice = (
+            f"{count:,.0f} premiums of fitted rows and of risks are negative. Fit "
+            "MultiplicativeCredibility."
+        )
+    return Check("negative premiums", count, not count, advice)
 
 
 def fit_check(results: Any) -> Iterator[Check]:
     """The check of a distribution's ``gof``, unless it has too few cells or too many."""
     try:
-        pvalue = results.gof().pvalue
+        pvalue = float(results.gof().pvalue)
     except (DataError, UndefinedMomentError):
         return
-    bad = (
-        f"The data do not follow this distribution (p = {pvalue:.1g}). Its means may still be "
-        "sound, but distrust its intervals, tails and tables, and judge its prices by a backtest."
-    )
-    yield _check(
-        "fit", pvalue, not pvalue < 1e-3, "The data do not contradict this distribution.", bad
-    )
+    if pvalue < 1e-3:
+        advice = (
+            f"The data do not follow this distribution (p = {pvalue:.1g}). Its means may still be "
+            "sound, but distrust its intervals, tails and tables, and judge its prices by a "
+            "backtest."
+        )
+        yield Check("fit", pvalue, False, advice)
+    else:
+        yield Check("fit", pvalue, True, "The data do not contradict this distribution.")
 
 
-def _actual(rows: Portfolio) -> Array:
-    return np.minimum(rows.y, rows.get("limit", np.inf))
+def _class_checks(fit: Checked, time: str | None) -> dict[str, tuple[pd.DataFrame, Check]]:
+    """For each way of dividing the rows, its table of actual against expected, and its check."""
+    period = fit._period(time)
+    comparisons = {}
+    for name, comparison in by_column(fit, time).items():
+        term = f"latest({name}) or a trend" if name == period else "a spline or an interaction"
+        fault = (
+            f"Where {name} is {comparison.worst}, the actual is {comparison.ratio:.0%} of the "
+            f"expected. Try {term} in the formula."
+        )
+        comparisons[name] = comparison, fault
+    for part, comparison in by_known_part(fit).items():
+        fault = (
+            f"Where the {part} is {comparison.worst}, the actual is {comparison.ratio:.0%} of the "
+            f"expected before experience rating. Correct the {part}, or add it to the formula too."
+        )
+        # The formula may read a column of the same name.
+        comparisons[f"the {part}" if part in comparisons else part] = comparison, fault
+    checks = {}
+    for name, (comparison, fault) in comparisons.items():
+        ok = not comparison.mispriced
+        advice = f"No part of {name} is clearly mispriced." if ok else fault
+        check = Check(f"actual/expected by {name}", float(comparison.ratio), ok, advice)
+        checks[name] = comparison.table, check
+    return checks
 
 
-def _bands(values: pd.Series, banded: bool) -> tuple[Array, list[str]]:
-    """Each row's level or, for a number with many values, its band."""
-    codes, labels = encode(values, keep_order=True)
-    if banded and labels.dtype.kind in "iuf" and len(labels) > 2 * _BANDS:
-        starts = np.unique(np.quantile(codes, np.arange(_BANDS) / _BANDS, method="lower").clip(0))
-        ends = zip(labels[starts], labels[np.r_[starts[1:], len(labels)] - 1], strict=True)
-        names = [f"{a:.5g}" + f" to {b:.5g}" * (a != b) for a, b in ends]
-        return np.searchsorted(starts, codes.clip(0), "right") - 1, names
-    order = natural_order(labels.tolist())
-    return np.argsort(order)[codes], [
-        f"{e:.6g}" if isinstance(e, float) else spell(e) for e in labels[order]
-    ]
+def _thin_levels_check(fit: Checked) -> Check:
+    rows = fit.model._portfolio
+    design, thin = rows.design, []
+    measures = [design.totals(values) for values in _measures_of_claims(fit, rows)]
+    for factor, codes in zip(design.coding.factors, design.values, strict=True):
+        if not factor.levels:
+            continue
+        least, by_losses, by_volume = (np.bincount(codes, m, len(factor.levels)) for m in measures)
+        # One huge loss is not many claims, so the level's volume must bear its losses out.
+        claims = np.maximum(least, np.floor(np.minimum(by_losses, by_volume)))
+        for level, count in zip(factor.levels, claims, strict=True):
+            if count < _THIN:
+                thin.append(f"{factor.code} {spell(level)} ({count:g})")
+    advice = f"Every level has {_THIN} claims or more."
+    if thin:
+        advice = (
+            f"These levels have fewer than {_THIN} claims: {listing(thin)}. Merge them, or pass "
+            "their factor as groups= or crossed=."
+        )
+    return Check("thin levels", float(len(thin)), not thin, advice)
+
+
+def _measures_of_claims(fit: Checked, rows: Portfolio) -> tuple[Array, Array, Array]:
+    """Each row's claims: at the least, as its losses suggest, and as its volume suggests.
+
+    Losses do not say how many claims they are. But a compound Poisson total has the variance
+    ``size·mean``, and ``mean / size`` claims of one size would be just as steady.
+    """
+    response, copies = fit.model._response, rows.get("freq_weights", 1)
+    if response.is_count or response.is_amount:
+        claims = copies * (rows.y if response.is_count else rows.get("counts", 1))
+        return claims, claims, claims
+    weights = rows.get("weights", 1)
+    totals = np.abs(weights * rows.y)
+    errors = weights * (rows.y - finite_expected(fit, rows))
+    size = max(copies @ errors**2, 1e-100) / max(copies @ totals, 1e-100)
+    # A frequency that was written to a file has lost its last digits.
+    if size <= _COUNT_DISPERSION and np.allclose(totals, np.rint(totals), rtol=1e-3, atol=0):
+        claims = copies * np.rint(totals)
+        return claims, claims, claims
+    by_losses = copies * totals / size
+    volume = rows.weights * rows.volume
+    return copies * (totals > 0), by_losses, volume * by_losses.sum() / volume.sum()

@@ -56,32 +56,33 @@ class Diagnosis(RiskStatistics):
 
     def _variance(self, rows: Portfolio, mean: Array) -> Array:
         """That of each fitted row about its mean: given its risk's level if there are groups."""
-        kernel, size, counts = (
-            self._kernel,
-            rows.get(self._kernel.size_role, 1),
-            rows.get("counts", 1),
-        )
+        kernel = self._kernel
+        size = rows.get(kernel.size_role, 1)
         real = np.maximum(self._real(rows.sides), 1e-50)
-        ratio = (
-            kernel.row_moment(2, np.maximum(mean / counts / real, 1e-100), size, self._shape) / real
-        )
+        unit_mean = np.maximum(mean / rows.get("counts", 1) / real, 1e-100)
+        # The second moment over the squared mean.
+        ratio = kernel.row_moment(2, unit_mean, size, self._shape) / real
         if not rows.groupings:
-            level, variance = kernel.prior(self._row_shapes())
+            laws = self._risk_laws(rows)
+            level, variance = kernel.prior(self._with_law(laws))
             with np.errstate(invalid="ignore"):
                 ratio = ratio * (1 + variance / level**2)
         return mean**2 * (ratio - 1) + mean * kernel.counts
 
+    def _row_variances(self, rows: Portfolio, mean: Array, largest: float) -> Array:
+        # A tail beyond the largest row may make the variance huge or infinite, yet it hardly
+        # moves the usual total. Up to that row, E[Y²] is at most largest·E[Y].
+        return np.fmin(self._variance(rows, mean), np.maximum(largest, mean) * mean)
+
     def _own_checks(self) -> Iterator[Check]:
-        rows, ratio = self.model._portfolio, np.nan
-        if "dispersion" not in self._fit.settings and not rows.columns.keys() & {
-            "deductible",
-            "limit",
-        }:
+        rows = self.model._portfolio
+        has_cover = rows.columns.keys() & {"deductible", "limit"}
+        ratio = np.nan
+        if "dispersion" not in self._fit.settings and not has_cover:
             with np.errstate(all="ignore"):
                 mean = self._expected(rows)
-                ratio = np.average(
-                    (rows.y - mean) ** 2 / self._variance(rows, mean), weights=rows.weights
-                )
+                squares = (rows.y - mean) ** 2 / self._variance(rows, mean)
+                ratio = np.average(squares, weights=rows.weights)
         yield self._dispersion_check(ratio)
         if hasattr(self, "gof"):
             yield from fit_check(self)
