@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,15 @@ import pandas as pd
 from .._checks import check_whole
 from .._types import Array
 from ..data.columns import column, combine, refuse
-from ..data.periods import read_times
+from ..data.portfolio import Portfolio
 from ..errors import ComparisonWarning, DataError, DroppedRowsWarning, warn
-from ..estimation.view import ModelView
+from ..estimation import bands
+from ..estimation.view import ModelView, View
 from .ranking import named
-from .scores import Scores, score
+from .scores import Basis, Scores, finest_risks
+
+#: Up to so many rows, counted ones included, the folds come from one shuffle of them all.
+_SHUFFLED = 10**7
 
 
 def backtest(
@@ -33,11 +38,13 @@ def backtest(
     models : list or dict
         Models from ``from_formula``, of one table. A fit stands for its model and its options.
     time : str, optional
-        The column of periods. Each of the last is then priced from all before it.
+        The column of periods. Each of the last is then priced from all before it. Dates are
+        grouped into years, quarters or months, and finely spaced numbers into eight bands.
     periods : int
         How many periods to price. At least two are kept to fit to, if there are three.
     folds : int
         Without ``time``, the number of random parts, each of which is priced from the others.
+        The copies of a row with ``freq_weights`` are shared out among them.
 
     Returns
     -------
@@ -54,6 +61,68 @@ def ranked(scores: Scores) -> pd.DataFrame:
     return scores.table().sort_values(["deviance", "mse"], kind="stable")
 
 
+class Split(NamedTuple):
+    """How many copies of each row are fitted to, and how many are priced."""
+
+    train: Array
+    test: Array
+
+
+class Entrant:
+    """A model in a backtest, on the rows of its table that every model can use."""
+
+    def __init__(self, view: ModelView, table: pd.DataFrame, make: Any, used: Array) -> None:
+        self._view, self._make = view, make
+        self.table = table[used]
+        kept = view.rows.kept
+        self.rows = view.rows.take(np.flatnonzero(used if kept is None else used[kept]))
+
+    def fit(self, split: Split) -> tuple[Any, Portfolio]:
+        """The fit to the training rows, and its reading of the rows to price."""
+        fit = self._view.fit(self._make(self._part(split.train)))
+        return fit, View(fit).layout.read(self._part(split.test))
+
+    def _part(self, copies: Array) -> pd.DataFrame:
+        present = copies > 0
+        part = self.table[present]
+        if np.array_equal(copies[present], self.rows.get("freq_weights", 1)[present]):
+            return part
+        return part.assign(**{self._column_of_copies(): copies[present]})
+
+    def _column_of_copies(self) -> str:
+        """The column of ``freq_weights``, which must be free to change from fold to fold."""
+        layout = self._view.layout
+        name = layout.roles.get("freq_weights")
+        if name is None or name in layout.presumed:
+            # The model's table has an array, or a Series, under this name.
+            return " freq_weights"
+        others = [value for role, value in layout.roles.items() if role != "freq_weights"]
+        if not isinstance(name, str) or name in (*others, *layout.factor_columns):
+            raise DataError(
+                "To share the copies of a row out among folds, freq_weights must be a column "
+                "that the model uses for nothing else. Add such a column, or backtest by time=."
+            )
+        return name
+
+    def knows(self, train: Array) -> Array:
+        """Whether the training rows have each row's factor levels and interactions' cells."""
+        known = np.ones(len(train), dtype=bool)
+        for design in (self.rows.design, *self.rows.sides.values()):
+            categorical = [
+                place
+                for place, factor in enumerate(design.coding.factors)
+                if factor.levels is not None and not factor.is_latest
+            ]
+            terms: set[tuple[int, ...]] = {(place,) for place in categorical}
+            for product in design.coding.products:
+                terms.add(tuple(place for place, _ in product if place in categorical))
+            for term in terms - {()}:
+                levels = (design.values[place][design.cell] for place in term)
+                cells = combine(levels, len(train))[0]
+                known &= np.isin(cells, cells[train > 0])
+        return known
+
+
 def out_of_sample(
     models: Any,
     time: str | None,
@@ -62,37 +131,28 @@ def out_of_sample(
     report: Callable[[str], None] | None = None,
 ) -> Scores:
     """Every model's premiums for the rows of a backtest."""
-    views = {name: ModelView(each) for name, each in named(models, ModelView).items()}
-    makers = {name: each.remaker() for name, each in views.items()}
-    frame = next(iter(makers.values()))[0]
-    places = _common_rows(views, [table for table, _ in makers.values()])
-    used = np.flatnonzero(np.min(places, axis=0) >= 0)
-    splits = _splits(
-        frame.iloc[used], time, check_whole("periods", periods, 1), check_whole("folds", folds, 2)
-    )
-    parts, tested, unseen, failed = [], [], 0, {}
+    periods = check_whole("periods", periods, 1)
+    folds = check_whole("folds", folds, 2)
+    entrants = _entrants(models)
+    first = next(iter(entrants.values()))
+    risks = finest_risks([entrant.rows for entrant in entrants.values()])
+    copies = first.rows.get("freq_weights", 1)
+    if time is None:
+        splits = _by_folds(copies, folds)
+    else:
+        splits = _by_period(column(first.table, time), time, copies, risks, periods)
+
+    parts, tested = [], []
+    unseen = 0.0
+    failed: dict[Any, ValueError] = {}
     for number, (train, test) in enumerate(splits, 1):
-        known = np.logical_and.reduce(
-            [_is_known(e, own[used], train) for e, own in zip(views.values(), places, strict=True)]
-        )
-        unseen, test = unseen + int((test & ~known).sum()), used[test & known]
-        if not test.size:
-            continue
-        found = []
-        for name, (table, make) in makers.items():
-            if report:
-                report(f"Backtest {number} of {len(splits)}: {name} ...")
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    if name not in failed:
-                        fit = views[name].fit(make(table.iloc[used[train]]))
-                        found.append(score({name: fit}, table.iloc[test]))
-            except ValueError as error:
-                failed[name] = error
-        if not found:
-            raise next(iter(failed.values()))
-        parts.append(_side_by_side(found))
-        tested.append(test)
+        known = np.logical_and.reduce([entrant.knows(train) for entrant in entrants.values()])
+        unseen += test[~known].sum()
+        split = Split(train, test * known)
+        if split.test.any():
+            stage = f"Backtest {number} of {len(splits)}"
+            parts.append(_score_split(entrants, split, failed, stage, report))
+            tested.append(np.flatnonzero(split.test))
     if not parts:
         raise DataError(
             "Every row to price has a factor level that the earlier rows lack. For a level by "
@@ -100,71 +160,94 @@ def out_of_sample(
         )
     if unseen:
         warn(
-            f"Left out {unseen:,} rows whose factor levels were not among those fitted to.",
+            f"Left out {unseen:,.0f} rows whose factor levels were not among those fitted to.",
             DroppedRowsWarning,
         )
     for name, reason in failed.items():
         warn(f"{name} was left out of the backtest: {reason}", ComparisonWarning)
-    scores, rows = Scores.join(parts), np.concatenate(tested)
-    finest = max(
-        zip(views.values(), places, strict=True),
-        key=lambda e: len(e[0].rows.risks.labels) * bool(e[0].layout.groups),
-    )
-    scores.risks = pd.factorize(finest[0].rows.risks.codes[finest[1][rows]])[0]
-    return scores
+    scores = Scores.join(parts)
+    if risks is None:
+        return scores
+    return replace(scores, risks=pd.factorize(risks[np.concatenate(tested)])[0])
 
 
-def _side_by_side(found: list[Scores]) -> Scores:
-    """Several models' scores of the same rows, with ratios as totals unless all are ratios."""
-    first = found[0]
-    if any(not np.allclose(each.actual, first.actual) for each in found):
-        totals = [each.actual * each.weights for each in found]
-        if not np.allclose(totals, totals[0]):
-            raise DataError("The models have different responses, so their errors do not compare.")
-        first = min(found, key=lambda each: np.ptp(each.weights))
-        for each in found:
-            each.expected = {n: e * each.weights / first.weights for n, e in each.expected.items()}
-    first.response = max((each.response for each in found), key=lambda each: each.power)
-    first.expected = {name: values for each in found for name, values in each.expected.items()}
-    return first
-
-
-def _common_rows(views: dict[Any, ModelView], tables: list[pd.DataFrame]) -> list[Array]:
-    """For each model, the place among its rows of each row of the table, or -1."""
-    if not all(each.index.equals(tables[0].index) for each in tables):
+def _entrants(models: Any) -> dict[Any, Entrant]:
+    views = {name: ModelView(model) for name, model in named(models, ModelView).items()}
+    makers = {name: view.remaker() for name, view in views.items()}
+    indexes = [table.index for table, _ in makers.values()]
+    if not all(index.equals(indexes[0]) for index in indexes):
         raise DataError("The models are of different tables. Make them all from one.")
-    masks = (
-        np.ones(len(tables[0]), bool) if e.rows.kept is None else e.rows.kept
-        for e in views.values()
-    )
-    return [np.where(each, np.cumsum(each) - 1, -1) for each in masks]
+    used = np.ones(len(indexes[0]), dtype=bool)
+    for view in views.values():
+        if view.rows.kept is not None:
+            used &= view.rows.kept
+    entrants = {name: Entrant(view, *makers[name], used) for name, view in views.items()}
+    copies = [entrant.rows.get("freq_weights", 1) for entrant in entrants.values()]
+    if not all(np.array_equal(values, copies[0]) for values in copies):
+        raise DataError("The models have different freq_weights. Give them all the same.")
+    return entrants
 
 
-def _splits(
-    frame: pd.DataFrame, time: str | None, periods: int, folds: int
-) -> list[tuple[Array, Array]]:
-    """The rows to fit to and to price, in turn."""
-    if time is None:
-        fold = np.random.default_rng(0).permutation(len(frame)) % folds
-        return [(fold != each, fold == each) for each in range(min(folds, len(frame)))]
-    times = read_times(column(frame, time), time, frame.index, None)[0]
-    refuse(np.isnan(times), frame.index, f"{time} is missing", "Fill those rows in.")
-    distinct = np.unique(times)
-    if len(distinct) < 2:
-        raise DataError(f"{time} has only one period. Leave out time=, to backtest by folds.")
-    return [
-        (times < each, times == each) for each in distinct[min(2, len(distinct) - 1) :][-periods:]
-    ]
+def _score_split(
+    entrants: dict[Any, Entrant],
+    split: Split,
+    failed: dict[Any, ValueError],
+    stage: str,
+    report: Callable[[str], None] | None,
+) -> Scores:
+    """Fit each model that has not failed yet, and score it. Add those that now do to ``failed``."""
+    fits, samples = {}, {}
+    for name, entrant in entrants.items():
+        if name in failed:
+            continue
+        if report:
+            report(f"{stage}: {name} ...")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                fits[name], samples[name] = entrant.fit(split)
+        except ValueError as error:
+            failed[name] = error
+    if not fits:
+        raise next(iter(failed.values()))
+    basis = Basis(samples, {name: View(fit).response for name, fit in fits.items()})
+    for name, fit in fits.items():
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                basis.add(name, fit)
+        except ValueError as error:
+            failed[name] = error
+    if not basis.scores.expected:
+        raise next(iter(failed.values()))
+    return basis.scores
 
 
-def _is_known(view: ModelView, places: Array, train: Array) -> Array:
-    """Whether the training rows have a row's factor levels, and its cell of each interaction."""
-    known = np.ones(len(places), dtype=bool)
-    for design in (view.rows.design, *view.rows.sides.values()):
-        factors, cell = design.coding.factors, design.cell[places]
-        levelled = [at for at, e in enumerate(factors) if e.levels is not None and not e.is_latest]
-        products = ([at for at, _ in each if at in levelled] for each in design.coding.products)
-        for together in [*([at] for at in levelled), *(e for e in products if len(e) > 1)]:
-            codes = combine((design.values[at][cell] for at in together), len(cell))[0]
-            known &= np.isin(codes, codes[train])
-    return known
+def _by_period(
+    times: pd.Series, name: str, copies: Array, risks: Array | None, count: int
+) -> list[Split]:
+    """Each of the last periods, priced from all before it."""
+    period, labels = bands.periods(times, name, copies, risks)
+    refuse(period < 0, times.index, f"{name} is missing", "Fill those rows in.")
+    if len(labels) < 2:
+        raise DataError(f"{name} has only one period. Leave out time=, to backtest by folds.")
+    first = min(2, len(labels) - 1)
+    tested = range(first, len(labels))[-count:]
+    return [Split(copies * (period < now), copies * (period == now)) for now in tested]
+
+
+def _by_folds(copies: Array, folds: int) -> list[Split]:
+    """Random parts, each priced from the others. They are those of the rows written out."""
+    rng = np.random.default_rng(0)
+    whole = np.ceil(copies).astype(np.int64)
+    if whole.sum() <= max(_SHUFFLED, len(whole)):
+        fold_of_copy = rng.permutation(whole.sum()) % folds
+        starts = np.cumsum(whole) - whole
+        in_fold = [
+            np.add.reduceat(fold_of_copy == fold, starts, dtype=int) for fold in range(folds)
+        ]
+        shares = np.array(in_fold, dtype=float)
+    else:
+        shares = rng.multinomial(whole, np.full(folds, 1 / folds)).T.astype(float)
+    # A fraction of a row was dealt as a whole copy, so one of its folds gives back the excess.
+    shares[shares.argmax(axis=0), np.arange(len(whole))] -= whole - copies
+    totals = shares.sum(axis=0)
+    return [Split(totals - test, test) for test in shares if test.any()]
