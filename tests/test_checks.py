@@ -77,6 +77,22 @@ def test_the_chance_is_that_of_the_total():
     assert chance(counts) == approx(stats.norm.sf(25 / 10))
 
 
+def test_a_few_rows_stand_for_a_large_book(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"manual": rng.lognormal(7, 1, 6000), "limit": rng.choice([2e5, 1e7], 6000)}
+    )
+    data["y"] = np.minimum(0.9 * data.manual * rng.lognormal(-3.38, 2.6, 6000), data.limit)
+
+    def measured():
+        model = cm.Lognormal.from_formula("y ~ 1", data, manual="manual", limit="limit")
+        return chance(model.fit())
+
+    few = measured()
+    monkeypatch.setattr("credmodels.estimation.balance._STRATA", 10**6)
+    assert 0 < few == approx(measured(), abs=0.02)
+
+
 def _books():
     rng, data = np.random.default_rng(3), panel(150)
     steep = rng.poisson(np.exp(3 * (data.policy % 3 == 0) + 2 * (data.area == "a") - 2))

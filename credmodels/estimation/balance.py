@@ -1,7 +1,7 @@
 """Whether a fit's premiums are finite, are positive, and add up to the losses but for chance.
 
 All that is measured here is a sum or a maximum over whole risks. A Dask table, counted rows and
-shuffled rows therefore give the same figures.
+shuffled rows therefore give the same figures; in a large book of claims, a probability very near.
 """
 
 from __future__ import annotations
@@ -23,6 +23,8 @@ from ..data.tasks import gather
 TOLERANCE = 0.05
 #: Totals that are drawn. They measure a probability of 0.005 to a tenth of itself.
 _DRAWS = 20_000
+#: Limited prices are costly, so this many rows stand for a book of over twice as many.
+_STRATA = 2000
 #: Recoveries under this share of the gross losses leave a response clearly positive.
 _RECOVERIES = 0.2
 
@@ -66,7 +68,9 @@ def measure(fit: Any) -> Soundness:
     ceiling = np.inf
     if infinite and model._response.is_amount:
         ceiling = max(_by_part(fit, _largest_claim))
-        collected = _sum(fit, partial(_limited_totals, [ceiling]))[0, 0]
+        collected = _sum(
+            fit, lambda part, rows: rows.weights @ part._expected(limited(rows, ceiling))
+        )
     elif not (model._link.multiplies or model._parts):
         # Where levels drift, the premiums to charge are not those of the fitted rows.
         collected = fit._collected()
@@ -149,8 +153,32 @@ def _chance_of_totals(fit: Any, collected: float, losses: float) -> float:
         return special.ndtr(-abs(collected - losses) / np.sqrt(_sum(fit, variance)))
 
 
+def _representatives(fit: Any, rows: Portfolio) -> Portfolio:
+    """Of a large book, one row for each narrow band of the mean claim, with that band's claims."""
+    if len(rows.y) <= 2 * _STRATA:
+        return rows
+    counts = rows.get("counts", 1)
+    claims = rows.weights * counts
+    means = fit._expected(rows) / counts
+    if not np.isfinite(means).all():
+        # The linear predictor orders the rows as their means would.
+        means = np.exp(rows.design.dot(fit._coefficients) + rows.known)
+    # Rows with one mean differ in their tails if their covers do, so those are kept apart.
+    keys = [means, rows.get("limit", np.inf), rows.get("deductible", 0)]
+    order = np.lexsort(keys[::-1])
+    # A band is narrow both in its share of the claims and in its share of their cost.
+    shares = claims / claims.sum() + claims * means / (claims @ means)
+    band = np.floor((np.cumsum(shares[order]) - shares[order] / 2) * _STRATA / 2)
+    starts = np.flatnonzero(np.diff(band, prepend=-1))
+    middles = order[(starts + np.r_[starts[1:], len(order)]) // 2]
+    chosen = rows.take(middles)
+    copies = np.add.reduceat(claims[order], starts) / counts[middles]
+    return replace(chosen, columns=chosen.columns | {"freq_weights": copies})
+
+
 def _limited_totals(limits: list[float], fit: Any, rows: Portfolio) -> Array:
     """For each limit, the sum over all claims of their expected amounts, and of those squared."""
+    rows = _representatives(fit, rows)
     counts = rows.get("counts", 1)
     claims = rows.weights * counts
     sums = []
