@@ -71,6 +71,28 @@ def test_blank_keys_and_amounts_are_refused():
         cm.attach_claims(policies, {"id": ["a"], "paid": [np.nan]}, on="id", amount="paid")
 
 
+def test_nil_and_unmatched_claims_may_be_left_out():
+    policies = {"id": ["a", "b"]}
+    claims = {"id": ["a", "a", "b", "b", "c", "c"], "paid": [0, 500, -80, 0, 1200, np.nan]}
+
+    def attach(**options):
+        return cm.attach_claims(policies, claims, on="id", amount="paid", **options)
+
+    with pytest.raises(cm.DataError, match="unmatched='drop'"):
+        attach(nil="drop")
+    assert attach(unmatched="drop").claims.tolist() == [2, 2]
+    rows = attach(unmatched="drop", nil="drop")
+    assert rows.claims.tolist() == [1, 1] and rows.amount.tolist() == [500, -80]
+    assert rows.attrs["reconciliation"] == (
+        "Attached 2 of 6 claims to 2 of 2 policy rows: 420.00 of 1,620.00. Did not count 2 nil "
+        "claims. Left out 2 claims of 1,200.00 in all, for want of a matching policy row."
+    )
+    with pytest.raises(ValueError, match="nil must be one of"):
+        attach(nil="ignore")
+    with pytest.raises(cm.DataError, match="needs amount"):
+        cm.attach_claims(policies, claims, on="id", nil="drop")
+
+
 @given(st.integers(0, 999), st.integers(0, 40), st.booleans())
 def test_each_claim_goes_to_the_row_it_was_drawn_in(seed, count, shared_day):
     rng = np.random.default_rng(seed)

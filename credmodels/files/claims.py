@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,24 @@ from ..data.columns import as_frame, column, encode, numbers, refuse
 from ..data.grouping import find_labels
 from ..data.labels import match, spell
 from ..data.periods import calendar, read_dates
-from ..errors import DataError, listing
+from ..errors import DataError, check_choice, listing
 
 _EPOCH, _DAY = pd.Timestamp("1970-01-01"), pd.Timedelta(days=1)
+#: In place of a claim's row: it has none, or only one that the user has left out.
+_UNMATCHED, _UNWANTED = -1, -2
+
+
+@dataclass
+class Joined:
+    """Policy rows with their claims, and an account of the claims that they do not hold."""
+
+    table: pd.DataFrame
+    #: The totals of both tables, in words.
+    reconciliation: str
+    #: The claims that were left out as they match no row, in words; empty if there are none.
+    unmatched: str
+    #: Given amounts, each row's `claim_kinds`.
+    kinds: pd.DataFrame | None
 
 
 def attach_claims(
@@ -28,6 +44,8 @@ def attach_claims(
     start: str | None = None,
     end: str | None = None,
     cap: float | None = None,
+    nil: str = "count",
+    unmatched: str = "raise",
 ) -> pd.DataFrame:
     """Give each policy row the number and the total of its claims.
 
@@ -49,17 +67,23 @@ def attach_claims(
         ``end``, a row lasts until the policy's next one, and for a year at most.
     cap : float, optional
         The most that one claim counts for.
+    nil : {"count", "drop"}
+        Whether a claim of zero counts as a claim. ``"drop"`` needs ``amount``. A recovery, which
+        is a claim below zero, counts in either case.
+    unmatched : {"raise", "drop"}
+        Whether a claim that matches no row is an error, or is left out.
 
     Returns
     -------
     DataFrame
         A copy of ``policies`` with ``claims`` and, given amounts, ``amount``.
-        ``attrs["reconciliation"]`` states the totals of both tables.
+        ``attrs["reconciliation"]`` states the totals of both tables, and what was left out.
 
     Raises
     ------
     DataError
-        If a claim matches no row, or several. The message lists those claims.
+        If a claim matches several rows or, unless ``unmatched="drop"``, none. The message lists
+        those claims.
 
     Examples
     --------
@@ -71,46 +95,160 @@ def attach_claims(
     0       7  2020-04-01       1   900.0
     1       7  2021-04-01       0     0.0
     """
-    policies, claims = as_frame(policies), as_frame(claims)
+    joined = join_claims(
+        as_frame(policies),
+        as_frame(claims),
+        keys=[on] if isinstance(on, str) else list(on),
+        amount=amount,
+        date=date,
+        start=start,
+        end=end,
+        cap=cap,
+        nil=nil,
+        unmatched=unmatched,
+    )
+    joined.table.attrs["reconciliation"] = f"{joined.reconciliation} {joined.unmatched}".strip()
+    return joined.table
+
+
+def join_claims(
+    policies: pd.DataFrame,
+    claims: pd.DataFrame,
+    *,
+    keys: list[str],
+    amount: str | None,
+    date: str | None,
+    start: str | None,
+    end: str | None,
+    cap: float | None,
+    nil: str,
+    unmatched: str,
+    wanted: Array | None = None,
+) -> Joined:
+    """The work of `attach_claims`. Rows that are not ``wanted`` get no claims, and the claims that
+    belong to them alone are left out without being unmatched."""
+    check_choice("nil", nil, ("count", "drop"))
+    check_choice("unmatched", unmatched, ("raise", "drop"))
     if (date is None) != (start is None) or (end and not start) or (cap is not None and not amount):
         raise DataError("date and start go together, end needs them, and cap needs amount.")
-    for name in ("claims", "amount")[: 1 + bool(amount)]:
+    if nil == "drop" and not amount:
+        raise DataError("nil='drop' needs amount, the column that shows which claims are nil.")
+    if cap is not None and cap != np.inf:
+        check_positive(cap=cap)
+    for name in ["claims", "amount"] if amount else ["claims"]:
         if name in policies.columns:
             raise DataError(f"The policies have a column {name!r} already. Rename or drop it.")
-    keys = [on] if isinstance(on, str) else list(on)
-    ours, theirs = _keys(policies, claims, keys)
-    pairs = theirs.reset_index(names="claim").merge(ours.reset_index(names="row"))
-    if date is not None and start is not None:
-        pairs = _in_force(pairs, ours, policies, claims, date, start, end)
 
-    found, shown = (
-        np.bincount(pairs["claim"], minlength=len(claims)),
-        [*keys, *filter(None, [date])],
+    if wanted is None:
+        wanted = np.ones(len(policies), dtype=bool)
+    rows = _rows_of_claims(policies, claims, keys, date, start, end, wanted, unmatched)
+    attached = rows >= 0
+    paid = _amounts(claims, amount, attached) if amount else None
+    counted = attached & (paid != 0) if nil == "drop" else attached
+    table = policies.assign(claims=np.bincount(rows[counted], minlength=len(policies)))
+    reconciliation = (
+        f"Attached {counted.sum():,} of {len(claims):,} claims "
+        f"to {(table['claims'] > 0).sum():,} of {wanted.sum():,} policy rows"
     )
-    when = "Check the policies' dates." if date else "Give date and start, or more columns in on."
-    for bad, problem, remedy in (
-        (found == 0, "no policy row", "Add those policy rows, or drop those claims."),
-        (found > 1, "several policy rows", when),
-    ):
+    kinds = None
+    if paid is not None:
+        capped = np.minimum(paid[attached], np.inf if cap is None else cap)
+        table["amount"] = np.bincount(rows[attached], capped, len(policies)).astype(float)
+        kinds = claim_kinds(capped, 1).groupby(rows[attached]).sum()
+        kinds = kinds.reindex(range(len(policies)), fill_value=0).set_axis(policies.index)
+        reconciliation += f": {capped.sum():,.2f} of {paid.sum():,.2f}"
+        if cap is not None:
+            reconciliation += f", with {(paid[attached] - capped).sum():,.2f} above the cap"
+    reconciliation += "."
+
+    if nil_claims := (attached & ~counted).sum():
+        reconciliation += f" Did not count {counted_noun(nil_claims, 'nil claim')}."
+    if (unwanted := rows == _UNWANTED).any():
+        reconciliation += f" The rows that were left out have {_in_words(unwanted, paid)}."
+    lost = ""
+    if (orphans := rows == _UNMATCHED).any():
+        lost = f"Left out {_in_words(orphans, paid)}, for want of a matching policy row."
+    return Joined(table, reconciliation, lost, kinds)
+
+
+def claim_kinds(amounts: Array, counts: Array | int) -> pd.DataFrame:
+    """Sort amounts, each of ``counts`` claims, by their sign.
+
+    The columns are the numbers of ``paid`` claims, ``nil`` claims and ``recoveries``, and the
+    totals ``paid_amount`` and ``recovered``, neither of which is negative.
+    """
+    return pd.DataFrame(
+        {
+            "paid": np.where(amounts > 0, counts, 0),
+            "nil": np.where(amounts == 0, counts, 0),
+            # A late recovery stands in a row that has no claim of its own.
+            "recoveries": np.where(amounts < 0, np.maximum(counts, 1), 0),
+            "paid_amount": np.where(amounts > 0, amounts, 0.0),
+            "recovered": np.where(amounts < 0, -amounts, 0.0),
+        }
+    )
+
+
+def _amounts(claims: pd.DataFrame, amount: str, attached: Array) -> Array:
+    """Each claim's amount. Only a claim that is left out may have none, and it counts as zero."""
+    paid = numbers(column(claims, amount), amount, claims.index)
+    remedy = f"Fill it in. If a blank means nil, the command line takes --blank-as-zero {amount}."
+    known = np.isfinite(paid)
+    refuse(attached & ~known, claims.index, f"{amount} is missing or infinite", remedy)
+    return np.where(known, paid, 0.0)
+
+
+def _in_words(chosen: Array, paid: Array | None) -> str:
+    """The number of some claims, with their total if there are amounts."""
+    words = counted_noun(chosen.sum(), "claim")
+    return words if paid is None else f"{words} of {paid[chosen].sum():,.2f} in all"
+
+
+def counted_noun(count: float, noun: str, plural: str | None = None) -> str:
+    """Such as "1 claim" or "1,200 claims"."""
+    return f"1 {noun}" if count == 1 else f"{count:,.0f} {plural or noun + 's'}"
+
+
+def _rows_of_claims(
+    policies: pd.DataFrame,
+    claims: pd.DataFrame,
+    keys: list[str],
+    date: str | None,
+    start: str | None,
+    end: str | None,
+    wanted: Array,
+    unmatched: str,
+) -> Array:
+    """The position of each claim's policy row, or else ``_UNMATCHED`` or ``_UNWANTED``."""
+    policy_keys, claim_keys = _keys(policies, claims, keys)
+    pairs = claim_keys.reset_index(names="claim").merge(policy_keys.reset_index(names="row"))
+    if date is not None and start is not None:
+        pairs = _in_force(pairs, policy_keys, policies, claims, date, start, end, wanted)
+    rows = np.full(len(claims), _UNMATCHED)
+    rows[pairs["claim"]] = _UNWANTED
+    pairs = pairs[wanted[pairs["row"]]]
+    rows[pairs["claim"]] = pairs["row"]
+
+    def refuse_claims(bad: Array, problem: str, remedy: str) -> None:
         if bad.any():
+            shown = [*keys, date] if date else keys
             values = zip(*(_labels(claims, name)[bad][:9] for name in shown), strict=True)
-            examples = listing(" ".join(map(spell, each)) for each in values)
+            examples = listing(" ".join(map(spell, labels)) for labels in values)
             refuse(bad, claims.index, f"Claims match {problem}", f"They are {examples}. {remedy}")
 
-    rows = pairs.sort_values("claim")["row"].to_numpy()
-    joined = policies.assign(claims=np.bincount(rows, minlength=len(policies)))
-    said = f"Attached {joined['claims'].sum():,} of {len(claims):,} claims"
-    said += f" to {len(set(rows)):,} of {len(policies):,} policy rows"
-    if amount:
-        paid = numbers(column(claims, amount), amount, claims.index)
-        refuse(~np.isfinite(paid), claims.index, f"{amount} is missing or infinite", "Fill it in.")
-        check_positive(cap=1 if cap is None else min(cap, 1e300))
-        kept = np.minimum(paid, np.inf if cap is None else cap)
-        joined["amount"] = np.bincount(rows, kept, len(policies)).astype(float)
-        said += f": {joined['amount'].sum():,.2f} of {paid.sum():,.2f}"
-        said += f", with {(paid - kept).sum():,.2f} above the cap" * (cap is not None)
-    joined.attrs["reconciliation"] = said + "."
-    return joined
+    if unmatched == "raise":
+        refuse_claims(
+            rows == _UNMATCHED,
+            "no policy row",
+            "Add those policy rows, or leave the claims out with unmatched='drop' "
+            "(on the command line, --unmatched drop).",
+        )
+    refuse_claims(
+        np.bincount(pairs["claim"], minlength=len(claims)) > 1,
+        "several policy rows",
+        "Check the policies' dates." if date else "Give date and start, or more columns in on.",
+    )
+    return rows
 
 
 def _labels(table: pd.DataFrame, name: str) -> pd.Series:
@@ -137,11 +275,12 @@ def _in_force(
     date: str,
     start: str,
     end: str | None,
+    wanted: Array,
 ) -> pd.DataFrame:
     """The pairs of a claim and a row whose period holds the claim's date."""
     (when, _, dated), (first, year_on, kind) = _spans(claims, date), _spans(policies, start, True)
     refuse(np.isnan(when), claims.index, f"{date} is missing", "Fill it in.")
-    refuse(np.isnan(first), policies.index, f"{start} is missing", "Fill it in.")
+    refuse(wanted & np.isnan(first), policies.index, f"{start} is missing", "Fill it in.")
     last, stop, other = (year_on, year_on, kind) if end is None else _spans(policies, end)
     if len({each for each in (dated, kind, other) if each is not None}) > 1:
         raise DataError(f"{date} and the policies' periods must both be dates, or both be numbers.")
@@ -149,7 +288,8 @@ def _in_force(
         starts = keys.assign(first=first).drop_duplicates().sort_values("first")
         starts["next"] = starts.groupby(list(keys.columns))["first"].shift(-1)
         stop = np.fmin(stop, keys.assign(first=first).merge(starts, how="left")["next"].to_numpy())
-    refuse(stop <= first, policies.index, f"{end} is before {start}", "Correct those rows.")
+    backwards = wanted & (stop <= first)
+    refuse(backwards, policies.index, f"{end} is before {start}", "Correct those rows.")
     row, when = pairs["row"].to_numpy(), when[pairs["claim"]]
     pairs = pairs.assign(fresh=first[row] >= last[row], late=when >= last[row], first=first[row])
     pairs = pairs[(first[row] <= when) & ~(when >= stop[row])]
