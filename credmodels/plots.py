@@ -12,7 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ._drawing import BLUE, GREY, RED, axes, draw_relativities, literal, ticks
+from ._drawing import (
+    BLUE,
+    GREY,
+    RED,
+    axes,
+    draw_credibility,
+    draw_premiums,
+    draw_relativities,
+    evenly,
+    literal,
+    ticks,
+)
 from ._optional import require
 from ._types import Array
 from .comparison.ranking import named
@@ -33,13 +44,6 @@ __all__ = [
     "relativity_plot",
     "rootogram",
 ]
-
-#: Plots thin their points to about this many.
-_POINTS = 2000
-
-
-def _evenly(size: int, most: int = _POINTS) -> Array:
-    return np.unique(np.linspace(0, size - 1, most).round().astype(int))
 
 
 def _diagonal(ax: Any, x: Array, y: Array, **style: Any) -> Any:
@@ -74,7 +78,7 @@ def pp_plot(results: Any, *, ax: Any = None) -> Any:
     For a distribution-free model, these are of the standardised residuals against the normal.
     """
     table = View(results).cumulative()
-    table = table.iloc[_evenly(len(table))]
+    table = table.iloc[evenly(len(table))]
     ax = axes(ax, "P-P plot", "Fitted probability", "Observed probability")
     return _diagonal(ax, table["expected"].to_numpy(), table["observed"].to_numpy())
 
@@ -94,7 +98,7 @@ def qq_plot(results: Any, *, ax: Any = None) -> Any:
         y = np.flatnonzero(shares["observed"] > 0)
         x = np.interp(rarity["observed"][y], rarity["expected"], table.index)
         return _diagonal(axes(ax, "Q-Q plot", "Fitted claims", "Observed claims"), x, y)
-    at = np.unique(np.r_[_evenly(len(table), 500), np.arange(len(table))[-50:]])
+    at = np.unique(np.r_[evenly(len(table), 500), np.arange(len(table))[-50:]])
     q = (table["observed"] - np.diff(table["observed"], prepend=0) / 2).to_numpy()[at]
     if (fitted := view.quantiles(q)) is not None:
         ax = axes(ax, "Q-Q plot", "Fitted amount", "Observed amount")
@@ -113,26 +117,8 @@ def premium_plot(
     normal for a distribution-free model, and else lognormal with the premium's mean and ``se``.
     ``options`` go to ``results.premiums``.
     """
-    table = results.premiums(**options).sort_values("premium", kind="stable")
-    which = (
-        f"{risks} of {len(table):,} risks, evenly from the lowest premium"
-        if len(table) > risks
-        else "Risks, by premium"
-    )
-    ax = axes(ax, "Observed and credibility premium", which, "Per unit of weight")
-    table = table.iloc[_evenly(len(table), risks)]
-    x, premium, se = np.arange(len(table)), table["premium"].to_numpy(), table["se"].to_numpy()
-    limits = View(results).link.interval(premium, se, critical_value(alpha))
-    limits = limits.clip(0) if (table[["observed", "premium"]] >= 0).all().all() else limits
-    ax.vlines(x, *limits, color=BLUE, alpha=0.4, linewidth=2.5, label=f"{1 - alpha:.0%} interval")
-    ax.plot(x, table["collective"], "_", color=GREY, markersize=8, label="Collective")
-    ax.plot(x, table["observed"], "x", color=RED, markersize=5, label="Observed")
-    ax.plot(x, premium, "o", color=BLUE, markersize=4, label="Premium")
-    if premium.min() > 0 and premium.max() > 50 * np.median(premium):
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(premium))))
-    ticks(ax, *((x, table.index.get_level_values(-1)) if len(x) <= 12 else ([], [])))
-    ax.legend(frameon=False)
-    return ax
+    table = results.premiums(**options)
+    return draw_premiums(table, View(results).link, critical_value(alpha), 1 - alpha, risks, ax)
 
 
 def credibility_plot(results: Any, *, ax: Any = None, **options: Any) -> Any:
@@ -140,22 +126,8 @@ def credibility_plot(results: Any, *, ax: Any = None, **options: Any) -> Any:
 
     ``options`` go to ``results.premiums``.
     """
-    table = results.premiums(**options).sort_values(["weight", "z"])
-    table = table.iloc[_evenly(len(table))]
     volume = "Claims" if View(results).response.is_amount else "Exposure"
-    ax = axes(ax, "Credibility", volume, "Z")
-    ax.plot(
-        table["weight"],
-        table["z"],
-        "o",
-        color=BLUE,
-        markersize=4,
-        alpha=0.9 if len(table) < 100 else 0.3,
-    )
-    ax.set_ylim(-0.02, 1.02)
-    if table["weight"].quantile(0.99) > 30 * table["weight"].median():
-        ax.set_xscale("log")
-    return ax
+    return draw_credibility(results.premiums(**options), volume, ax)
 
 
 def _table(source: Any) -> pd.DataFrame:
