@@ -138,8 +138,30 @@ def test_every_level_of_a_hierarchy_is_matched(panel):
         "ratio ~ 1", data, groups=["zone", "policy"]
     ).fit()
     assert_allclose(fit.predict(spelt(data, padded).astype({"zone": str})), fit.fittedvalues)
-    moved = fit.predict(data[:1].assign(zone=3))
+    with pytest.warns(cm.UnmatchedWarning, match="policy is known under another zone: 1 was"):
+        moved = fit.predict(data[:1].assign(zone=3))
     assert_allclose(moved, fit.premiums(level="zone").premium[3])
+
+
+@pytest.mark.filterwarnings("ignore::credmodels.BoundaryWarning")
+@pytest.mark.parametrize("blank", [["zone"], ["region"], ["region", "zone"]])
+def test_a_policy_under_a_blank_outer_label_keeps_its_price(panel, blank):
+    data = panel.assign(region=panel.policy % 3, zone=panel.policy % 12)
+    groups = ["region", "zone", "policy"]
+    fit = cm.PoissonGamma.from_formula("claims ~ 1", data, groups=groups).fit()
+    rows = data[:40].astype(dict.fromkeys(blank, float))
+    rows.loc[rows.index[::2], blank] = np.nan
+    assert_allclose(fit.predict(rows), fit.predict(data[:40]))
+
+
+@pytest.mark.filterwarnings("ignore::credmodels.BoundaryWarning")
+def test_inner_labels_that_each_group_reuses_identify_no_risk(panel):
+    data = panel.assign(fleet=panel.policy % 30, vehicle=panel.policy // 30)
+    fit = cm.PoissonGamma.from_formula("claims ~ 1 + (1 | fleet/vehicle)", data).fit()
+    newcomer = fit.predict({"fleet": 99, "vehicle": 99}).item()
+    assert fit.predict({"fleet": 99, "vehicle": 1}).item() == newcomer
+    with pytest.warns(cm.UnmatchedWarning, match="vehicle is known under another fleet"):
+        assert fit.predict({"fleet": [None], "vehicle": [1]}).item() == newcomer
 
 
 @pytest.mark.parametrize("form", ["P{:06d}", "{:06d}é", "AB-{:x}", "{:030d}"])

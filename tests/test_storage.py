@@ -29,6 +29,8 @@ def path(tmp_path):
     return tmp_path / "model.json"
 
 
+# The rows to price put some of the hierarchy's policies in other sectors than their own.
+@pytest.mark.filterwarnings("ignore:.*known under another sector")
 @pytest.mark.parametrize("name", EXPECTED["models"])
 def test_version_1_files_and_pickles_open_whole(name):
     expected = EXPECTED["models"][name]

@@ -124,9 +124,62 @@ def locate(known: Sequence[pd.Index], path: Sequence[pd.Series]) -> list[Array]:
             continue
         assert isinstance(risks, pd.MultiIndex)
         parents = known[depth - 1].get_indexer(risks.droplevel(-1))
-        rows = pd.MultiIndex.from_arrays([places[-1], _find(risks.levels[-1], values)])
+        labels = _find(risks.levels[-1], values)
+        rows = pd.MultiIndex.from_arrays([places[-1], labels])
         places.append(pd.MultiIndex.from_arrays([parents, risks.codes[-1]]).get_indexer(rows))
+        strays = np.flatnonzero((places[-1] < 0) & (labels >= 0))
+        if strays.size:
+            _place_strays(known, path, places, strays, labels[strays])
     return places
+
+
+def _place_strays(
+    known: Sequence[pd.Index],
+    path: Sequence[pd.Series],
+    places: list[Array],
+    strays: Array,
+    labels: Array,
+) -> None:
+    """Deal with rows whose innermost label is known, but not under the outer labels they have.
+
+    Where an outer label is blank and one risk alone has the inner label, the row is that risk's,
+    and ``places`` is corrected. A row that may be a known risk's gets a warning.
+    """
+    depth = len(places) - 1
+    risks = known[depth]
+    assert isinstance(risks, pd.MultiIndex)
+    holders = np.bincount(risks.codes[-1], minlength=len(risks.levels[-1]))
+    # Inner labels may be reused, as where each fleet numbers its vehicles from 1.
+    labels_identify = (holders[risks.codes[-1]] == 1).mean() > 0.5
+    holder = np.zeros(len(holders), dtype=int)
+    holder[risks.codes[-1]] = np.arange(len(risks))
+
+    is_blank = np.zeros(len(strays), dtype=bool)
+    is_determined = labels_identify & (holders[labels] == 1)
+    ancestors = []
+    for outer in range(depth):
+        inner_levels = list(range(outer + 1, depth + 1))
+        ancestor = known[outer].get_indexer(risks[holder[labels]].droplevel(inner_levels))
+        blank = encode(path[outer])[0][strays] < 0
+        is_blank |= blank
+        is_determined &= blank | (places[outer][strays] == ancestor)
+        ancestors.append(ancestor)
+    for outer, ancestor in enumerate([*ancestors, holder[labels]]):
+        places[outer] = places[outer].copy()
+        places[outer][strays[is_determined]] = ancestor[is_determined]
+
+    is_doubtful = (holders[labels] > 0) & ~is_determined & (is_blank | labels_identify)
+    if is_doubtful.any():
+        *outer_labels, label = risks[holder[labels[is_doubtful][0]]]
+        name = risks.names[-1] or "label"
+        outer_names = " and ".join(str(outer or "outer label") for outer in risks.names[:-1])
+        warn(
+            f"{is_doubtful.sum():,} of {len(places[-1]):,} rows are priced as new risks, although "
+            f"their {name} is known under another {outer_names}: {spell(label)} was fitted under "
+            f"{', '.join(map(spell, outer_labels))}. To use their experience, give the fitted "
+            f"{outer_names}, or pass history= with their past rows under the new one.",
+            UnmatchedWarning,
+        )
 
 
 def _find(known: pd.Index, values: pd.Series) -> Array:
