@@ -41,9 +41,9 @@ LAYERS = [
 ]
 
 
-def imports(parts):
-    """The modules that one imports, for its types too."""
-    for node in ast.walk(TREES[parts]):
+def imports(parts, types=True):
+    """The modules that one imports, with or without those that only its annotations name."""
+    for node in ast.walk(TREES[parts]) if types else TREES[parts].body:
         if isinstance(node, ast.ImportFrom) and node.level:
             for name in [node.module] if node.module else [each.name for each in node.names]:
                 yield (*parts[: -node.level], *name.split("."))
@@ -54,7 +54,9 @@ def test_imports_run_one_way():
     for parts in TREES:
         for target in imports(parts):
             assert target[0] == parts[0] or rank[target[0]] < rank[parts[0]], (parts, target)
-    graphlib.TopologicalSorter({parts: list(imports(parts)) for parts in TREES}).prepare()
+    graphlib.TopologicalSorter(
+        {parts: list(imports(parts, types=False)) for parts in TREES}
+    ).prepare()
 
 
 @pytest.mark.parametrize("parts", [each for each in TREES if each[0] in UPPER], ids=".".join)
@@ -73,7 +75,7 @@ def test_the_upper_layers_use_the_contract_alone(parts):
 
 
 def test_the_contract_is_abstract():
-    assert {"predict", "premiums", "_expected"} <= Results.__abstractmethods__
+    assert {"predict", "premiums", "_unit_price"} <= Results.__abstractmethods__
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda each: each.__name__)

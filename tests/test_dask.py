@@ -226,7 +226,7 @@ def test_very_many_risks_are_joined_and_saved_apart(model, monkeypatch, tmp_path
 @contextlib.contextmanager
 def workers(count):
     """A cluster on loopback. No nanny restarts a worker, as closing can hang while one does."""
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=0, **local) as cluster, Client(cluster) as client:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
         command += ["--host=127.0.0.1", "--nthreads=1", "--no-nanny", "--no-dashboard"]

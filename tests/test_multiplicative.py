@@ -183,7 +183,8 @@ def test_no_premium_is_negative_even_after_recoveries(seed, power, terms):
     assert fit.converged and (fit.fittedvalues > 0).all() and (fit.premiums().premium > 0).all()
     for level in ("sector", "policy", "model"):
         table = fit.modifications(level)
-        assert_allclose(table.modification, table.z * table.actual / table.expected + 1 - table.z)
+        ratio = table.counted_actual / table.counted_expected
+        assert_allclose(table.modification, table.z * ratio + 1 - table.z)
 
 
 @pytest.mark.parametrize("groups", ["policy", "row"])

@@ -4,18 +4,19 @@ It uses none of the mixed distributions' engine, and so shows what the contract 
 """
 
 import numpy as np
-import pandas as pd
 from scipy import special, stats
 
 from credmodels.data.response import COUNT
 from credmodels.distributions.differences import differentiate
 from credmodels.distributions.shapes import Shape
-from credmodels.estimation.cases import Cases, read_cases
 from credmodels.estimation.likelihood import LikelihoodModel
 from credmodels.estimation.objective import Objective
 from credmodels.estimation.optimiser import Point
+from credmodels.estimation.predicting.price import Price, quote
+from credmodels.estimation.predicting.reading import read_rows, risk_rows
+from credmodels.estimation.predicting.tables import Credibility
 from credmodels.estimation.pricer import RatingClass
-from credmodels.estimation.results import Results, premium_table
+from credmodels.estimation.results import Results
 
 SHAPES = (Shape("gap", upper=0.99, span=(0, 1)),)
 SIDES = np.array([[-1.0], [1.0]])
@@ -62,28 +63,25 @@ class HalvesResults(Results):
         total, s, weight = (rows.risks.sum(each) for each in (rows.y, mean, rows.volume))
         return [(rows.risks.labels, {"total": total, "s": s, "weight": weight})]
 
-    def _price(self, cases):
-        mean = np.exp(cases.design.dot(self._coefficients)) * cases.columns["exposure"]
-        if not cases.where:
-            return mean
-        own = cases.risks[0][1]
-        return (
-            mean * np.r_[posterior(own["total"], own["s"], self.params["gap"]), 1][cases.where[0]]
-        )
+    def _unit_price(self, rows, rule):
+        prior, gap = np.exp(rows.predictor(self._coefficients)), self.params["gap"]
+        claims, expected = (rows.experience.statistic(0, name, 0.0) for name in ("total", "s"))
+        level = posterior(claims, expected, gap)
+        return Price(prior * level, prior**2 * (gap**2 - (level - 1) ** 2))
 
-    def _expected(self, portfolio, rule="bayes"):
-        return self._price(Cases.of(self, portfolio))
+    def _risk_rows(self, depth):
+        return risk_rows(self, depth, offset=np.log(self._own["s"] / self._own["weight"]))
+
+    def _credibility(self, depth, rows, premium):
+        risks = self._own
+        z = risks["s"] / (risks["s"] + self.params["gap"] ** -2)
+        return Credibility(risks["total"] / risks["weight"], z, np.sqrt(premium.mse))
 
     def predict(self, exog=None, *, which="mean", rule="bayes"):
-        cases = read_cases(self, exog, {"exposure": None}, None, None, which)
-        return pd.Series(self._price(cases), cases.index)
+        return quote(self, read_rows(self, exog, which=which), rule)
 
     def premiums(self, rule="bayes"):
-        ((labels, own),), gap = self._risks, self.params["gap"]
-        level, prior = posterior(own["total"], own["s"], gap), own["s"] / own["weight"]
-        z, se = own["s"] / (own["s"] + gap**-2), prior * np.sqrt(gap**2 - (level - 1) ** 2)
-        observed = own["total"] / own["weight"]
-        return premium_table(labels, own["weight"], observed, prior, z, prior * level, se)
+        return self._premiums_of(0, rule)
 
     def premium(self, years, claims, rule="bayes"):
         rate = np.exp(self.params["Intercept"])

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from .._cached import cached_property
 from .._checks import check_positive
@@ -72,6 +73,13 @@ class FreeModel(Model):
         rows = self._counted
         excess = rows.weights @ (self._weighed(self._portfolio, capped=False).y - rows.y)
         return 1 + excess / (rows.weights @ fitted)
+
+    def predict(self, params: Values, exog: Any = None, **options: Any) -> pd.Series:
+        """Predict at given parameters. The options are those of the results' ``predict``."""
+        fit = self._results_at(self._vector(params))
+        if "cap" in self._options:
+            fit._fit.settings["loading"] = self._loading(fit._capped(self._counted))
+        return fit.predict(exog, **options)
 
     def _levels(self, groups: Column) -> Column:
         if groups is None:

@@ -12,14 +12,18 @@ import patsy
 from .._checks import check_whole
 from .._types import Array, Column
 from ..data.base_class import average
+from ..data.factors import Factor
 from ..data.labels import spell
 from ..data.portfolio import Portfolio, variables
 from ..data.sources import Source
 from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice
-from ..estimation.cases import Cases
-from ..estimation.saving import Risks
+from ..estimation.predicting.price import Price
+from ..estimation.predicting.reading import risk_rows
+from ..estimation.predicting.rows import NEW, PricingRows, Risks
+from ..estimation.predicting.tables import Credibility, premium_table
 from ..structure import Structure
+from .free_results import RULES
 from .gaussian import Sample
 from .model import LinearModel, Variances
 from .regression import PartRegression, Regression, symmetric, times
@@ -28,8 +32,6 @@ from .results import Effects, LinearResults
 
 class HachemeisterResults(LinearResults):
     """A fitted regression credibility model."""
-
-    _at_latest = False
 
     @property
     def _between(self) -> Array:
@@ -58,24 +60,45 @@ class HachemeisterResults(LinearResults):
             "mse": rest @ between @ rest.swapaxes(1, 2)
             + epv * z @ regression.inverse @ z.swapaxes(1, 2),
         }
+        values |= self._move_to_latest(portfolio, regression.sample.mass)
         return [(portfolio.risks.labels, values)]
 
-    def _at(self, x: Array, values: dict[str, Array], where: Array) -> Effects:
-        """The effects at design rows ``x``, each for the risk ``where``; -1 is a new one."""
-        replaced, x = np.zeros(x.shape), x @ self._random
-        found = Effects(np.zeros(len(x)), np.einsum("ij,ij->i", x @ self._between, x), replaced)
-        if (known := where >= 0).any():
-            x, where = x[known], where[known]
-            found.effect[known] = np.einsum("ri,ri->r", x, values["effect"][where])
-            found.mse[known] = np.einsum("ri,ri->r", x, times(values["mse"][where], x))
-            found.replaced[known] = np.einsum("ri,rij->rj", x, values["z"][where])
-        return found._replace(mse=np.maximum(found.mse, 0))
+    def _effects(self, rows: PricingRows) -> Effects:
+        """Each row's design times its risk's deviations from the collective coefficients."""
+        x = self._in_basis(rows) @ self._random
+        effect = np.zeros(len(rows))
+        mse = self._variance_between(x)
+        replaced = np.zeros((len(rows), len(self._basis)))
+        places = rows.experience.places(0)
+        is_known = places != NEW
+        if is_known.any():
+            statistics = rows.experience.risks[0][1]
+            x, places = x[is_known], places[is_known]
+            effect[is_known] = np.einsum("ri,ri->r", x, statistics["effect"][places])
+            mse[is_known] = np.einsum("ri,ri->r", x, times(statistics["mse"][places], x))
+            replaced[is_known] = np.einsum("ri,rij->rj", x, statistics["z"][places])
+        return Effects(effect, np.maximum(mse, 0), replaced)
 
-    def _effects(self, cases: Cases) -> Effects:
-        x = cases.design.dot(self._basis)
-        if not cases.where:
-            return self._at(x, {}, np.full(len(x), -1))
-        return self._at(x, cases.risks[0][1], cases.where[0])
+    def _variance_between(self, x: Array) -> Array:
+        """``x'Ax``: the variance between risks at each row of the varying terms' design."""
+        return np.einsum("ij,ij->i", x @ self._between, x)
+
+    def _risk_rows(self, depth: int) -> PricingRows:
+        return risk_rows(self, depth, self._from_basis(self._mean_rows()))
+
+    def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
+        x, effects = self._in_basis(rows), self._effects(rows)
+        variance = self._variance_between(x @ self._random)
+        z = np.clip((variance - effects.mse) / np.where(variance > 0, variance, 1), 0, 1)
+        # Given the risk's true deviation at this point, the effect's mean is z times it.
+        carried = self._prior_mean(x) + effects.effect / np.maximum(z, 1e-12)
+        observed = np.where(z > 1e-12, carried, self._risks[depth][1]["observed"])
+        se = self._se(effects.mse, x - effects.replaced)
+        return Credibility(self._loading * observed, z, self._loading * se)
+
+    @property
+    def _latest_factors(self) -> list[Factor]:
+        return super()._latest_factors if "to_latest" in self._own else []
 
     def _point(self, exog: Any) -> Array:
         layout = self.model._layout
@@ -103,19 +126,12 @@ class HachemeisterResults(LinearResults):
             risk's experience carried to that point, as the premium weighs it. The table's
             heading and ``attrs["period"]`` name the point.
         """
-        check_choice("rule", rule, ("buhlmann", "bayes"))
-        ((labels, values),) = self._risks
-        x = values["x"] if exog is None else np.broadcast_to(self._point(exog), values["x"].shape)
-        found, prior = self._at(x, values, np.arange(len(x))), self._prior_mean(x)
-        variance = self._at(x, {}, np.full(len(x), -1)).mse
-        z = np.clip((variance - found.mse) / np.where(variance > 0, variance, 1), 0, 1)
-        se = self._se(found.mse, x - found.replaced)
-        # Given the risk's true deviation at this point, the effect's mean is z times it.
-        observed = np.where(
-            z > 1e-12, prior + found.effect / np.maximum(z, 1e-12), values["observed"]
-        )
-        columns = values["weight"], observed, prior, z, prior + found.effect, se
-        return self._table(labels, *columns, period=None if exog is None else self._name(exog))
+        check_choice("rule", rule, RULES)
+        if exog is None:
+            return self._premiums_of(0, rule)
+        point = np.broadcast_to(self._point(exog), self._own["x"].shape)
+        rows = risk_rows(self, 0, self._from_basis(point))
+        return premium_table(self, 0, rows, rule, period=self._name(exog))
 
     def _premiums_at(self, values: dict[str, Any], rule: str) -> pd.DataFrame:
         whole = {*self.model._layout.factor_columns} <= {*values}

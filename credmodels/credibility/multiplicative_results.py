@@ -11,25 +11,24 @@ from scipy import special
 from .._types import Array, Column
 from ..data.portfolio import Portfolio
 from ..errors import DataError, check_choice
-from ..estimation.cases import Cases, read_cases
 from ..estimation.dispersion import Dispersion
 from ..estimation.inference import critical_value
-from ..estimation.linear import or_linear
+from ..estimation.predicting.linear import or_linear
+from ..estimation.predicting.price import Price, price, quote
+from ..estimation.predicting.reading import read_rows, risk_rows
+from ..estimation.predicting.rows import PricingRows, Risks
+from ..estimation.predicting.tables import Credibility
 from ..estimation.prediction import Prediction
-from ..estimation.results import Results, premium_table
-from ..estimation.saving import Risks
 from ..estimation.summary import Table, structure_table
 from ..structure import Structure
-from .free import UNSCALED, FreeModel, cap_note, poisson_dispersion
+from .free import UNSCALED, cap_note, poisson_dispersion
+from .free_results import RULES, FreeResults
 from .multiplicative_risks import risk_statistics
 
-_RULES = ("buhlmann", "bayes")
 
-
-class MultiplicativeResults(Results):
+class MultiplicativeResults(FreeResults):
     """A fitted `MultiplicativeCredibility`. With no likelihood, ``llf`` and ``aic`` are NaN."""
 
-    model: FreeModel
     _measure, _by_likelihood = "no likelihood", False
 
     @property
@@ -50,12 +49,42 @@ class MultiplicativeResults(Results):
     def _summarise(self, portfolio: Portfolio) -> Risks:
         return risk_statistics(self.model, self._fit, portfolio)
 
-    def _premiums_of(self, depth: int) -> pd.DataFrame:
-        labels, own = self._risks[depth]
-        scale = own["scale"] * self._fit.settings.get("loading", 1.0)
-        se = scale * np.sqrt(own["mse"]) * (np.nan if self._fit.settings.get("unscaled") else 1)
-        columns = scale * own["ratio"], scale * own["above"], own["z"], scale * own["mean"], se
-        return self._captioned(premium_table(labels, own["weight"], *columns))
+    def _unit_price(self, rows: PricingRows, rule: str) -> Price:
+        """``exp(x'β + offset)``, times the relativity of each of the row's groups."""
+        experience = rows.experience
+        nested = len(self.model._layout.groups)
+        variances = self._variances
+
+        # A known group's relativity includes its ancestors'. A new group has its parent's.
+        relativity = np.ones(len(rows))
+        mse = np.zeros(len(rows))
+        for depth in range(nested):
+            if depth not in experience.averaged:
+                relativity = experience.statistic(depth, "mean", relativity)
+                mse = experience.statistic(depth, "mse", mse + variances[depth])
+
+        # The squared relative errors of independent factors add.
+        relative_mse = mse / relativity**2
+        for depth in range(nested, len(variances)):
+            if depth not in experience.averaged:
+                crossed = experience.statistic(depth, "mean", 1.0)
+                crossed_mse = experience.statistic(depth, "mse", variances[depth])
+                relativity = relativity * crossed
+                relative_mse = relative_mse + crossed_mse / crossed**2
+
+        mean = np.exp(rows.predictor(self._coefficients)) * relativity
+        if self._fit.settings.get("unscaled"):
+            return Price(mean, np.full(len(rows), np.nan))
+        return Price(mean, mean**2 * relative_mse)
+
+    def _risk_rows(self, depth: int) -> PricingRows:
+        with np.errstate(divide="ignore"):
+            return risk_rows(self, depth, offset=np.log(self._risks[depth][1]["scale"]))
+
+    def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
+        statistics = self._risks[depth][1]
+        observed = self._loading * statistics["scale"] * statistics["ratio"]
+        return Credibility(observed, statistics["z"], np.sqrt(premium.mse))
 
     def premiums(self, rule: str = "buhlmann", *, level: str | int | None = None) -> pd.DataFrame:
         """Each group's credibility premium, for one unit of weight.
@@ -73,34 +102,8 @@ class MultiplicativeResults(Results):
             The usual columns, with ``premium = z·observed + (1 - z)·collective``. ``observed``
             weighs the group's rows as the model does, and is at the tariff's level.
         """
-        check_choice("rule", rule, _RULES)
+        check_choice("rule", rule, RULES)
         return self._premiums_of(self._depth(level))
-
-    def _price(self, cases: Cases) -> tuple[Array, Array, Array]:
-        """Each case's premium, its squared relative error, and the share that is a-priori."""
-        size, depth, variances = len(cases.index), len(self.model._layout.groups), self._variances
-        mean, mse, rest = np.ones(size), np.full(size, variances[:depth].sum()), np.ones(size)
-        for at, where in enumerate(cases.where):
-            seen, own = where >= 0, cases.risks[at][1]
-            mean[seen], rest[seen] = own["mean"][where[seen]], 1 - own["replaced"][where[seen]]
-            mse[seen] = own["mse"][where[seen]] + variances[at + 1 : depth].sum()
-        error = mse / mean**2 + (0 if cases.across else variances[depth:].sum())
-        for at, where in enumerate(cases.across, depth):
-            own = cases.risks[at][1]
-            mean = mean * np.append(own["mean"], 1.0)[where]
-            error = error + np.append(own["mse"] / own["mean"] ** 2, variances[at])[where]
-        prior = np.exp(cases.design.dot(self._coefficients) + cases.columns["offset"])
-        return (
-            prior
-            * mean
-            * cases.columns.get("exposure", 1.0)
-            * self._fit.settings.get("loading", 1.0),
-            error,
-            rest,
-        )
-
-    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
-        return self._price(Cases.of(self, portfolio))[0]
 
     @or_linear
     def predict(
@@ -119,10 +122,9 @@ class MultiplicativeResults(Results):
 
         The arguments are those of `CountResults.predict`.
         """
-        check_choice("rule", rule, _RULES)
-        given = {"exposure": exposure, "offset": offset, "manual": manual}
-        cases = read_cases(self, exog, given, groups, history, which)
-        return pd.Series(self._price(cases)[0], index=cases.index)
+        check_choice("rule", rule, RULES)
+        columns = {"exposure": exposure, "offset": offset, "manual": manual, "groups": groups}
+        return quote(self, read_rows(self, exog, which=which, history=history, **columns), rule)
 
     @or_linear
     def get_prediction(
@@ -139,38 +141,32 @@ class MultiplicativeResults(Results):
         rule: str = "buhlmann",
     ) -> Prediction:
         """`predict`, with a lognormal interval for the mean and a gamma one for the row itself."""
-        check_choice("rule", rule, _RULES)
-        given = {"exposure": exposure, "offset": offset, "manual": manual}
-        cases, settings = read_cases(self, exog, given, groups, history, which), self._fit.settings
-        (mean, error, rest), width = self._price(cases), len(self._coefficients)
-        tariff = rest**2 * np.maximum(
-            cases.design.quadratic(self._fit.covariance[:width, :width]), 0
-        )
-        unit = np.nan if settings.get("unscaled") else 1.0
-        se = unit * mean * np.sqrt(error * bool(cases.where) + tariff)
+        check_choice("rule", rule, RULES)
+        columns = {"exposure": exposure, "offset": offset, "manual": manual, "groups": groups}
+        rows = read_rows(self, exog, which=which, history=history, **columns)
+        mean, mse = price(self, rows, rule)
+
+        # Experience replaces a share of the tariff, and so of the tariff's error.
+        replaced = np.zeros(len(rows))
+        for depth in range(len(self.model._layout.groups)):
+            replaced = rows.experience.statistic(depth, "replaced", replaced)
+        tariff_mse = (mean * (1 - replaced)) ** 2 * self._predictor_variance(rows)
+        # Rows that name no risk stand for their class, whose mean has no error of a risk's level.
+        se = np.sqrt(tariff_mse + mse * (1.0 if rows.experience.names_risks else 0.0))
 
         def limits(alpha: float, obs: bool) -> Array:
-            critical, power = critical_value(alpha), self.model._options["power"]
             with np.errstate(all="ignore"):
-                if not obs:
-                    return np.where(mean > 0, self.model._link.interval(mean, se, critical), 0).T
-                own = self.model._portfolio.columns.get("weights") if exog is None else None
-                weight = self.model._layout.numbers(
-                    "weights", cases.frame, own if weights is None else weights, 1
-                )
-                size, phi = (
-                    cases.columns["exposure"],
-                    settings["thetas"][0][-1] / settings["means"][0] ** power,
-                )
-                square = unit * (
-                    error + tariff + phi * (mean / size) ** (power - 2) / (size * weight)
-                )
-                ends = (
-                    special.gammaincinv(1 / square, [[alpha / 2], [1 - alpha / 2]]) * square * mean
-                )
-                return np.where(mean > 0, ends, 0).T
+                if obs:
+                    volume = rows.volume * self._ratio_weights(exog, weights)
+                    relative_noise = self.scale * (mean / rows.volume) ** (self._power - 2) / volume
+                    squared_cv = (mse + tariff_mse) / mean**2 + relative_noise
+                    tails = [[alpha / 2], [1 - alpha / 2]]
+                    ends = special.gammaincinv(1 / squared_cv, tails) * squared_cv * mean
+                else:
+                    ends = self.model._link.interval(mean, se, critical_value(alpha))
+            return np.where(mean > 0, ends, 0).T
 
-        return Prediction(pd.Series(mean, index=cases.index), se, limits)
+        return Prediction(pd.Series(mean, index=rows.index), se, limits)
 
     def structure(self) -> Structure:
         """Bühlmann's parameters of the innermost groups, in the class whose tariff is one."""

@@ -7,12 +7,14 @@ import pandas as pd
 
 from ..data.portfolio import Portfolio
 from ..errors import check_choice
-from ..estimation.cases import Cases
 from ..estimation.dispersion import Dispersion
-from ..estimation.results import PREMIUM_COLUMNS
-from ..estimation.saving import Risks
+from ..estimation.predicting.price import Price
+from ..estimation.predicting.reading import risk_rows
+from ..estimation.predicting.rows import PricingRows, Risks
+from ..estimation.predicting.tables import Credibility
 from ..estimation.spread import by_partition
 from .free import poisson_dispersion
+from .free_results import RULES
 from .results import Effects, LinearResults
 
 
@@ -42,17 +44,27 @@ class NestedResults(LinearResults):
             above = effect
         return risks
 
-    def _effects(self, cases: Cases) -> Effects:
-        size, variances = len(cases.index), self._theta[:-1]
-        found = Effects(
-            np.zeros(size), np.full(size, variances.sum()), np.zeros((size, len(self._basis)))
-        )
-        for depth, where in enumerate(cases.where):
-            known, values = where >= 0, cases.risks[depth][1]
-            for name, column in found._asdict().items():
-                column[known] = values[name][where[known]]
-            found.mse[known] += variances[depth + 1 :].sum()
-        return found
+    def _effects(self, rows: PricingRows) -> Effects:
+        # A known group's effect includes its ancestors'. A new group has its parent's.
+        experience = rows.experience
+        effect = np.zeros(len(rows))
+        mse = np.zeros(len(rows))
+        replaced = np.zeros((len(rows), len(self._basis)))
+        for depth, vhm in enumerate(self._theta[:-1]):
+            if depth not in experience.averaged:
+                effect = experience.statistic(depth, "effect", effect)
+                mse = experience.statistic(depth, "mse", mse + vhm)
+                replaced = experience.statistic(depth, "replaced", replaced)
+        return Effects(effect, mse, replaced)
+
+    def _risk_rows(self, depth: int) -> PricingRows:
+        statistics = self._risks[depth][1]
+        return risk_rows(self, depth, offset=statistics["premium"] - statistics["effect"])
+
+    def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
+        statistics = self._risks[depth][1]
+        observed = self._loading * statistics["observed"]
+        return Credibility(observed, statistics["z"], self._loading * statistics["se"])
 
     def _overdispersion(self) -> Dispersion | None:
         # Only within="poisson" assumes the variance within risks, and does not measure it.
@@ -84,12 +96,8 @@ class NestedResults(LinearResults):
             hierarchy, its parent's), ``z``, the ``premium``, and its root mean squared error
             (``se``). Above the innermost level, ``observed`` is weighted by credibility.
         """
-        check_choice("rule", rule, ("buhlmann", "bayes"))
+        check_choice("rule", rule, RULES)
         return self._premiums_of(self._depth(level))
-
-    def _premiums_of(self, depth: int) -> pd.DataFrame:
-        labels, values = self._risks[depth]
-        return self._table(labels, *(values[name] for name in PREMIUM_COLUMNS))
 
     def bonus_malus(
         self, years: int = 7, claims: int = 4, base: float = 100, rule: str = "buhlmann"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,17 @@ from scipy import linalg
 
 from .._checks import check_whole
 from .._types import Array, Column, Values
+from ..data.factors import Factor
 from ..data.periods import PLAIN, label_of
 from ..data.portfolio import Portfolio
 from ..distributions.shapes import Shape
 from ..errors import DataError, check_choice
-from ..estimation.cases import Cases
-from ..estimation.saving import Risks
+from ..estimation.predicting.price import Price
+from ..estimation.predicting.reading import risk_rows
+from ..estimation.predicting.rows import PricingRows, Risks
+from ..estimation.predicting.tables import Credibility, premium_table
 from ..structure import Structure
+from .free_results import RULES
 from .kalman import Drift, Lasting
 from .model import LinearModel, Variances
 from .results import Effects, LinearResults
@@ -83,7 +87,7 @@ class RecursiveStructure:
 class RecursiveResults(LinearResults):
     """A fitted recursive credibility model."""
 
-    _timed, _at_latest = True, False
+    _depends_on_time = True
 
     @property
     def _lasting(self) -> float:
@@ -114,6 +118,7 @@ class RecursiveResults(LinearResults):
             own = Effects(share * (b @ contrast), epv * share, share[:, None] * b[:, :-1])
             values |= {f"lasting_{name}": each for name, each in own._asdict().items()}
             values["lasting_z"] = share * q
+        values |= self._move_to_latest(portfolio, drift.sample.mass)
         return [(portfolio.risks.labels, values)]
 
     def _carry(self, values: dict[str, Array], where: Array, time: Values) -> tuple[Effects, Array]:
@@ -139,17 +144,19 @@ class RecursiveResults(LinearResults):
         replaced = drift.replaced + rest[:, None] * replaced
         return Effects(drift.effect + rest * effect, drift.mse + mse, replaced), z + rest * own
 
-    def _effects(self, cases: Cases) -> Effects:
-        (vhm, rho, *_, epv), size = self._theta, len(cases.index)
-        if not cases.where:
+    def _effects(self, rows: PricingRows) -> Effects:
+        vhm, rho, *_, epv = self._theta
+        size = len(rows)
+        if not rows.experience.names_risks:
             return Effects(
                 np.zeros(size), np.full(size, self._vhm), np.zeros((size, len(self._basis)))
             )
-        values, where, time = cases.risks[0][1], cases.where[0], cases.columns["time"]
+        assert rows.time is not None
+        values, where, time = rows.experience.risks[0][1], rows.experience.places(0), rows.time
         found = self._carry(values, where, time)[0]
         past = (where >= 0) & (time < values["time"][where])
         if past.any():
-            drift, contrast = self._dependence(cases.history or self.model._portfolio)
+            drift, contrast = self._dependence(rows.experience.history or self.model._portfolio)
             means, variance = drift.path.with_ones().smooth_at(
                 where[past], time[past], vhm / epv, rho
             )
@@ -177,25 +184,53 @@ class RecursiveResults(LinearResults):
             column alone are taken at that period, and other covariates at the risk's weighted
             average. The table's heading and ``attrs["period"]`` name the period.
         """
-        check_choice("rule", rule, ("buhlmann", "bayes"))
-        ((labels, values),) = self._risks
-        layout, last = self.model._layout, values["time"].max()
+        check_choice("rule", rule, RULES)
         if time is None:
-            time = last + self._fit.settings["period"]
-        else:
-            time = layout.numbers("time", pd.DataFrame(index=[0]), [time], None)[0]
+            return self._premiums_of(0, rule)
+        layout = self.model._layout
+        time = layout.numbers("time", pd.DataFrame(index=[0]), [time], None)[0]
+        last = self._own["time"].max()
         if not time >= last:
             least = label_of(last, layout.clock)
             raise ValueError(f"time must be {least} or later. For past periods, use predict.")
-        found, z = self._carry(values, np.arange(len(labels)), time)
-        x, averaged = self._at_time(values["x"], time)
-        prior, se = self._prior_mean(x), self._se(found.mse, x - found.replaced)
-        deviation = found.effect / np.maximum(z, 1e-300) if self._lasting else values["deviation"]
-        observed, z = prior + deviation, np.minimum(z, 1)
+        return self._premiums_in(time, rule)
+
+    @property
+    def _coming_period(self) -> float:
+        return self._own["time"].max() + self._fit.settings["period"]
+
+    @property
+    def _latest_factors(self) -> list[Factor]:
+        return super()._latest_factors if "to_latest" in self._own else []
+
+    def _premiums_of(self, depth: int, rule: str = "bayes") -> pd.DataFrame:
+        return self._premiums_in(self._coming_period, rule)
+
+    def _premiums_in(self, time: float, rule: str) -> pd.DataFrame:
+        layout = self.model._layout
         period = f"{layout.roles['time'] or 'time'} = {label_of(time, layout.clock)}"
-        period += "".join(f", but own average {name} in the formula" for name in averaged)
-        columns = values["weight"], observed, prior, z, prior + found.effect, se
-        return self._table(labels, *columns, period=period)
+        at_latest = [factor.columns[0] for factor in self._latest_factors]
+        for name in self._at_time(self._mean_rows()[:0], time)[1]:
+            if name not in at_latest:
+                period += f", but own average {name} in the formula"
+        return premium_table(self, 0, self._risk_rows(0, time), rule, period)
+
+    def _risk_rows(self, depth: int, time: float | None = None) -> PricingRows:
+        time = self._coming_period if time is None else time
+        x = self._at_time(self._mean_rows(), time)[0]
+        rows = risk_rows(self, depth, self._from_basis(x))
+        return replace(rows, time=np.full(len(rows), time))
+
+    def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
+        effects, z = self._carry(self._own, rows.experience.places(0), rows.time)
+        x = self._in_basis(rows)
+        if self._lasting:
+            deviation = effects.effect / np.maximum(z, 1e-300)
+        else:
+            deviation = self._own["deviation"]
+        observed = self._prior_mean(x) + deviation
+        se = self._se(effects.mse, x - effects.replaced)
+        return Credibility(self._loading * observed, np.minimum(z, 1), self._loading * se)
 
     def _premiums_at(self, values: dict[str, Any], rule: str) -> pd.DataFrame:
         if list(values) == [self.model._layout.roles["time"]] and len(self._coefficients) == 1:

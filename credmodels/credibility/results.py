@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array, Column
+from ..data.design import Design
 from ..data.portfolio import Portfolio
 from ..distributions.shapes import Position
 from ..errors import DataError, NegativePremiumWarning, check_choice, warn
-from ..estimation.cases import Cases, read_cases
 from ..estimation.inference import critical_value
-from ..estimation.linear import or_linear
+from ..estimation.predicting.linear import or_linear
+from ..estimation.predicting.price import Price, quote
+from ..estimation.predicting.reading import read_rows
+from ..estimation.predicting.rows import PricingRows
 from ..estimation.prediction import Prediction
-from ..estimation.results import Results, premium_table
+from ..estimation.results import Results
 from ..estimation.spread import of_partitions
 from ..estimation.summary import Table, structure_table
 from ..structure import Structure
 from .free import UNSCALED, cap_note
+from .free_results import RULES, FreeResults
 from .gaussian import Sample
 from .model import LinearModel
 
 
 class Effects(NamedTuple):
-    """What experience adds to each case's a-priori mean."""
+    """What experience adds to each row's a-priori mean."""
 
     effect: Array
     #: Its mean squared error, were the coefficients known.
@@ -35,12 +40,10 @@ class Effects(NamedTuple):
     replaced: Array
 
 
-class LinearResults(Results):
+class LinearResults(FreeResults):
     """A fitted distribution-free model. ``llf`` is that of the Gaussian mixed model."""
 
     model: LinearModel
-    #: Whether a premium depends on the period that it is for.
-    _timed = False
 
     @property
     def _theta(self) -> Array:
@@ -71,19 +74,6 @@ class LinearResults(Results):
             else "density of ratios"
         ) + terms
 
-    @property
-    def _loading(self) -> float:
-        return self._fit.settings.get("loading", 1.0)
-
-    def _capped(self, rows: Portfolio) -> Array:
-        """The premiums of the fitted rows as they count, before any loading."""
-        return (
-            self._expected(self.model._portfolio)
-            * rows.get("exposure", 1)
-            / self.model._portfolio.get("exposure", 1)
-            / self._loading
-        )
-
     def _dependence(self, rows: Portfolio) -> tuple[Any, Array]:
         """The rows' sample, and the combination of its columns that is the fit's residual."""
         if rows is not self.model._rows:
@@ -94,8 +84,35 @@ class LinearResults(Results):
         return dependence, np.r_[np.linalg.solve(self._basis, shift), 1]
 
     @abstractmethod
-    def _effects(self, cases: Cases) -> Effects:
-        """What each case's experience adds."""
+    def _effects(self, rows: PricingRows) -> Effects:
+        """What each row's experience adds."""
+
+    def _unit_price(self, rows: PricingRows, rule: str) -> Price:
+        """``x'β + effect``. Every rule gives this in the Gaussian model."""
+        effects = self._effects(rows)
+        return Price(rows.predictor(self._coefficients) + effects.effect, effects.mse)
+
+    def _in_basis(self, rows: PricingRows) -> Array:
+        """The rows' design in the orthonormal basis."""
+        assert rows.design is not None
+        return rows.design.dot(self._basis)
+
+    def _from_basis(self, x: Array) -> Design:
+        """The inverse of `_in_basis`."""
+        return Design.from_matrix(np.linalg.solve(self._basis.T, x.T).T)
+
+    def _move_to_latest(self, portfolio: Portfolio, mass: Array) -> dict[str, Array]:
+        """The statistic ``to_latest``: what the ``latest`` terms move each risk's mean row by."""
+        latest = portfolio.design.at_latest()
+        if latest is portfolio.design:
+            return {}
+        moves = latest.dot(self._basis) - portfolio.design.dot(self._basis)
+        totals = np.column_stack([portfolio.risks.sum(mass * column) for column in moves.T])
+        return {"to_latest": totals / portfolio.risks.sum(mass)[:, None]}
+
+    def _mean_rows(self) -> Array:
+        """Each risk's weighted average design row in the basis, in the latest period."""
+        return self._own["x"] + self._own.get("to_latest", 0.0)
 
     def _se(self, mse: Array, rest: Array) -> Array:
         """Add the coefficients' error, which acts through ``rest`` of the design row."""
@@ -107,11 +124,7 @@ class LinearResults(Results):
         """The a-priori mean of design rows that are given in the basis."""
         return x @ np.linalg.solve(self._basis, self._coefficients)
 
-    def _mean(self, cases: Cases, effects: Effects) -> Array:
-        exposure = cases.columns.get("exposure", 1.0)
-        return self._loading * exposure * (cases.design.dot(self._coefficients) + effects.effect)
-
-    def _checked(self, premiums: Array) -> Array:
+    def _check_premiums(self, premiums: Array) -> None:
         """Warn of premiums below zero, which additive terms can give."""
         if not self._fit.settings.get("signed") and (count := int((premiums < 0).sum())):
             warn(
@@ -119,14 +132,6 @@ class LinearResults(Results):
                 "rating factors that multiply, fit MultiplicativeCredibility.",
                 NegativePremiumWarning,
             )
-        return premiums
-
-    def _table(self, labels: pd.Index, *columns: Array, period: str | None = None) -> pd.DataFrame:
-        table = premium_table(labels, *columns)
-        if self._loading != 1:
-            table[["observed", "collective", "premium", "se"]] *= self._loading
-        self._checked(table["premium"].to_numpy())
-        return self._captioned(table, period)
 
     def _risk_predictors(self) -> Array:
         values = self._risks[0][1]
@@ -147,21 +152,10 @@ class LinearResults(Results):
         same = [each.name for each in small.model._shapes] == [e.name for e in self.model._shapes]
         return Position.INSIDE if same else Position.EDGE, True
 
-    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
-        cases = Cases.of(self, portfolio)
-        return self._mean(cases, self._effects(cases))
-
-    def _cases(self, exog: Any, exposure: Column, time: Column, rule: str, **options: Any) -> Cases:
-        check_choice("rule", rule, ("buhlmann", "bayes"))
-        timed = self._timed
-        if time is not None and not timed:
+    def _check_options(self, rule: str, time: Column) -> None:
+        check_choice("rule", rule, RULES)
+        if time is not None and not self._depends_on_time:
             raise TypeError("time= is for RecursiveCredibility. Put a trend in the formula.")
-        cases = read_cases(self, exog, {"exposure": exposure}, **options)
-        if exog is None:
-            cases.columns = self.model._portfolio.columns | cases.columns
-        if timed and cases.where and (exog is not None or time is not None):
-            cases.columns["time"] = self.model._layout.numbers("time", cases.frame, time, None)
-        return cases
 
     @of_partitions
     @or_linear
@@ -197,8 +191,9 @@ class LinearResults(Results):
         Series
             With the index of ``exog``.
         """
-        cases = self._cases(exog, exposure, time, rule, groups=groups, history=history, which=which)
-        return pd.Series(self._checked(self._mean(cases, self._effects(cases))), index=cases.index)
+        self._check_options(rule, time)
+        columns = {"exposure": exposure, "groups": groups, "time": time}
+        return quote(self, read_rows(self, exog, which=which, history=history, **columns), rule)
 
     @or_linear
     def get_prediction(
@@ -214,28 +209,32 @@ class LinearResults(Results):
         rule: str = "buhlmann",
     ) -> Prediction:
         """`predict`, with normal intervals. That for a ratio itself needs its ``weights``."""
-        given = {"groups": groups, "history": history, "which": which}
-        return self._with_doubt(
-            lambda fit: fit._prediction(fit._cases(exog, exposure, time, rule, **given), weights),
-            which,
-        )
+        self._check_options(rule, time)
+        columns = {"exposure": exposure, "groups": groups, "time": time}
 
-    def _prediction(self, cases: Cases, weights: Column) -> Prediction:
-        effects, size = self._effects(cases), cases.columns["exposure"]
-        mean, rest = self._mean(cases, effects), cases.design.dot(self._basis) - effects.replaced
-        se = self._loading * size * self._se(effects.mse * bool(cases.where), rest)
+        def predict_with(fit: LinearResults) -> Prediction:
+            rows = read_rows(fit, exog, which=which, history=history, **columns)
+            return fit._prediction(rows, lambda: self._ratio_weights(exog, weights))
+
+        return self._with_doubt(predict_with, which)
+
+    def _prediction(self, rows: PricingRows, read_weights: Callable[[], Array]) -> Prediction:
+        premiums = quote(self, rows, "bayes")
+        effects = self._effects(rows)
+        a_priori_part = self._in_basis(rows) - effects.replaced
+        # Rows that name no risk stand for their class, whose mean has no error of a risk's level.
+        level_mse = effects.mse if rows.experience.names_risks else np.zeros(len(rows))
+        se = self._loading * rows.volume * self._se(level_mse, a_priori_part)
 
         def limits(alpha: float, obs: bool) -> Array:
-            half = se
+            spread = se
             if obs:
-                given = cases.columns.get("weights") if weights is None else weights
-                weight = self.model._layout.numbers("weights", cases.frame, given, 1)
                 with np.errstate(divide="ignore"):
-                    noise = self._theta[-1] * size / weight
-                half = np.sqrt((size * self._se(effects.mse, rest)) ** 2 + noise)
-            return mean[:, None] + critical_value(alpha) * half[:, None] * [-1, 1]
+                    noise = self._theta[-1] * rows.volume / read_weights()
+                spread = np.sqrt((rows.volume * self._se(effects.mse, a_priori_part)) ** 2 + noise)
+            return premiums.to_numpy()[:, None] + critical_value(alpha) * spread[:, None] * [-1, 1]
 
-        return Prediction(pd.Series(self._checked(mean), index=cases.index), se, limits)
+        return Prediction(premiums, se, limits)
 
     def structure(self) -> Structure:
         """Bühlmann's parameters. The mean is that of the base class, which the summary names."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from .._types import Array, State, Values
 from ..errors import DataError
 from .basis import regress
 from .columns import combine
@@ -23,6 +23,8 @@ _FAR = 2.5
 #: Cells enough to show a covariate's range and centre.
 _CELLS = 20_000
 _TIME = re.compile(r"(^|_)(year|yr|period|quarter|month|time|trend)$", re.IGNORECASE)
+#: The median, and nine quantiles that leave out the half per cent at each end.
+_SHARES = np.r_[0.5, np.linspace(0.005, 0.995, 9)]
 ALL_ZERO = "the class whose covariates are all zero"
 
 
@@ -141,6 +143,36 @@ def find_trends(rows: Portfolio, data: Mapping[str, pd.Series]) -> dict[str, flo
         if distinct.max() > 1 and (counts or _TIME.search(name)):
             found[name] = average(rows, values)
     return found
+
+
+def find_spreads(rows: Portfolio, data: Mapping[str, pd.Series]) -> dict[str, State]:
+    """For each number that a formula reads: its median, and the values to show its curve at."""
+    factors = [
+        factor for side in (rows.design, *rows.sides.values()) for factor in side.coding.factors
+    ]
+    names = [name for factor in factors if factor.levels is None for name in factor.columns]
+    copies = rows.columns.get("freq_weights")
+    spreads = {}
+    for name in dict.fromkeys(names):
+        if data[name].dtype.kind not in "iuf":
+            continue
+        values = data[name].to_numpy(float)
+        is_known = np.isfinite(values)
+        if is_known.any():
+            known_copies = None if copies is None else copies[is_known]
+            median, *quantiles = counted_quantiles(values[is_known], known_copies, _SHARES).tolist()
+            spreads[name] = {"median": median, "quantiles": quantiles}
+    return spreads
+
+
+def counted_quantiles(values: Array, copies: Array | None, shares: Values) -> Array:
+    """NumPy's ``method="lower"`` quantiles of the values, each written out ``copies`` times."""
+    if copies is None:
+        return np.quantile(values, shares, method="lower")
+    order = np.argsort(values)
+    reached = np.cumsum(copies[order])
+    ranks = np.floor(np.multiply(shares, max(reached[-1] - 1, 0)))
+    return values[order[np.searchsorted(reached, ranks, "right").clip(max=len(values) - 1)]]
 
 
 def period_names(names: Iterable[object]) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -58,10 +58,14 @@ class Coding:
 
     def matrix(self, values: Sequence[Array], rows: int) -> Array:
         """The dense design for these values of the factors."""
-        whole = self._whole(values, rows)
+        return self.without_spare(self.whole_matrix(values, rows))
+
+    def without_spare(self, whole: Array) -> Array:
+        """Rows of `whole_matrix`, in the columns that have a coefficient."""
         return whole[:, self.aliases.kept] if self.aliases else whole
 
-    def _whole(self, values: Sequence[Array], rows: int) -> Array:
+    def whole_matrix(self, values: Sequence[Array], rows: int) -> Array:
+        """`matrix`, with the spare columns that `aliases` leaves out."""
         out, start = np.empty((rows, len(self.aliases.kept if self.aliases else self.names))), 0
         for product in self.products:
             block = None
@@ -87,7 +91,7 @@ class Coding:
         """Refuse rows whose price would depend on which columns were left out."""
         unknown = np.zeros((design.n_cells, len(aliases.names)), dtype=bool)
         for cells, _ in design.chunks():
-            whole = self._whole([each[cells] for each in design.values], len(cells))
+            whole = self.whole_matrix([each[cells] for each in design.values], len(cells))
             unknown[cells] = aliases.needed(whole)
         name = aliases.names[unknown.any(axis=0).argmax()]
         refuse(
@@ -152,6 +156,17 @@ class Design:
             return cls(coding, values, np.arange(rows), rows)
         cell, example = combine((codes for each in values for codes in _codes(each)), rows)
         return cls(coding, [each[example] for each in values], cell, len(example))
+
+    @classmethod
+    def from_matrix(cls, matrix: Array) -> Design:
+        """A design whose rows are given, and come from no formula."""
+        rows, width = matrix.shape
+        coding = Coding([], [""] * width, [[(0, None)]], {})
+        return cls(coding, [matrix], np.arange(rows), rows)
+
+    def take(self, rows: Array) -> Design:
+        """The design of some of the rows, which may repeat."""
+        return replace(self, cell=self.cell[rows])
 
     @property
     def width(self) -> int:
@@ -231,15 +246,17 @@ class Design:
             (totals[cells] @ matrix for cells, matrix in self.chunks()), np.zeros(self.width)
         )
 
-    def at_latest(self) -> Design:
-        """The same rows in the last period of any ``latest`` term; this design if it has none."""
-        values = [
-            np.full_like(codes, len(each.levels or ()) - 1) if each.is_latest else codes
-            for each, codes in zip(self.coding.factors, self.values, strict=True)
-        ]
-        return (
-            replace(self, values=values) if any(e.is_latest for e in self.coding.factors) else self
-        )
+    def at_latest(self, keep: Collection[str] = ()) -> Design:
+        """The same rows in the last period of each ``latest`` term, but for columns to ``keep``.
+
+        A design without such a term is returned itself.
+        """
+        values, moved = list(self.values), False
+        for place, factor in enumerate(self.coding.factors):
+            if factor.is_latest and not set(factor.columns) & set(keep):
+                values[place] = np.full_like(values[place], len(factor.levels or ()) - 1)
+                moved = True
+        return replace(self, values=values) if moved else self
 
     @cached_property
     def is_intercept(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -92,12 +92,12 @@ class Portfolio:
         """Some of the rows, which may repeat."""
         return Portfolio(
             self.y[rows],
-            replace(self.design, cell=self.design.cell[rows]),
+            self.design.take(rows),
             self.index[rows],
             {role: values[rows] for role, values in self.columns.items()},
             [level.take(rows) for level in self.groupings],
             crossed=[each.take(rows) for each in self.crossed],
-            sides={name: replace(each, cell=each.cell[rows]) for name, each in self.sides.items()},
+            sides={name: side.take(rows) for name, side in self.sides.items()},
         )
 
 

@@ -37,12 +37,14 @@ def signature(rows: Portfolio, y: Array, roles: dict[str, Array]) -> State:
 
 
 def exposures(rows: Portfolio) -> list[Array | None]:
-    """For each categorical factor, the volume at each of its levels."""
-    design, totals = rows.design, rows.design.totals(rows.weights * rows.volume)
-    return [
-        None if each.levels is None else np.bincount(codes, totals, len(each.levels))
-        for each, codes in zip(design.coding.factors, design.values, strict=True)
-    ]
+    """For each factor of every formula, the volume at each of its levels; None for a number."""
+    volumes: list[Array | None] = []
+    for design in (rows.design, *rows.sides.values()):
+        totals = design.totals(rows.weights * rows.volume)
+        for factor, codes in zip(design.coding.factors, design.values, strict=True):
+            levels = factor.levels
+            volumes.append(None if levels is None else np.bincount(codes, totals, len(levels)))
+    return volumes
 
 
 def same(first: Array, second: Array) -> bool:

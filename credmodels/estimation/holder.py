@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._types import Column, Values
 from ..data import sources
-from ..data.base_class import average, find_base, find_trends
+from ..data.base_class import average, counted_quantiles, find_base, find_spreads, find_trends
 from ..data.hierarchy import check_groupings
 from ..data.layout import Layout, build, split_levels
 from ..data.partitions import Partitions, partition
@@ -36,7 +36,8 @@ class Holder:
     _layout: Layout
     _rows: Portfolio | None
     #: ``nobs``; the number of ``risks`` at each level; the base class's row (``baseline``) and
-    #: description (``base``); whether there is a ``constant``; and the ``trends``' averages.
+    #: description (``base``); whether there is a ``constant``; the ``trends``' averages; the
+    #: numeric columns' ``spreads``; the ``median_offset``; and any average ``manual`` rate.
     _facts: dict[str, Any]
     #: The user's table, for columns that are asked for after the fit.
     _frame: pd.DataFrame | None
@@ -52,7 +53,6 @@ class Holder:
     ) -> None:
         """Validate the data. Every constructor ends here. ``sides`` are further formulas."""
         source = endog if isinstance(endog, sources.Source) else sources.from_arrays(endog, exog)
-        source, roles = self._as_in_statsmodels(source, dict(roles))
         nested, across = (split_levels(each, source.frame) for each in (groups, crossed))
         if len(nested) > 1 and not self._nests:
             raise DataError(
@@ -63,6 +63,7 @@ class Holder:
         for name, formula in sides.items():
             source = source if formula is None else source.with_side(name, formula)
         self._configure(bool(nested))
+        source, roles = self._as_in_statsmodels(source, dict(roles))
         if source.table is not None:
             self._read_parts(source, roles, nested, across)
         else:
@@ -80,6 +81,7 @@ class Holder:
             "constant": base.constant,
         }
         self._facts["trends"] = self._trends(data)
+        self._facts |= self._spreads()
         if "manual" in rows.columns:
             # A class is at the average manual rate, unless it has its own.
             own = (
@@ -156,6 +158,18 @@ class Holder:
         if self._parts:
             data = cleaned(variables(self._parts.sampled, self._layout.coding.factors), None)
         return find_trends(rows, data)
+
+    def _spreads(self) -> dict[str, Any]:
+        """Where the numeric columns and the offset lie, for the base class of relativities."""
+        rows = self._sample
+        frame, kept = (self._parts.sampled, None) if self._parts else (self._frame, rows.kept)
+        numeric = [factor for factor in self._layout.factors if factor.levels is None]
+        median_offset = 0.0
+        if self._layout.has_offset:
+            copies = rows.columns.get("freq_weights")
+            median_offset = float(counted_quantiles(rows.known, copies, 0.5))
+        spreads = find_spreads(rows, cleaned(variables(frame, numeric), kept))
+        return {"spreads": spreads, "median_offset": median_offset}
 
     def _check(self) -> None:
         """Refuse data that cannot identify the model."""

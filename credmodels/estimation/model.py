@@ -35,7 +35,17 @@ from .record import Fit
 MODELS: dict[str, type[Model]] = {}
 #: Some editors follow this where they do not follow Self.
 _Model = TypeVar("_Model", bound="Model")
-_FACTS = ("nobs", "risks", "baseline", "base", "constant", "trends", "manual")
+_FACTS = (
+    "nobs",
+    "risks",
+    "baseline",
+    "base",
+    "constant",
+    "trends",
+    "spreads",
+    "median_offset",
+    "manual",
+)
 
 
 class Model(Holder, GenericLikelihoodModel, ABC):

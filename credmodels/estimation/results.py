@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -16,26 +17,30 @@ from .._cached import cached_property
 from .._checks import check_whole
 from .._types import Array, Seed, State, Values
 from ..data.base_class import ALL_ZERO
-from ..data.labels import spell
+from ..data.factors import Factor
 from ..data.portfolio import Portfolio
 from ..data.response import Response
 from ..distributions.shapes import Position
-from ..errors import listing
+from ..errors import listing, suggestion
 from .bootstrap import bootstrap
 from .checks import Checked
 from .covariance import AS_HC0
 from .dispersion import Dispersion
 from .doubt import Doubt
 from .habits import explained
+from .inference import critical_value
 from .model import Model
-from .modifications import Modified
+from .predicting import tables
+from .predicting.price import Price, price
+from .predicting.reading import observed_rows
+from .predicting.rows import PricingRows, Risks
+from .predicting.tables import Credibility, Totals
 from .pricer import Pricer
 from .residuals import Residuals
-from .saving import Risks, Saved, restore_results
+from .saving import Saved, restore_results
 from .spread import Spread
 from .summary import Frames, Table, Tables, estimate_tables, estimates, facts_table, fit_facts
 
-PREMIUM_COLUMNS = ("weight", "observed", "collective", "z", "premium", "se")
 _FRACTIONS = (
     "freq_weights says how many times a row occurs, but some are fractions, so the fit counts "
     "too few rows and its variances and credibility are wrong. Give a volume or a year's "
@@ -43,11 +48,11 @@ _FRACTIONS = (
 )
 
 
-class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
+class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
     """A fitted model. Every model's ``fit`` returns a subclass of this."""
 
-    #: Whether `premiums` moves a ``latest`` term to its last period.
-    _at_latest = True
+    #: Whether a risk's premium depends on the period that it is for, besides the formula.
+    _depends_on_time = False
 
     @cached_property
     def _risks(self) -> Risks:
@@ -64,8 +69,139 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
         """The statistics of the innermost risks."""
         return self._risks[self._depth(None)][1]
 
-    def _premiums_of(self, depth: int) -> pd.DataFrame:
-        return self.premiums()
+    def _depth(self, level: str | int | None) -> int:
+        """The place of a grouping that is named or, among the nested ones, numbered."""
+        layout = self.model._layout
+        names = layout.groups + layout.crossed
+        if isinstance(level, str):
+            if level not in names:
+                raise ValueError(f"There is no level {level!r}. {suggestion(level, names)}")
+            return names.index(level)
+        nested = max(len(layout.groups), 1)
+        if level is not None and not -nested <= level < nested:
+            raise ValueError(f"level must be from 0 to {nested - 1}; got {level}.")
+        return (-1 if level is None else level) % nested
+
+    @property
+    def _copies(self) -> Values:
+        """How many times each risk occurs."""
+        return 1.0 if self.model._layout.groups else self.model._portfolio.get("freq_weights", 1)
+
+    # What a family supplies so that its rows and risks can be priced.
+
+    @abstractmethod
+    def _unit_price(self, rows: PricingRows, rule: str) -> Price:
+        """The price of one unit of volume in each row, before any loading."""
+
+    @abstractmethod
+    def _risk_rows(self, depth: int) -> PricingRows:
+        """The row that stands for each risk of a grouping in the coming period."""
+
+    @abstractmethod
+    def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
+        """The columns that explain the premiums of `_risk_rows`."""
+
+    def _check_rows(self, rows: PricingRows) -> None:
+        """Refuse rows whose price the data do not determine."""
+
+    def _check_premiums(self, premiums: Array) -> None:
+        """Refuse, or warn of, prices that cannot be charged."""
+
+    def _modification_limits(self, depth: int, premiums: pd.DataFrame, alpha: float) -> Array:
+        """The lower and the upper limits of the modifications, from the premiums' errors."""
+        premium, se, collective = premiums[["premium", "se", "collective"]].to_numpy().T
+        lower, upper = self.model._link.interval(premium, se, critical_value(alpha))
+        # A normal interval is cut off at zero, unless the premium is itself below that.
+        return np.array([np.maximum(lower, np.minimum(premium, 0)), upper]) / collective
+
+    def _counted_totals(self, premiums: pd.DataFrame) -> dict[str, Array]:
+        """Further columns of `modifications`, if the model reweighs what happened."""
+        return {}
+
+    def _totals_before_version_4(self, depth: int) -> Totals:
+        """What stands in for the totals of `modifications` in a file that does not hold them."""
+        raise NotImplementedError
+
+    @property
+    def _loading(self) -> float:
+        """What multiplies every price, to spread the excess over a cap."""
+        return self._fit.settings.get("loading", 1.0)
+
+    @property
+    def _coming_period(self) -> float:
+        """The period after the last, in a family that `_depends_on_time`."""
+        raise NotImplementedError
+
+    @property
+    def _latest_factors(self) -> list[Factor]:
+        """The ``latest`` terms, which `_risk_rows` has in their last period."""
+        return [factor for factor in self.model._layout.factors if factor.is_latest]
+
+    def _with_params(self, params: Array) -> Self:
+        """The fit at slightly different parameters, to price newcomers with."""
+        return type(self)(self.model, replace(self._fit, params=params), [])
+
+    # What follows from those.
+
+    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
+        """The expected response in observed rows, given the fitted experience."""
+        return price(self, observed_rows(self, portfolio), rule).mean
+
+    def _predictor_variance(self, rows: PricingRows) -> Array:
+        """The variance that the coefficients' error gives each row's linear predictor."""
+        assert rows.design is not None
+        width = len(self._coefficients)
+        return np.maximum(rows.design.quadratic(self._fit.covariance[:width, :width]), 0)
+
+    def _premiums_of(self, depth: int, rule: str = "bayes") -> pd.DataFrame:
+        """The premiums of one grouping, by its place among the nested and then the crossed."""
+        return tables.premium_table(self, depth, self._risk_rows(depth), rule)
+
+    def _premiums_at(self, values: dict[str, Any], rule: str) -> pd.DataFrame:
+        """The premiums of each risk's last rows, with some columns set to these values."""
+        return tables.premiums_at(self, values, rule)
+
+    def modifications(
+        self, level: str | int | None = None, balance: bool = False, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each group's experience modification, with its interval.
+
+        Parameters
+        ----------
+        level : str or int, optional
+            A column of ``groups`` or ``crossed``; by default the innermost of the groups.
+        balance : bool
+            Rescale the modifications, so that the modified expected total is the actual one.
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        DataFrame
+            By label: the ``weight``; the ``actual`` total that happened; the total ``expected`` of
+            the same rows from the rating factors and all the outer and crossed levels; ``z``; the
+            ``modification``, which is the premium over the a-priori premium; and its ``lower``
+            and ``upper`` limits. A distribution-free model adds ``counted_actual`` and
+            ``counted_expected``: both totals as it counts them, after any cap, decay and
+            weighting. Its modification is ``z·counted_actual/counted_expected + 1 - z``.
+        """
+        depth = self._depth(level)
+        table = tables.modification_table(self, depth, self._premiums_of(depth), alpha)
+        return tables.balanced(table, self._copies) if balance else table
+
+    def _random_effects(self) -> pd.DataFrame:
+        return tables.random_effects(self)
+
+    @property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """By label, what each innermost risk's experience adds to its linear predictor.
+
+        Where the terms multiply, that is the log of its `modifications`, and so of a posterior
+        mean. For many risks, or for another level, use that table.
+        """
+        if not self.model._layout.groups:
+            raise NotImplementedError("A model without groups= has no random effects.")
+        return dict(self._random_effects().iterrows())
 
     @abstractmethod
     def premiums(self, rule: str = "bayes") -> pd.DataFrame:
@@ -169,6 +305,8 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
                 3 * (high - low), np.log(2) if self.model._link.multiplies else abs(middle)
             ):
                 return float(middle), "the median risk, as none has covariates near zero"
+        if isinstance(offset := layout.roles.get("offset"), float):
+            eta += offset
         if manual := self.model._facts.get("manual"):
             return eta + np.log(manual), f"{words or ALL_ZERO}, at the average manual rate"
         return eta, words or ALL_ZERO
@@ -176,20 +314,6 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
     def _risk_predictors(self) -> Array:
         """Each risk's average a-priori linear predictor."""
         return np.log(np.maximum(self._own["scale"], 1e-300))
-
-    def _captioned(self, table: pd.DataFrame, period: str | None = None) -> pd.DataFrame:
-        """Have a table of premiums say which period it is for, if there is a trend."""
-        if period is None:
-            trends = self.model._facts["trends"].items()
-            words = {name: f"own average {name} (about {x:.6g})" for name, x in trends}
-            for each in self.model._layout.coding.factors if self._at_latest else ():
-                if each.is_latest and each.levels:
-                    words[each.columns[0]] = f"{each.columns[0]} = {spell(each.levels[-1])}"
-            period = ", ".join(words.values()) or None
-        if period is not None:
-            table.attrs["period"] = period
-            table.columns.name = f"at {period}"
-        return table
 
     @property
     def _coefficients(self) -> Array:
@@ -249,29 +373,6 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
 
     bsejac = covjac
 
-    def _premiums_at(self, values: dict[str, Any], rule: str) -> pd.DataFrame:
-        """The premiums of each risk's last row, with these columns changed."""
-        rows, table = self.model._portfolio, self.premiums(rule)
-        order, last = (
-            np.argsort(rows.get("time", 0), kind="stable"),
-            np.empty(len(table), dtype=int),
-        )
-        last[rows.risks.codes[order]] = order
-        exposure = self.model._layout.roles.get("exposure")
-        frame = self.model._fitted_frame().iloc[last].assign(**values)
-        new = self.predict(frame, rule=rule).to_numpy() / (
-            rows.columns["exposure"][last] if exposure else 1
-        )
-        moved = ["observed", "collective", "premium"]
-        if self.model._link.multiplies:
-            table[[*moved, "se"]] *= (new / table["premium"].to_numpy())[:, None]
-        else:
-            table[moved] += (new - table["premium"].to_numpy())[:, None]
-        table.attrs["period"] = ", ".join(
-            f"{name} = {spell(each)}" for name, each in values.items()
-        )
-        return table
-
     def _refit(self, model: Model, **options: Any) -> Self:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -322,7 +423,8 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
         -------
         statsmodels.iolib.summary.Summary
         """
-        model, (tables, notes) = self.model, self._structure_tables()
+        model = self.model
+        last_tables, notes = self._structure_tables()
         failed = [] if self.converged else ["The fit did not converge: do not rely on it."]
         facts = fit_facts(self, model._facts["risks"], self._balance)
         facts["Dep. Variable"] = yname or facts["Dep. Variable"]
@@ -335,7 +437,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
                 *notes,
             ]
         notes = [*failed, *self._fit.cautions.values(), *self._fit.boundary, *profiled, *notes]
-        return Tables([first, *estimate_tables(self, alpha, limits, xname), *tables], notes)
+        return Tables([first, *estimate_tables(self, alpha, limits, xname), *last_tables], notes)
 
     def summary2(
         self,
@@ -360,11 +462,6 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Modified, Checked):
 
     def __reduce__(self) -> tuple[Callable[[State], Results], tuple[State]]:
         return unpickle_results, (self._state(rows=True),)
-
-
-def premium_table(labels: pd.Index, *columns: Values) -> pd.DataFrame:
-    """What every ``premiums()`` returns."""
-    return pd.DataFrame(dict(zip(PREMIUM_COLUMNS, columns, strict=True)), index=labels)
 
 
 def unpickle_results(saved: State) -> Results:

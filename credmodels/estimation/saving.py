@@ -9,18 +9,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-import pandas as pd
-
-from .._types import Array, State
+from .._types import State
 from ..data.tasks import gather, hold
 from ..errors import FormatError
 from ..storage import apart, document
 from ..storage.layout import labels_state, restore_labels
 from .model import Model, restore_model
+from .predicting.rows import Risks
+from .predicting.tables import with_totals
 from .record import Fit
-
-#: For each grouping, the risks' labels and their statistics by name.
-Risks = list[tuple[pd.Index, dict[str, Array]]]
 
 
 class Saved:
@@ -51,7 +48,11 @@ class Saved:
         if not rows:
             self._keep()
         # Without groups each row is a risk, and its statistics would be the raw data.
-        return self._risks if self.model._layout.groups else None
+        if not self.model._layout.groups:
+            return None
+        if rows or self.model._rows is None:
+            return self._risks
+        return with_totals(self, self._risks, self.model._rows)  # type: ignore[arg-type]
 
     def _state(self, rows: bool) -> State:
         kept: Any = self._saved_risks(rows)

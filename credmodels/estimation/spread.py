@@ -21,8 +21,9 @@ from ..data.tasks import aloud, gather, lazily, table
 from ..errors import DataError
 from ..storage.apart import as_table, from_table
 from .model import Model
+from .predicting.rows import Risks
+from .predicting.tables import with_totals
 from .record import Fit
-from .saving import Risks
 
 #: Beyond so many risks, their statistics are neither sent to every worker nor saved as JSON.
 MANY = 10**6
@@ -59,8 +60,8 @@ class Spread:
         return parts.map(apply), lambda: apply(parts.sample.take(np.arange(1)), parts.sampled[:1])
 
     def _risk_tables(self) -> tuple[list[Any], Any]:
-        def frame(fit: Any, *_: Any) -> pd.DataFrame:
-            return as_table(*fit._risks[0])
+        def frame(fit: Any, rows: Portfolio, _: pd.DataFrame) -> pd.DataFrame:
+            return as_table(*with_totals(fit, fit._risks, rows)[0])
 
         return self._map(frame)
 

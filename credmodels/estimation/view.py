@@ -4,20 +4,23 @@
 hands those on, and the upper layers never ask which class a fit is.
 """
 
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .._types import Array
+from .._types import Array, State
+from ..data.design import Coding
 from ..data.portfolio import Portfolio
 from ..data.signature import exposures
 from ..errors import DataError
 from .model import Model
+from .predicting import newcomers, reading
+from .predicting.price import Price, price, quote
+from .predicting.rows import PricingRows, Risks
+from .predicting.tables import modification_table
 from .pricer import Pricer
 from .results import Results
-from .saving import Risks
 
 
 class PricerView:
@@ -70,11 +73,52 @@ class View(PricerView):
             raise DataError("The model was saved without its levels' exposures. Fit it again.")
         return found
 
-    def capped(self, rows: Portfolio, limit: float) -> Array:
-        """The expected size of one claim like those of some rows, up to a limit."""
-        columns = {role: each for role, each in rows.columns.items() if role != "counts"}
-        columns["limit"] = np.maximum(limit, rows.get("deductible", 0) * (1 + 1e-9))
-        return self.expected(replace(rows, columns=columns))
+    @property
+    def coefficients(self) -> Array:
+        return self.results._coefficients
+
+    @property
+    def spreads(self) -> dict[str, State]:
+        return self.results.model._facts["spreads"]
+
+    @property
+    def price_formulas(self) -> dict[str, Coding]:
+        return newcomers.price_formulas(self.results)
+
+    @property
+    def is_linear(self) -> bool:
+        return newcomers.is_linear(self.results)
+
+    def price(self, rows: PricingRows, rule: str = "bayes") -> Price:
+        return price(self.results, rows, rule)
+
+    def observed_rows(self, portfolio: Portfolio) -> PricingRows:
+        return reading.observed_rows(self.results, portfolio)
+
+    def fitted_rows_at(self, values: Mapping[str, Any]) -> PricingRows:
+        return reading.fitted_rows_at(self.results, values)
+
+    def newcomer_price(self, matrices: Mapping[str, Array]) -> Array:
+        return newcomers.newcomer_price(self.results, matrices)
+
+    def link_prices(self, matrices: Mapping[str, Array]) -> newcomers.LinkPrices:
+        return newcomers.link_prices(self.results, matrices)
+
+    def modifications_at(
+        self, level: str | None, values: dict[str, Any], rule: str
+    ) -> pd.DataFrame:
+        """The modifications, followed by the ``collective`` and the ``premium`` that they link."""
+        depth = self.results._depth(level)
+        premiums = self.premiums_at(values, rule) if values else self.premiums_of(depth, rule)
+        table = modification_table(self.results, depth, premiums, 0.05)
+        table[["collective", "premium"]] = premiums[["collective", "premium"]].to_numpy()
+        table.attrs = premiums.attrs
+        return table
+
+    def latest_prices(self, frame: pd.DataFrame, which: str, rule: str, limit: Any) -> pd.Series:
+        """``predict``, with each ``latest`` term in its last period."""
+        rows = reading.read_rows(self.results, frame, which=which, limit=limit)
+        return quote(self.results, rows.at_latest(), rule)
 
     @property
     def copies(self) -> Array:

@@ -17,5 +17,6 @@ def unpickle_distribution(document: State) -> Any:
         grouped=recipe["grouped"],
         above=state.get("above"),
         zeros=state.get("zeros"),
+        outer=state.get("outer"),
         **recipe["options"],
     )

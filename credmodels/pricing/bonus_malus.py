@@ -141,7 +141,7 @@ class BonusMalus:
             # A policy without claims still has its sector's experience.
             layout = self._fits[1].layout
             which = "mean" if len(layout.groups + layout.crossed) > 1 else "prior"
-            severity[~seen] = self.severity.predict(rows, which=which, rule=rule, limit=limit)
+            severity[~seen] = self._fits[1].latest_prices(rows, which, rule, limit)
         columns = {
             "weight": counts["weight"],
             "claims": claims,

@@ -17,7 +17,7 @@ from .codec import decode, encode, is_external
 from .migration import STEPS
 from .safety import objection
 
-VERSION = 3
+VERSION = 4
 MAX_BYTES = 2**31
 _T = TypeVar("_T")
 

@@ -33,6 +33,12 @@ def _from_version_2(document: State) -> None:
         part |= {"crossed": [], "sides": {}}
 
 
+def _from_version_3(document: State) -> None:
+    if model := document.get("model"):
+        # Without its numbers' medians, a model's relativities are relative to zero in them.
+        model |= {"spreads": {}, "median_offset": 0.0}
+
+
 def _evident_types(code: str, columns: list[str]) -> State:
     """The types that an expression gives away, by multiplying a column or comparing it."""
     found: State = {}
@@ -74,4 +80,8 @@ def _operands(node: ast.AST) -> Iterator[str]:
 
 
 #: The step from each version to the one after it.
-STEPS: dict[int, Callable[[State], None]] = {1: _from_version_1, 2: _from_version_2}
+STEPS: dict[int, Callable[[State], None]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+}

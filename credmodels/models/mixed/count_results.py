@@ -10,13 +10,13 @@ from scipy import interpolate, special
 
 from ..._types import Array, Values
 from ...data.portfolio import Portfolio
-from ...estimation.cases import Cases
 from ...estimation.dispersion import CountScatter
+from ...estimation.predicting.rows import PricingRows
 from ...estimation.pricer import RatingClass
 from . import goodness
 from .count_distribution import CountDistribution
 from .rate_results import RateResults
-from .results import Known
+from .unit_price import Levels
 
 #: More a-priori classes than this are interpolated from this many.
 _CLASSES = 48
@@ -109,11 +109,11 @@ class CountResults(RateResults):
         """The class with this log frequency, any extra zeros being the portfolio's average."""
         return self._distribution_at(log - np.log1p(-self._fit.settings.get("inflation", 0)), law)
 
-    def _shapes_gradient(self, cases: Cases, known: Known, rule: str) -> Array | None:
-        if (design := cases.sides.get("zero_inflation")) is None:
+    def _shapes_gradient(self, rows: PricingRows, levels: Levels, rule: str) -> Array | None:
+        if (design := rows.sides.get("zero_inflation")) is None:
             return None
         own = np.eye(len(self._fit.params))[self.model._inflation, len(self._coefficients) :]
-        return (self._real(cases.sides) - 1)[:, None] * design.dot(own)
+        return (self._real(rows.sides) - 1)[:, None] * design.dot(own)
 
     def _rating_classes(self) -> list[RatingClass]:
         layout = self.model._layout

@@ -34,7 +34,11 @@ from .laplace import approximated
 from .moments import match_moments
 from .remote import RemotePanel, panel_of
 from .search import Mixed
-from .severity_distribution import SeverityDistribution, TruncatedDistribution
+from .severity_distribution import (
+    OuterSeverityDistribution,
+    SeverityDistribution,
+    TruncatedDistribution,
+)
 from .variation import Variation, check_constant, check_variation, variation_shapes
 from .zeros import InflatedDistribution, describe_inflation, judge_inflation
 
@@ -70,8 +74,18 @@ class MixedModel(LikelihoodModel[Fitted]):
         grouped: bool = True,
         above: float | None = None,
         zeros: float | None = None,
+        outer: float | None = None,
         **options: Any,
     ) -> Any:
+        """``outer`` is the variance that unknown outer groups add to the log of an amount."""
+        if outer:
+
+            def at_level(level: float) -> Any:
+                return cls._distribution(
+                    scale * level, *values, grouped=grouped, above=above, **options
+                )
+
+            return OuterSeverityDistribution(at_level(1.0), float(outer), at_level)
         recipe = {"class": cls._saved_name(), "options": options, "grouped": grouped}
         kernel, shapes = cls._make_kernel(options, grouped), np.array(values, dtype=float)
         state = {"recipe": recipe, "scale": float(scale), "values": shapes}

@@ -10,9 +10,10 @@ import pandas as pd
 from ..._types import Array, Column
 from ...data.portfolio import Portfolio
 from ...distributions.terms import Mesh
-from ...estimation.cases import read_cases
 from ...estimation.dispersion import LossScatter
-from ...estimation.linear import or_linear
+from ...estimation.predicting.linear import or_linear
+from ...estimation.predicting.price import quote
+from ...estimation.predicting.reading import read_rows
 from ...estimation.prediction import Prediction
 from ...estimation.spread import by_partition, of_partitions
 from .results import MixedResults
@@ -76,8 +77,8 @@ class RateResults(MixedResults):
         Series
             With the index of ``exog``.
         """
-        given = {"exposure": exposure, "offset": offset, "manual": manual}
-        return self._predict(read_cases(self, exog, given, groups, history, which), rule)
+        columns = {"exposure": exposure, "offset": offset, "manual": manual, "groups": groups}
+        return quote(self, read_rows(self, exog, which=which, history=history, **columns), rule)
 
     @or_linear
     def get_prediction(
@@ -93,11 +94,13 @@ class RateResults(MixedResults):
         rule: str = "bayes",
     ) -> Prediction:
         """`predict`, with intervals for the expected total and for the total itself."""
-        given = {"exposure": exposure, "offset": offset, "manual": manual}
-        return self._with_doubt(
-            lambda fit: fit._prediction(read_cases(fit, exog, given, groups, history, which), rule),
-            which,
-        )
+        columns = {"exposure": exposure, "offset": offset, "manual": manual, "groups": groups}
+
+        def predict_with(fit: RateResults) -> Prediction:
+            rows = read_rows(fit, exog, which=which, history=history, **columns)
+            return fit._prediction(rows, rule)
+
+        return self._with_doubt(predict_with, which)
 
 
 class LossResults(RateResults):

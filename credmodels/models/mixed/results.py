@@ -3,264 +3,192 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ..._types import Array, Values
-from ...data.design import Design
-from ...data.portfolio import Portfolio
 from ...data.response import LOG
 from ...distributions.differences import differentiate
 from ...distributions.kernel import Estimate, Experience
 from ...distributions.terms import Rows
-from ...errors import DataError, UndefinedMomentError, listing
-from ...estimation.cases import Cases
+from ...errors import DataError, FitWarning, UndefinedMomentError, listing, warn
 from ...estimation.inference import critical_value
+from ...estimation.predicting.price import Price, checked_price, price
+from ...estimation.predicting.reading import class_row, risk_rows
+from ...estimation.predicting.rows import PricingRows
+from ...estimation.predicting.tables import Credibility, Totals
 from ...estimation.prediction import Prediction
-from ...estimation.results import premium_table
 from ...estimation.summary import Table, facts_table, number, structure_table
 from ...structure import Structure
 from .diagnosis import Diagnosis
-from .intervals import MixedIntervals, lognormal_nodes
+from .intervals import MixedIntervals
+from .unit_price import Levels, a_priori_scale, known_levels, law_shapes, unit_price
 
-
-class Known(NamedTuple):
-    """What is known of the risk behind each of some rows."""
-
-    experience: Experience
-    shape: Array
-    #: The outer levels' multiplier, and the variance that they add to the log; None without any.
-    factor: Values = 1.0
-    extra: Values = None
+#: The relative step in a limit by which the slope of a capped mean is measured.
+_LIMIT_STEP = 1.0001
+ONLY_BAYES = "An outer or crossed level has only the Bayes premium, without a limit."
 
 
 class MixedResults(Diagnosis):
     """A fitted mixed distribution."""
 
-    def _own_level(self, known: Known, rule: str, limit: Values, above: Values = None) -> Estimate:
-        return self._kernel.estimate(known.experience, known.shape, rule)
+    def _unit_price(self, rows: PricingRows, rule: str) -> Price:
+        return unit_price(self, rows, rule)
 
-    def _level(self, known: Known, rule: str, limit: Values, above: Values = None) -> Estimate:
-        """The multiplier on the scale, of which ``limit`` and ``above`` are multiples too."""
-        if known.extra is None:
-            return self._own_level(known, rule, limit, above)
-        if limit is None and above is None:
-            level, mse = self._own_level(known, rule, None)
-            with np.errstate(invalid="ignore"):
-                mse = np.maximum(mse * np.exp(known.extra) + level**2 * np.expm1(known.extra), 0)
-            return Estimate(known.factor * level, known.factor**2 * mse)
-        size = np.shape(above if limit is None else limit)
-        factors, p = lognormal_nodes(np.broadcast_to(known.extra, size))
-        factors = factors * known.factor
-        covers = ([None if x is None else x / e for x in (limit, above)] for e in factors)
-        levels, errors = np.swapaxes([self._own_level(known, rule, *e) for e in covers], 0, 1)
-        level = (p * factors * levels).sum(axis=0)
-        return Estimate(
-            level, (p * (factors**2 * errors + (factors * levels - level) ** 2)).sum(axis=0)
-        )
+    def _risk_level(self, levels: Levels, rule: str, limit: Values, deductible: Values) -> Estimate:
+        """The innermost risk's level. Only a claim's amount has a limit or a deductible."""
+        return self._kernel.estimate(levels.statistics, levels.shape, rule)
 
-    def _premiums_of(
-        self, depth: int, rule: str = "bayes", limit: float | None = None
-    ) -> pd.DataFrame:
-        (labels, risks), kernel = self._risks[depth], self._kernel
-        scale, observed = risks["scale"], risks["total"] / risks["weight"]
-        if depth != self._depth(None):
-            if limit is not None or rule != "bayes":
-                raise ValueError(
-                    "An outer or crossed level has only the Bayes premium, without a limit."
-                )
-            kernel.require_finite(premium := scale * risks["mean"])
-            columns = (
-                scale * risks["above"],
-                risks["z"],
-                premium,
-                premium * np.sqrt(np.expm1(risks["spread"])),
-            )
-            return self._captioned(premium_table(labels, risks["weight"], observed, *columns))
-        own = Known(risks, self._with_law(risks.get("shape")))
-        new = Known(kernel.no_experience(own.shape), own.shape)
-        if "above" in risks:
-            scale = scale * risks["above"]
-            own = own._replace(factor=risks["factor"] / risks["parent"], extra=risks["extra"])
-        scaled = None if limit is None else limit / scale
-        level, mse = self._level(own, rule, scaled)
-        kernel.require_finite(level)
-        prior, z = self._level(new, rule, scaled).level, kernel.z(risks, own.shape)
-        columns = scale * prior, z, scale * level, scale * np.sqrt(mse)
-        return self._captioned(premium_table(labels, risks["weight"], observed, *columns))
+    def _check_premiums(self, premiums: Array) -> None:
+        self._kernel.require_finite(premiums)
 
-    def _modifications(self, depth: int, alpha: float) -> pd.DataFrame:
-        risks, kernel, critical = self._risks[depth][1], self._kernel, critical_value(alpha)
-        premiums, inner = self._premiums_of(depth), depth == self._depth(None)
-        shape = self._with_law(risks.get("shape"))
-        prior = kernel.prior(shape)[0] if inner else risks["above"]
-        kernel.require_finite(prior)
+    def _risk_rows(self, depth: int) -> PricingRows:
+        statistics = self._risks[depth][1]
+        scale = statistics["scale"]
+        if "parent" in statistics:
+            # "above" is the mean of all the outer levels, and "parent" that of the nested ones.
+            scale = scale * statistics["above"] / statistics["parent"]
+        with np.errstate(divide="ignore"):
+            return risk_rows(self, depth, offset=np.log(scale))
+
+    def _premiums_of(self, depth: int, rule: str = "bayes") -> pd.DataFrame:
+        if depth != self._depth(None) and rule != "bayes":
+            raise ValueError(ONLY_BAYES)
+        return super()._premiums_of(depth, rule)
+
+    def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
+        statistics = self._risks[depth][1]
+        if depth == self._depth(None):
+            z = self._kernel.z(statistics, self._with_law(statistics.get("shape")))
+        else:
+            z = statistics["z"]
+        return Credibility(statistics["total"] / statistics["weight"], z, np.sqrt(premium.mse))
+
+    def _modification_limits(self, depth: int, premiums: pd.DataFrame, alpha: float) -> Array:
+        statistics, kernel = self._risks[depth][1], self._kernel
         # In a class without claims the a-priori premium is all but zero, and the ratio still holds.
-        mean, se = (
-            premiums[name].to_numpy() / premiums["collective"].to_numpy()
-            for name in ("premium", "se")
-        )
-        limits = LOG.interval(
-            mean, se if inner else mean * np.sqrt(np.expm1(risks["doubt"])), critical
-        )
-        if inner and kernel.sufficient and not kernel.law.discrete:
-            # The parent's error passes to the risk's own level by the share z.
-            outer = self._risks[depth - 1] if depth else None
-            doubt = (
-                outer[1]["spread"][outer[0].get_indexer(premiums.index.droplevel(-1))]
-                if outer
-                else 0.0
-            )
-            rows, eta = kernel.condense(risks["n"], risks["s"])
-            history = [(np.arange(len(mean)), rows, eta)]
-            scale = risks.get("factor", 1.0) / risks.get("parent", 1.0) / prior + 0 * mean
-            variance = premiums["z"].to_numpy() ** 2 * doubt
-            limits = MixedIntervals(kernel, shape, history, scale, mean, variance, True)(
-                alpha, False
-            ).T
-        expected = risks.get("expected", risks["scale"] * risks["weight"]) * prior
-        columns = {"weight": risks["weight"], "actual": risks["total"], "expected": expected}
-        columns |= {
-            "z": premiums["z"].to_numpy(),
-            "modification": mean,
-            "lower": limits[0],
-            "upper": limits[1],
-        }
-        return pd.DataFrame(columns, index=premiums.index)
+        modification = (premiums["premium"] / premiums["collective"]).to_numpy()
+        if depth != self._depth(None):
+            se = modification * np.sqrt(np.expm1(statistics["doubt"]))
+            return LOG.interval(modification, se, critical_value(alpha))
+        if not kernel.sufficient or kernel.law.discrete:
+            se = (premiums["se"] / premiums["collective"]).to_numpy()
+            return LOG.interval(modification, se, critical_value(alpha))
 
-    def _known(self, cases: Cases) -> Known:
-        """A new risk has no experience, and the level of its nearest known ancestor."""
-        size, depth = len(cases.index), self._depth(None)
-        where = cases.where[depth] if len(cases.where) > depth else np.full(size, -1)
-        own, new, laws = cases.risks[depth][1] if cases.risks else {}, where < 0, None
+        # The quantiles of the risk's own posterior. Its parent's error passes to it by the share z.
+        parent_variance: Values = 0.0
+        if depth:
+            parent_variance = self._risk_rows(depth).experience.statistic(depth - 1, "spread", 0.0)
+        variance = premiums["z"].to_numpy() ** 2 * parent_variance
+        shape = self._with_law(statistics.get("shape"))
+        outer_correction = statistics.get("factor", 1.0) / statistics.get("parent", 1.0)
+        scale = np.broadcast_to(outer_correction / kernel.prior(shape)[0], len(modification))
+        observations, eta = kernel.condense(statistics["n"], statistics["s"])
+        history = (np.arange(len(modification)), observations, eta)
+        intervals = MixedIntervals(kernel, shape, [history], scale, modification, variance, True)
+        return intervals(alpha, False).T
+
+    def _totals_before_version_4(self, depth: int) -> Totals:
+        statistics = self._risks[depth][1]
+        if self.model._layout.roles.keys() & {"deductible", "limit"}:
+            warn(
+                "The model was saved by an earlier release, so its expected totals ignore the "
+                "limits and deductibles under which the actual ones were seen. Fit it again.",
+                FitWarning,
+            )
+        if depth == self._depth(None):
+            prior_level = self._kernel.prior(self._with_law(statistics.get("shape")))[0]
+        else:
+            prior_level = statistics["above"]
+        scales = statistics.get("expected", statistics["scale"] * statistics["weight"])
+        return Totals(statistics["total"], scales * prior_level)
+
+    def _with_params(self, params: Array) -> Self:
+        moved = super()._with_params(params)
         if self.model._slopes:
-            laws = np.append(own.get("shape", []), 0.0)[where]
-            if new.any():
-                side = self._side(cases, "heterogeneity").get("heterogeneity")
-                eta = cases.design.dot(self._coefficients) + cases.columns["offset"]
-                laws = np.where(new, self._laws(np.exp(eta), side), laws)
-        nothing = self._kernel.no_experience(
-            self._with_law(None if laws is None else np.r_[laws[new], 0])
-        )
-        found = {name: np.append(own.get(name, []), 0.0)[where] for name in nothing}
-        for name, column in found.items():
-            column[new] = nothing[name] if laws is None else nothing[name][:-1]
-        if not self.model._outer:
-            return Known(found, self._with_law(laws))
-        prior, variances = self._prior_outer, self._further[1]
-        factor, extra = np.full(size, prior[:depth].prod()), np.full(size, variances[:depth].sum())
-        for at, places in enumerate(cases.where):
-            seen, values = places >= 0, cases.risks[at][1]
-            mean, spread = ("factor", "extra") if at == depth else ("mean", "spread")
-            factor[seen] = values[mean][places[seen]] * prior[at + 1 : depth].prod()
-            extra[seen] = values[spread][places[seen]] + variances[at + 1 : depth].sum()
-        for at in range(depth, len(prior)):
-            values = (
-                cases.risks[at + 1][1]
-                if cases.across
-                else dict.fromkeys(["mean", "spread"], prior[:0])
+            # The law's first shape is kept as a standard deviation too, which must move with it.
+            law, place = self._kernel.law, slice(len(self._coefficients), None)
+            before, after = (
+                law.to_sd(law.internal(values[place][:1])[0])
+                for values in (self._fit.params, params)
             )
-            places = cases.across[at - depth] if cases.across else np.array(-1)
-            factor *= np.append(values["mean"], prior[at])[places]
-            extra += np.append(values["spread"], variances[at])[places]
-        return Known(found, self._with_law(laws), factor, extra)
-
-    def _cases_scale(self, cases: Cases) -> Array:
-        eta = cases.design.dot(self._coefficients) + cases.columns["offset"]
-        real = self._real(self._side(cases, "zero_inflation"))
-        return np.exp(eta) * cases.columns.get("exposure", 1.0) * real
-
-    def _side(self, cases: Cases, name: str) -> dict[str, Design]:
-        """The designs of further formulas, with this one among them if the model has it."""
-        if name in self.model._layout.sides and name not in cases.sides:
-            cases.sides = cases.sides | {name: self.model._layout.design(cases.frame, name)}
-        return cases.sides
-
-    def _predict(self, cases: Cases, rule: str) -> pd.Series:
-        scale = self._cases_scale(cases)
-        cover = (
-            cases.columns[e] / scale if e in cases.columns else None for e in ("limit", "above")
-        )
-        level = self._level(self._known(cases), rule, *cover).level
-        self._kernel.require_finite(level)
-        return pd.Series(scale * level, index=cases.index)
-
-    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
-        cases = Cases.of(self, portfolio)
-        return self._cases_scale(cases) * self._level(self._known(cases), rule, None).level
+            sd = self._fit.settings["sd"] * (after / before if before else 1.0)
+            moved._fit.settings = self._fit.settings | {"sd": sd}
+        return moved
 
     def _histories(
-        self, cases: Cases, experience: Experience
+        self, rows: PricingRows, statistics: Experience
     ) -> Iterator[tuple[Array, Rows, Array]]:
-        """Some cases' positions, with rows and predictors that hold their risks' experience."""
-        rest, depth = np.arange(len(cases.index)), self._depth(None)
-        if len(cases.where) > depth and not self._kernel.sufficient:
-            panel, x = self._panel(self._conditioned(cases.history or self.model._portfolio))
-            slots, start = np.append(panel.slot, -1)[cases.where[depth]], 0
+        """Some rows' positions, with observations and predictors that hold their experience."""
+        rest, depth = np.arange(len(rows)), self._depth(None)
+        if depth in rows.experience.positions and not self._kernel.sufficient:
+            past = rows.experience.history or self.model._portfolio
+            panel, x = self._panel(self._conditioned(past))
+            slots, start = np.append(panel.slot, -1)[rows.experience.places(depth)], 0
             for block, eta in panel.map(lambda block, matrix: (block, block.eta(matrix, x))):
                 at = np.flatnonzero((slots >= start) & (slots < start + len(block.count)))
                 yield at, block.rows.take(slots[at] - start), eta[:, slots[at] - start]
                 start += len(block.count)
             rest = np.flatnonzero(slots < 0)
-        rows, eta = self._kernel.condense(experience["n"][rest], experience["s"][rest])
-        yield rest, rows, eta
+        observations, eta = self._kernel.condense(statistics["n"][rest], statistics["s"][rest])
+        yield rest, observations, eta
 
-    def _prediction(self, cases: Cases, rule: str) -> Prediction:
-        known, scale = self._known(cases), self._cases_scale(cases)
-        limit = cases.columns.get("limit")
-        level, mse = self._level(known, rule, None if limit is None else limit / scale)
-        self._kernel.require_finite(level)
-        mean, width, own = scale * level, len(self._coefficients), bool(cases.where)
-        of_scale = np.maximum(cases.design.quadratic(self._fit.covariance[:width, :width]), 0)
-        # Experience makes up for the share Z of the coefficients' error.
-        rest = (1 - self._kernel.z(known.experience, known.shape)) ** 2
+    def _prediction(self, rows: PricingRows, rule: str) -> Prediction:
+        premium = checked_price(self, rows, rule)
+        levels = known_levels(self, rows)
+        of_predictor = self._predictor_variance(rows)
         slope: Values = 1.0
-        if limit is not None:
-            # A capped mean moves by less than the scale does.
-            moved = self._level(known, rule, limit / scale / 1.0001).level
-            slope = 1 + np.log(moved / level) / np.log(1.0001)
-        variance = rest * np.maximum(
-            slope**2 * of_scale + self._shapes_variance(cases, known, rule, slope), 0
-        )
+        if rows.limit is not None:
+            # A capped mean moves by less than the scale does. Raising the scale by some share is
+            # lowering the limit by that share, and then scaling the price up.
+            lowered = price(self, rows.up_to(rows.limit / _LIMIT_STEP), rule).mean
+            slope = 1 + np.log(lowered / premium.mean) / np.log(_LIMIT_STEP)
+        of_parameters = slope**2 * of_predictor + self._shapes_variance(rows, levels, rule, slope)
+        # Experience makes up for the share z of the parameters' error.
+        z = self._kernel.z(levels.statistics, levels.shape)
+        variance = (1 - z) ** 2 * np.maximum(of_parameters, 0)
+        names_risks = rows.experience.names_risks
         intervals = MixedIntervals(
-            self._kernel,
-            known.shape,
-            list(self._histories(cases, known.experience)),
-            scale * known.factor,
-            mean,
-            variance,
-            own,
-            self._class_variances(cases, of_scale),
-            known.extra,
-            cases.columns.get(self._kernel.size_role),
-            limit,
-            self._real(cases.sides) + 0 * mean,
+            kernel=self._kernel,
+            shape=levels.shape,
+            histories=list(self._histories(rows, levels.statistics)),
+            scale=rows.volume * a_priori_scale(self, rows) * levels.outer_mean,
+            mean=premium.mean,
+            variance=variance,
+            own=names_risks,
+            classes=self._class_variances(rows, of_predictor),
+            extra=levels.outer_variance,
+            size=rows.volume if self._kernel.size_role == "exposure" else None,
+            limit=rows.limit,
+            real=np.broadcast_to(self._real(rows.sides), len(rows)),
         )
-        se = np.sqrt((scale**2 * mse if own else 0.0) + mean**2 * variance)
-        return Prediction(pd.Series(mean, index=cases.index), se, intervals)
+        se = np.sqrt((premium.mse if names_risks else 0.0) + premium.mean**2 * variance)
+        return Prediction(pd.Series(premium.mean, index=rows.index), se, intervals)
 
     def _shapes_variance(
-        self, cases: Cases, known: Known, rule: str, slope: Values = 1.0
+        self, rows: PricingRows, levels: Levels, rule: str, slope: Values = 1.0
     ) -> Values:
         """What the shapes' error adds to the log mean's, which moves with eta by ``slope``."""
-        gradient, width = self._shapes_gradient(cases, known, rule), len(self._coefficients)
+        gradient, width = self._shapes_gradient(rows, levels, rule), len(self._coefficients)
         if gradient is None:
             return 0.0
+        assert rows.design is not None
         covariance = self._fit.covariance[:, width:]
-        both = (cases.design.dot(covariance[:width]) * gradient).sum(axis=1)
+        both = (rows.design.dot(covariance[:width]) * gradient).sum(axis=1)
         return 2 * slope * both + ((gradient @ covariance[width:]) * gradient).sum(axis=1)
 
-    def _shapes_gradient(self, cases: Cases, known: Known, rule: str) -> Array | None:
-        """The slopes (cases, shapes) of the log of a class's mean, if the shapes move that."""
+    def _shapes_gradient(self, rows: PricingRows, levels: Levels, rule: str) -> Array | None:
+        """The slopes (rows, shapes) of the log of a class's mean, if the shapes move that."""
         return None
 
-    def _class_variances(self, cases: Cases, of_scale: Array) -> Array | None:
-        """For a finite mixture, the variance of each case's log mean were it in each class."""
+    def _class_variances(self, rows: PricingRows, of_scale: Array) -> Array | None:
+        """For a finite mixture, the variance of each row's log mean were it in each class."""
         law, width = self._kernel.law, len(self._coefficients)
         if not (law.discrete and law.shapes):
             return None
+        assert rows.design is not None
         part, covariance = slice(width, width + len(law.shapes)), self._fit.covariance
         values = self._fit.params[part]
         with np.errstate(all="ignore"):
@@ -272,13 +200,13 @@ class MixedResults(Diagnosis):
             )
         slopes = np.nan_to_num(first)
         of_levels = np.einsum("ik,ij,jk->k", slopes, covariance[part, part], slopes)
-        both = cases.design.dot(covariance[:width, part] @ slopes)
+        both = rows.design.dot(covariance[:width, part] @ slopes)
         return np.maximum(of_scale[:, None] + 2 * both + of_levels, 0)
 
     @property
     def dist_params(self) -> pd.Series:
         """The parameters in the literature's terms, for the base class of `get_distribution`."""
-        return self._class(None).params
+        return self._distribution_of(self._class_row(None)).params
 
     def get_distribution(self, exog: Any = None) -> Any:
         """The fitted distribution of one class of risks, which needs no data.
@@ -294,34 +222,27 @@ class MixedResults(Diagnosis):
         -------
         CountDistribution or SeverityDistribution
         """
-        return self._class(exog)
+        return self._distribution_of(self._class_row(exog))
 
-    def _class(self, exog: Any, **options: Any) -> Any:
-        layout, side = self.model._layout, None
-        if exog is None:
-            eta = self._base[0]
-        else:
-            frame = layout.frame(exog)
-            if len(frame) != 1:
-                raise DataError(f"exog must describe one class, but has {len(frame)} rows.")
-            eta = layout.design(frame).dot(self._coefficients)[0]
-            if manual := self.model._facts.get("manual"):
-                own = layout.roles["manual"] in frame.columns
-                eta += np.log(layout.numbers("manual", frame, None, None)[0] if own else manual)
-            if "zero_inflation" in layout.sides:
-                real = self._real({"zero_inflation": layout.design(frame, "zero_inflation")})
-                options["zeros"] = 1 - real[0]
-            side = (
-                layout.design(frame, "heterogeneity") if "heterogeneity" in layout.sides else None
-            )
-        if abs(eta) > (650 if "above" in self._fit.settings else 300):
+    def _class_row(self, exog: Any) -> PricingRows:
+        """One newcomer in the class that ``exog`` describes, or else in the base class."""
+        row = class_row(self, exog)
+        # A variance needs the square of the scale, which overflows beyond exp(354). A fit that
+        # identifies only large claims has a scale near zero, and gives no variance.
+        farthest = 650 if "above" in self._fit.settings else 300
+        if abs(row.predictor(self._coefficients)[0]) > farthest:
             raise DataError(
                 "This class lies too far from the data to have a distribution. Pass exog= with "
                 "a real class, or center() the covariates that are far from zero."
             )
-        return self._distribution_at(
-            eta, self._laws(np.exp([eta]), side) if side else None, **options
-        )
+        return row
+
+    def _distribution_of(self, row: PricingRows, **options: Any) -> Any:
+        """The distribution whose mean is the price of this newcomer."""
+        if "zero_inflation" in row.sides:
+            options["zeros"] = 1 - self._real(row.sides)[0]
+        predictor = row.predictor(self._coefficients)[0]
+        return self._distribution_at(predictor, law_shapes(self, row), **options)
 
     def _distribution_at(self, eta: Values, law: Values = None, **options: Any) -> Any:
         """That of a risk in an average outer group; by default with the base class's law."""
@@ -337,7 +258,7 @@ class MixedResults(Diagnosis):
 
     def structure(self, exog: Any = None) -> Structure:
         """Bühlmann's parameters for one class, chosen as in `get_distribution`."""
-        return self.get_distribution(exog).structure()
+        return self._distribution_of(self._class_row(exog)).structure()
 
     def _structure_tables(self) -> tuple[list[Table], list[str]]:
         notes, tables = [], []

@@ -16,8 +16,8 @@ from ...data.design import Design
 from ...data.grouping import Grouping
 from ...data.portfolio import Portfolio
 from ...distributions.kernel import Experience, Kernel
+from ...estimation.predicting.rows import Risks
 from ...estimation.results import Results
-from ...estimation.saving import Risks
 from .blocks import Block, Panel
 from .model import MixedModel
 from .posterior import Posterior
@@ -28,8 +28,8 @@ from .variation import Spread, Variation
 class RiskStatistics(Results):
     """The part of the results that turns rows into statistics by risk.
 
-    Besides its kernel's, a risk has its ``weight``, its ``total``, its a-priori ``scale``, and the
-    ``expected`` total of its rows. Under heterogeneity it has its law's ``shape``. Under outer
+    Besides its kernel's, a risk has its ``weight``, its ``total``, and its a-priori ``scale`` in
+    the latest period. Under heterogeneity it has its law's ``shape``. Under outer
     groupings the kernel's are given those levels' means, whose average on its rows is ``above``.
     A row's premium is then its scale, times the level, times the risk's ``factor`` and its crossed
     levels; and ``extra`` is the variance that outer levels add to its log.
@@ -152,20 +152,20 @@ class RiskStatistics(Results):
 
         parts = list(panel.map(experience))
         found = {name: np.concatenate([e[name] for e in parts])[panel.slot] for name in parts[0]}
-        real, latest = self._real(rows.sides), rows.design.at_latest()
-        scale = real * self._scale(rows)
-        now = scale if latest is rows.design else real * self._scale(replace(rows, design=latest))
-        own = found | _basics(rows, risks, scale, now) | ({} if laws is None else {"shape": laws})
+        latest_sides = {name: side.at_latest() for name, side in rows.sides.items()}
+        latest = replace(rows, design=rows.design.at_latest(), sides=latest_sides)
+        scale = self._real(latest.sides) * self._scale(latest)
+        own = found | _basics(rows, risks, scale) | ({} if laws is None else {"shape": laws})
         if posterior is None:
             return [(risks.labels, own)]
-        return self._with_outer(rows, posterior, own, scale, now)
+        return self._with_outer(rows, posterior, own, scale)
 
     def _with_outer(
-        self, rows: Portfolio, posterior: Posterior, own: Experience, scale: Array, now: Array
+        self, rows: Portfolio, posterior: Posterior, own: Experience, scale: Array
     ) -> Risks:
         risks, depth, kernel = rows.risks, len(rows.groupings) - 1, self._kernel
         shape, prior = self._with_law(own.get("shape")), self._prior_outer
-        scale, now = np.maximum(scale, 1e-150), np.maximum(now, 1e-150)
+        scale = np.maximum(scale, 1e-150)
         multipliers = self._multipliers(rows, posterior)
         nested, across = multipliers[0], np.prod(multipliers[1:], axis=0)
         with np.errstate(all="ignore"):
@@ -186,8 +186,12 @@ class RiskStatistics(Results):
                 extra = np.log(exact[1] / exact[0] ** 2 / (1 + mse / level**2))
                 own["factor"] = np.where(np.isfinite(level), exact[0] / level, parent)
                 own["extra"] = np.where(np.isfinite(extra), extra, own["extra"])
-            own["above"] = parent * _totals(rows, risks, now * across) / _totals(rows, risks, now)
-            own["expected"] = _totals(rows, risks, scale * nested * across)
+            total_scale = _totals(rows, risks, scale)
+            own["above"] = parent * _totals(rows, risks, scale * across) / total_scale
+            if rows.crossed:
+                crossed = zip(posterior.groups[depth:], rows.crossed, strict=True)
+                variance = sum(group.spread[grouping.codes] for group, grouping in crossed)
+                own["crossed_variance"] = _totals(rows, risks, scale * variance) / total_scale
             newcomer = np.broadcast_to(kernel.prior(shape)[0], len(level))[risks.codes]
             groups = []
             for at, (grouping, group) in enumerate(zip(rows.outer, posterior.groups, strict=True)):
@@ -203,7 +207,7 @@ class RiskStatistics(Results):
                         across / multipliers[1 + at - depth] * (own["factor"] * level)[risks.codes],
                         1.0,
                     )
-                values = _basics(rows, grouping, scale * others, now * others) | group._asdict()
+                values = _basics(rows, grouping, scale * others) | group._asdict()
                 groups.append(
                     (grouping.labels, values | {"above": above * prior[at] + 0 * group.z})
                 )
@@ -220,12 +224,12 @@ def _weights(rows: Portfolio, grouping: Grouping) -> Array:
     return _totals(rows, grouping, rows.get("exposure", 1))
 
 
-def _basics(rows: Portfolio, grouping: Grouping, scale: Array, now: Array) -> dict[str, Array]:
-    """``now`` is the rows' ``scale`` in the latest period."""
-    weight, capped = _weights(rows, grouping), np.minimum(rows.y, rows.get("limit", np.inf))
-    found = {
+def _basics(rows: Portfolio, grouping: Grouping, scale: Array) -> dict[str, Array]:
+    """Each group's ``weight``, its ``total``, and the average ``scale`` of its rows."""
+    weight = _weights(rows, grouping)
+    capped = np.minimum(rows.y, rows.get("limit", np.inf))
+    return {
         "weight": weight,
         "total": grouping.sum(capped * (rows.weights if rows.groupings else 1)),
+        "scale": _totals(rows, grouping, scale) / weight,
     }
-    found["scale"] = _totals(rows, grouping, now) / weight
-    return found if now is scale else found | {"expected": _totals(rows, grouping, scale)}

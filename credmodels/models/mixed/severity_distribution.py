@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..._tables import check_history, scalar_or_array
 from ..._types import Array, Values
@@ -14,7 +16,9 @@ from ...distributions.amount_kernels import AmountKernel
 from ...distributions.special import bisect
 from ...distributions.tails import FAR
 from ...errors import DataError
+from ...structure import Structure
 from .distribution import Distribution, with_ends
+from .intervals import lognormal_nodes
 
 
 class SeverityDistribution(Distribution):
@@ -63,7 +67,7 @@ class SeverityDistribution(Distribution):
 
     def lev(self, limit: Values) -> Values:
         """The limited expected value, ``E[min(X, limit)]``."""
-        limit = _amounts(limit=limit)
+        limit = checked_amounts("limit", limit)
         return scalar_or_array(
             np.minimum(self._capped(limit.ravel()), limit.ravel()).reshape(limit.shape)
         )
@@ -77,9 +81,7 @@ class SeverityDistribution(Distribution):
 
     def ilf(self, limits: Values, basic: float) -> Values:
         """Increased limit factors: `lev` at the ``limits``, over that at the ``basic`` one."""
-        if not (np.ndim(basic) == 0 and 0 < basic < np.inf):
-            raise DataError(f"basic must be one positive, finite limit; got {basic!r}.")
-        return self.lev(limits) / self.lev(basic)
+        return limit_factors(self.lev, limits, basic)
 
     def layer(self, attachment: Values, limit: Values = np.inf) -> Values:
         """The expected cost, for each claim, of a layer of ``limit`` in excess of ``attachment``.
@@ -95,7 +97,9 @@ class SeverityDistribution(Distribution):
         -------
         float or ndarray
         """
-        low, width = np.broadcast_arrays(_amounts(attachment=attachment), _amounts(limit=limit))
+        low, width = np.broadcast_arrays(
+            checked_amounts("attachment", attachment), checked_amounts("limit", limit)
+        )
         out, some = np.zeros(low.shape), np.isfinite(low) & (width > 0)
         out[some] = self._layer(low[some], low[some] + width[some])
         return scalar_or_array(out)
@@ -242,9 +246,95 @@ class TruncatedDistribution(SeverityDistribution):
         return f"{super().__repr__()[:-1]}, above {self._state['above']:g}>"
 
 
-def _amounts(**given: Values) -> Array:
-    ((name, values),) = given.items()
-    values = np.asarray(values, dtype=float)
-    if not (values >= 0).all():
+class OuterSeverityDistribution(SeverityDistribution):
+    """The amount of a newcomer's claim, where the levels of its outer groups are unknown too.
+
+    Their product is lognormal, so this is a mixture of the distributions at a few of its values.
+    `structure`, `premium` and `bonus_malus` are those of a risk within groups of average level.
+    """
+
+    def __init__(
+        self,
+        average: SeverityDistribution,
+        log_variance: float,
+        at_level: Callable[[float], SeverityDistribution],
+    ) -> None:
+        super().__init__(average._state | {"outer": log_variance}, average._kernel, average._params)
+        self._average = average
+        levels, probabilities = lognormal_nodes(np.array([log_variance]))
+        self._parts = [at_level(level) for level in levels[:, 0]]
+        self._probabilities = probabilities[:, 0]
+
+    def _mixed(self, function: Callable[[SeverityDistribution], Values]) -> Array:
+        values = np.array([function(part) for part in self._parts])
+        return np.tensordot(self._probabilities, values, 1)
+
+    def mean(self) -> float:
+        """The mean, which may be infinite."""
+        return self.lev(np.inf) if "above" in self._state else self._average.mean()
+
+    def var(self) -> float:
+        """The variance, which may be infinite."""
+        variance = self._average.var()
+        if not np.isfinite(variance):
+            return variance
+        log_variance = self._state["outer"]
+        return variance * np.exp(log_variance) + self.mean() ** 2 * np.expm1(log_variance)
+
+    def structure(self) -> Structure:
+        """Bühlmann's parameters for one claim, within outer groups of average level."""
+        return self._average.structure()
+
+    def premium(
+        self, claims: Values, total: Values, limit: float | None = None, rule: str = "bayes"
+    ) -> Values:
+        """`SeverityDistribution.premium`, within outer groups of average level."""
+        return self._average.premium(claims, total, limit, rule)
+
+    def logpdf(self, x: Values) -> Values:
+        """The log density at ``x``."""
+        logs = np.stack([part.logpdf(x) for part in self._parts], axis=-1)
+        return scalar_or_array(np.asarray(special.logsumexp(logs, -1, self._probabilities)))
+
+    def _tail(self, x: Values, upper: bool) -> Values:
+        return scalar_or_array(self._mixed(lambda part: part._tail(x, upper)).clip(0, 1))
+
+    def ppf(self, q: Values) -> Values:
+        """The amount at which `cdf` reaches ``q``."""
+        q = np.asarray(q, dtype=float)
+
+        def is_reached(log_amount: Array) -> Array:
+            # Each tail is compared where it is the small one.
+            amount = self._scale * np.exp(log_amount)
+            return np.where(q < 0.5, self.cdf(amount) >= q, self.sf(amount) <= 1 - q)
+
+        amounts = self._scale * np.exp(bisect(is_reached, q.shape, 60))
+        return with_ends(q, amounts, self._state.get("above", 0.0))
+
+    def _capped(self, limit: Array) -> Array:
+        return self._mixed(lambda part: part._capped(limit))
+
+    def _layer(self, low: Array, high: Array) -> Array:
+        return self._mixed(lambda part: part._layer(low, high))
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Array:
+        if "above" in self._state:
+            return self.ppf(rng.random(size))
+        log_variance = self._state["outer"]
+        levels = rng.lognormal(-log_variance / 2, np.sqrt(log_variance), size)
+        return levels * self._average._draw(size, rng)
+
+
+def limit_factors(lev: Callable[[Values], Values], limits: Values, basic: float) -> Values:
+    """Increased limit factors, from a function that gives limited expected values."""
+    if not (np.ndim(basic) == 0 and 0 < basic < np.inf):
+        raise DataError(f"basic must be one positive, finite limit; got {basic!r}.")
+    return lev(limits) / lev(basic)
+
+
+def checked_amounts(name: str, values: Values) -> Array:
+    """Limits or attachments as an array."""
+    amounts = np.asarray(values, dtype=float)
+    if not (amounts >= 0).all():
         raise DataError(f"{name} must not be negative or missing.")
-    return values
+    return amounts

@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..._tables import scalar_or_array
 from ..._types import Array, Column, Seed, Values
 from ...data.portfolio import Portfolio
 from ...distributions.amount_kernels import AmountKernel
 from ...distributions.kernel import Estimate
-from ...errors import BoundaryWarning, DataError, UndefinedMomentError, warn
-from ...estimation.cases import Cases, read_cases
+from ...errors import BoundaryWarning, DataError, ReadWarning, UndefinedMomentError, warn
 from ...estimation.dispersion import AmountScatter
-from ...estimation.linear import or_linear
+from ...estimation.predicting.linear import or_linear
+from ...estimation.predicting.price import price, quote
+from ...estimation.predicting.reading import read_rows
+from ...estimation.predicting.rows import PricingRows
+from ...estimation.predicting.tables import premium_table
 from ...estimation.prediction import Prediction
 from ...estimation.spread import by_partition, of_partitions
 from ...structure import Structure
 from . import goodness
-from .results import Known, MixedResults
-from .severity_distribution import SeverityDistribution
+from .results import ONLY_BAYES, MixedResults
+from .severity_distribution import SeverityDistribution, checked_amounts, limit_factors
+from .unit_price import Levels, a_priori_scale
+
+#: A layer that is a smaller share of the limited price than this is not found by subtraction.
+_THIN_LAYER = 1e-4
 
 
 class SeverityResults(MixedResults):
@@ -34,18 +43,19 @@ class SeverityResults(MixedResults):
         cover = f" ({truncated:g} truncated, {capped:g} capped)" if truncated or capped else ""
         return "density" + cover
 
-    def _own_level(self, known: Known, rule: str, limit: Values, above: Values = None) -> Estimate:
+    def _risk_level(self, levels: Levels, rule: str, limit: Values, deductible: Values) -> Estimate:
         kernel: AmountKernel = self._kernel
-        if limit is not None and not np.all(limit > (0 if above is None else above)):
-            raise DataError(
-                "limit must be positive"
-                + "." * (above is None)
-                + ", and exceed above." * (above is not None)
-            )
-        if above is None:
-            return kernel.price(known.experience, known.shape, rule, limit)
-        level = kernel.price_above(known.experience, known.shape, rule, above, limit)
+        if deductible is None:
+            if limit is not None and not np.all(limit > 0):
+                raise DataError("limit must be positive.")
+            return kernel.price(levels.statistics, levels.shape, rule, limit)
+        if limit is not None and not np.all(limit > deductible):
+            raise DataError("limit must be positive, and exceed above.")
+        level = kernel.price_above(levels.statistics, levels.shape, rule, deductible, limit)
         return Estimate(level, np.zeros_like(level))
+
+    def _check_rows(self, rows: PricingRows) -> None:
+        self._identified(0.0 if rows.deductible is None else rows.deductible)
 
     def _identified(self, above: Values = 0.0) -> None:
         """Refuse a price that needs the claims which a fit that has run off knows nothing of."""
@@ -58,28 +68,15 @@ class SeverityResults(MixedResults):
                 f"includes smaller ones. Pass above={floor:g} to predict, lev, ilf or layer."
             )
 
-    def _premiums_of(
-        self, depth: int, rule: str = "bayes", limit: float | None = None
-    ) -> pd.DataFrame:
-        self._identified()
-        return super()._premiums_of(depth, rule, limit)
-
-    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
-        cases = Cases.of(self, portfolio)
-        scale, columns = self._cases_scale(cases), portfolio.columns
-        cover = (columns[e] / scale if e in columns else None for e in ("limit", "deductible"))
-        return (
-            portfolio.get("counts", 1) * scale * self._level(self._known(cases), rule, *cover).level
-        )
-
-    def _shapes_gradient(self, cases: Cases, known: Known, rule: str) -> Array | None:
+    def _shapes_gradient(self, rows: PricingRows, levels: Levels, rule: str) -> Array | None:
         kernel, width = self._kernel, len(self._coefficients)
         # A known risk's interval has the error of the law's shape from the wider fits.
-        if cases.where or kernel.law.tie or not kernel.shapes or self.model._slopes:
+        if rows.experience.names_risks or kernel.law.tie or not kernel.shapes or self.model._slopes:
             return None
-        limit, values = cases.columns.get("limit"), self._fit.params[width:][: len(kernel.shapes)]
-        limit = None if limit is None else limit / (self._cases_scale(cases) * known.factor)
-        found = np.zeros((len(cases.index), len(self._fit.params) - width))
+        values = self._fit.params[width:][: len(kernel.shapes)]
+        scale = a_priori_scale(self, rows) * levels.outer_mean
+        limit = None if rows.limit is None else rows.limit / scale
+        found = np.zeros((len(rows), len(self._fit.params) - width))
 
         def log_mean(values: Array) -> Array:
             shape = kernel.internal(values)
@@ -138,7 +135,16 @@ class SeverityResults(MixedResults):
             expected claim (``collective``), ``z``, the ``premium``, and its root mean squared
             error at the fitted parameters (``se``).
         """
-        return self._premiums_of(self._depth(level), rule, limit)
+        depth = self._depth(level)
+        if limit is None:
+            return self._premiums_of(depth, rule)
+        if depth != self._depth(None):
+            raise ValueError(ONLY_BAYES)
+        rows = self._risk_rows(depth).up_to(limit)
+        # A capped claim depends on how uncertain the crossed levels are, not only on their mean.
+        variance = self._risks[depth][1].get("crossed_variance", 0.0)
+        rows = replace(rows, experience=replace(rows.experience, averaged_variance=variance))
+        return premium_table(self, depth, rows, rule)
 
     @of_partitions
     @or_linear
@@ -162,10 +168,11 @@ class SeverityResults(MixedResults):
         ``above``, the claim is one that is seen over such a deductible, and its amount includes
         that.
         """
-        roles = {"offset": offset, "manual": manual}
-        cases = read_cases(self, exog, roles, groups, history, which, limit=limit, above=above)
-        self._identified(cases.columns.get("above", 0.0))
-        return self._predict(cases, rule)
+        columns = {"offset": offset, "manual": manual, "groups": groups}
+        rows = read_rows(
+            self, exog, which=which, history=history, limit=limit, above=above, **columns
+        )
+        return quote(self, rows, rule)
 
     @or_linear
     def get_prediction(
@@ -182,10 +189,13 @@ class SeverityResults(MixedResults):
     ) -> Prediction:
         """`predict`, with intervals for the expected claim and the claim itself."""
         self._identified()
-        given = exog, {"offset": offset, "manual": manual}, groups, history, which
-        return self._with_doubt(
-            lambda fit: fit._prediction(read_cases(fit, *given, limit=limit), rule), which
-        )
+        columns = {"offset": offset, "manual": manual, "groups": groups, "limit": limit}
+
+        def predict_with(fit: SeverityResults) -> Prediction:
+            rows = read_rows(fit, exog, which=which, history=history, **columns)
+            return fit._prediction(rows, rule)
+
+        return self._with_doubt(predict_with, which)
 
     def get_distribution(self, exog: Any = None, *, above: float | None = None) -> Any:
         """The fitted distribution of a claim in one class of risks, which needs no data.
@@ -193,7 +203,8 @@ class SeverityResults(MixedResults):
         Parameters
         ----------
         exog : dict, Series or DataFrame of one row, optional
-            The class's rating factors; by default the base class, which the summary names.
+            The class's rating factors, with any offset or manual rate; by default the base class,
+            which the summary names. The claim is a newcomer's, whatever labels the row has.
         above : float, optional
             Give that of a claim that is seen above this deductible. If the fit identifies no
             other, that is what is given, with a warning.
@@ -202,6 +213,11 @@ class SeverityResults(MixedResults):
         -------
         SeverityDistribution
         """
+        row = self._claim_row(exog, above)
+        return self._distribution_of(row)
+
+    def _claim_row(self, exog: Any, above: float | None) -> PricingRows:
+        """A newcomer's claim in one class, seen above a deductible that the fit can price."""
         if above is None and (above := self._fit.settings.get("above")):
             warn(
                 f"This is for a claim above {above:g}, as the data identify no smaller ones. Pass "
@@ -209,19 +225,42 @@ class SeverityResults(MixedResults):
                 BoundaryWarning,
             )
         self._identified(above or 0.0)
-        return self._class(exog, above=above)
+        if exog is None and not isinstance(self.model._layout.roles.get("offset", 0.0), float):
+            warn(
+                "The size of a claim depends on the offset, and this one is priced at an offset of "
+                "0. Pass exog= with the offset's column.",
+                ReadWarning,
+            )
+        return self._class_row(exog).above(above or None)
+
+    def _distribution_of(self, row: PricingRows, **options: Any) -> Any:
+        above = None if row.deductible is None else row.deductible[0]
+        return super()._distribution_of(row, above=above, outer=self._further[1].sum())
 
     def structure(self, exog: Any = None) -> Structure:
         """Bühlmann's parameters for one class, chosen as in `get_distribution`."""
-        return self.get_distribution(exog, above=0).structure()
+        self._identified()
+        return super().structure(exog)
+
+    def _limited_prices(self, row: PricingRows, limits: Array) -> Array:
+        """The price of one claim up to each of some limits."""
+        floor = 0.0 if row.deductible is None else row.deductible[0]
+        # A limit that every claim reaches costs just that limit, and is not the kernel's to price.
+        prices = limits.copy()
+        is_open = limits > floor * (1 + 1e-14)
+        rows = row.take(np.zeros(is_open.sum(), dtype=int)).up_to(limits[is_open])
+        if len(rows):
+            prices[is_open] = np.minimum(price(self, rows).mean, limits[is_open])
+        return prices
 
     def lev(self, limit: Values, *, exog: Any = None, above: float = 0) -> Values:
         """`SeverityDistribution.lev` for one class, chosen as in `get_distribution`."""
-        return self.get_distribution(exog, above=above).lev(limit)
+        row = self._claim_row(exog, above)
+        return scalar_or_array(self._limited_prices(row, checked_amounts("limit", limit)))
 
     def ilf(self, limits: Values, basic: float, *, exog: Any = None, above: float = 0) -> Values:
         """`SeverityDistribution.ilf` for one class, chosen as in `get_distribution`."""
-        return self.get_distribution(exog, above=above).ilf(limits, basic)
+        return limit_factors(lambda limit: self.lev(limit, exog=exog, above=above), limits, basic)
 
     def layer(
         self,
@@ -234,7 +273,18 @@ class SeverityResults(MixedResults):
         """`SeverityDistribution.layer` for one class, chosen as in `get_distribution`."""
         if above is None and "above" in self._fit.settings:
             self._identified(attachment)
-        return self.get_distribution(exog, above=above).layer(attachment, limit)
+        row = self._claim_row(exog, above)
+        bottom, width = np.broadcast_arrays(
+            checked_amounts("attachment", attachment), checked_amounts("limit", limit)
+        )
+        up_to_top = self._limited_prices(row, np.array(bottom + width))
+        with np.errstate(invalid="ignore"):
+            cost = np.array(up_to_top - self._limited_prices(row, bottom))
+        # That difference has few digits left in a high or narrow layer, so integrate the tail.
+        is_thin = ~(cost >= _THIN_LAYER * up_to_top)
+        if is_thin.any():
+            cost[is_thin] = self._distribution_of(row).layer(bottom[is_thin], width[is_thin])
+        return scalar_or_array(cost)
 
     def premium(
         self,

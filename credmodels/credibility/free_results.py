@@ -1,0 +1,55 @@
+"""What the results of the distribution-free models share."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from .._types import Array, Column
+from ..data.portfolio import Portfolio
+from ..errors import FitWarning, warn
+from ..estimation.predicting.price import price
+from ..estimation.predicting.reading import observed_rows
+from ..estimation.predicting.tables import Totals
+from ..estimation.results import Results
+from .free import FreeModel
+
+#: There is one premium, which either rule names.
+RULES = ("buhlmann", "bayes")
+
+
+class FreeResults(Results):
+    """A fitted model that assumes only means and variances."""
+
+    model: FreeModel
+
+    def _capped(self, counted: Portfolio) -> Array:
+        """The premiums of the fitted rows under their decayed volumes, before any loading."""
+        rows = replace(observed_rows(self, self.model._portfolio), volume=counted.volume)
+        return price(self, rows).mean / self._loading
+
+    def _ratio_weights(self, exog: Any, weights: Column) -> Array:
+        """The volume behind each priced ratio, which only an interval for the ratio needs."""
+        layout = self.model._layout
+        if exog is not None:
+            return layout.numbers("weights", layout.frame(exog), weights, 1)
+        if weights is None:
+            return self.model._portfolio.get("weights", 1)
+        return layout.numbers("weights", self.model._fitted_frame(), weights, 1)
+
+    def _counted_totals(self, premiums: pd.DataFrame) -> dict[str, Array]:
+        weight, observed, collective = premiums[["weight", "observed", "collective"]].to_numpy().T
+        return {"counted_actual": weight * observed, "counted_expected": weight * collective}
+
+    def _totals_before_version_4(self, depth: int) -> Totals:
+        options = self.model._options
+        is_weighted = options.get("power", 1) != 1 or self._depends_on_time
+        if is_weighted or options.keys() & {"cap", "decay"} or self._latest_factors:
+            warn(
+                "The model was saved by an earlier release, so its actual and expected totals are "
+                "as the model counts them, and not as they happened. Fit it again.",
+                FitWarning,
+            )
+        return Totals(*self._counted_totals(self._premiums_of(depth)).values())

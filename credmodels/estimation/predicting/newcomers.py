@@ -1,0 +1,118 @@
+"""Newcomers' prices on the scale of the link, with their slopes in the parameters.
+
+A relativity is a difference of two such prices, and the delta method gives its interval.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from ...data.design import Coding, Design
+from .price import price
+from .rows import PricingRows
+
+if TYPE_CHECKING:
+    from ..results import Results
+
+#: The name of the model's own formula, beside those of ``zero_inflation`` and ``heterogeneity``.
+MAIN = ""
+#: The step of a central difference: in the linear predictor, or in a shape's standard errors.
+_STEP = 1e-4
+
+
+class LinkPrices(NamedTuple):
+    """The log of each price or, where the terms add, the price itself."""
+
+    values: Array
+    #: Their derivatives (rows, parameters).
+    gradient: Array
+
+
+def price_formulas(fit: Results) -> dict[str, Coding]:
+    """The formulas whose terms move a newcomer's price."""
+    layout = fit.model._layout
+    formulas = {MAIN: layout.coding, **layout.sides}
+    if not _variance_moves_price(fit):
+        formulas.pop("heterogeneity", None)
+    return formulas
+
+
+def is_linear(fit: Results) -> bool:
+    """Whether the link of a newcomer's price is just ``x'β`` and a constant."""
+    has_extra_zero_factors = any(side.factors for side in _sides(fit))
+    return not (has_extra_zero_factors or _variance_moves_price(fit))
+
+
+def _sides(fit: Results) -> list[Coding]:
+    return [coding for name, coding in price_formulas(fit).items() if name != MAIN]
+
+
+def _variance_moves_price(fit: Results) -> bool:
+    # The level Θ has mean one. It multiplies a count, but it divides an amount, and the mean of
+    # 1/Θ grows with the variance.
+    return fit.model._response.is_amount and "heterogeneity" in fit.model._options
+
+
+def newcomer_price(fit: Results, matrices: Mapping[str, Array]) -> Array:
+    """The price of one unit in each row of these designs, before any offset or manual rate."""
+    return price(fit, _rows(fit, matrices, 0.0)).mean
+
+
+def link_prices(fit: Results, matrices: Mapping[str, Array]) -> LinkPrices:
+    """The newcomers' prices for these designs of `price_formulas`, up to a common constant."""
+    # Rows are taken relative to the first, so that no price overflows, as it could in the year 0.
+    first = matrices[MAIN][0]
+    offset = 0.0
+    if fit.model._options.get("heterogeneity") == "power" and _variance_moves_price(fit):
+        # Here the variance, and so the ratio of two prices, depends on the level of the prices.
+        offset = first @ fit._coefficients + fit.model._facts["median_offset"]
+    relative = matrices[MAIN] - first
+    rows = _rows(fit, {**matrices, MAIN: relative}, offset)
+
+    with np.errstate(all="ignore"):
+        # Where the mean claim is infinite, the plug-in price is still proportional to the scale.
+        is_finite = np.isfinite(price(fit, rows.take(np.arange(1))).mean).all()
+        rule = "plugin" if fit.model._response.is_amount and not is_finite else "bayes"
+
+        def on_link(fit: Results, rows: PricingRows) -> Array:
+            prices = price(fit, rows, rule).mean
+            return np.log(prices) if fit.model._link.multiplies else prices
+
+        raised = on_link(fit, replace(rows, offset=rows.offset + _STEP))
+        lowered = on_link(fit, replace(rows, offset=rows.offset - _STEP))
+        slope = (raised - lowered) / (2 * _STEP)
+        gradient = np.zeros((len(rows), len(fit._fit.params)))
+        gradient[:, : len(first)] = slope[:, None] * (matrices[MAIN] if offset else relative)
+        for place in _moving_shapes(fit):
+            step = np.zeros(len(fit._fit.params))
+            step[place] = _STEP * np.sqrt(fit._fit.covariance[place, place])
+            raised = on_link(fit._with_params(fit._fit.params + step), rows)
+            lowered = on_link(fit._with_params(fit._fit.params - step), rows)
+            gradient[:, place] = (raised - lowered) / (2 * step[place])
+        return LinkPrices(on_link(fit, rows), gradient)
+
+
+def _moving_shapes(fit: Results) -> list[int]:
+    """The places of the estimated shapes that can move one price against another."""
+    if is_linear(fit):
+        return []
+    record = fit._fit
+    places = range(len(fit._coefficients), len(record.params))
+    return [place for place in places if record.covariance[place, place] > 0]
+
+
+def _rows(fit: Results, matrices: Mapping[str, Array], offset: float) -> PricingRows:
+    size = len(matrices[MAIN])
+    # A formula that leaves the price alone still needs a row, and any row will do.
+    sides = {
+        name: Design.from_matrix(matrices.get(name, np.zeros((size, len(coding.names)))))
+        for name, coding in fit.model._layout.sides.items()
+    }
+    return PricingRows.of_newcomers(
+        Design.from_matrix(matrices[MAIN]), np.full(size, offset), sides
+    )
