@@ -1,20 +1,70 @@
-"""The rating factors' effects, as a tariff shows them."""
+"""The rating factors' effects, as a tariff shows them: ratios of newcomers' prices."""
 
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._types import Array
+from ..data.design import Coding
 from ..data.labels import natural_order
 from ..errors import DataError, check_choice
 from ..estimation.inference import critical_value
+from ..estimation.predicting.newcomers import MAIN
 from ..estimation.results import Results
 from ..estimation.view import View
+from .classes import RatingClass, RatingFactors, Term, design_rows
+
+#: A class without claims is held about 40 below the others on the log scale, and no real
+#: relativity is as far from one as half of that.
+_UNBOUNDED = 20.0
+
+#: The values by which a class differs from the base class.
+Changes = frozenset[tuple[str, Any]]
+#: A sum of newcomers' log prices: the weight of each class in it.
+Contrast = dict[Changes, float]
+_BASE: Changes = frozenset()
+
+
+@dataclass
+class Line:
+    """A line of the table."""
+
+    term: str
+    level: str
+    contrast: Contrast
+    exposure: float = np.nan
+    #: For a line that is one coefficient of the main formula, and no class: its place.
+    coefficient: int | None = None
+
+
+class Effect(NamedTuple):
+    """The lines' log relativities, or their effects where the terms add."""
+
+    value: Array
+    variance: Array
+
+
+class BaseRate(NamedTuple):
+    """A newcomer's price for one unit in the base class, before any offset or manual rate."""
+
+    rate: float
+    #: The base class, such as ``area = town, age = 43``; empty without rating factors.
+    words: str
 
 
 def relativities(results: Results, alpha: float = 0.05, *, base: str = "reference") -> pd.DataFrame:
     """Each rating factor's multiplier on the premium, with its interval.
+
+    A relativity is the price of a newcomer at that level over the price of one in the base class.
+    So it includes what the factor does through ``zero_inflation`` or ``heterogeneity``.
 
     Parameters
     ----------
@@ -23,73 +73,279 @@ def relativities(results: Results, alpha: float = 0.05, *, base: str = "referenc
     alpha : float
         One less the coverage.
     base : {"reference", "largest"}
-        The level that each factor is relative to: the formula's, or that with the most exposure.
-        The second also puts the levels in natural order and shows their ``exposure``. It gives a
-        spline or a polynomial at some of its values, relative to the median, if the rows are held.
+        The base class: the formula's reference levels, or the levels with the most exposure and
+        each number's median. The second also puts the levels in natural order and shows their
+        ``exposure``. It gives a spline or a polynomial at some of its values, and an interaction
+        by its combinations of levels.
 
     Returns
     -------
     DataFrame
-        ``relativity``, ``lower`` and ``upper`` by term and level, reference levels included. A
-        numeric term's is for one unit. An additive model has an ``effect`` in place of a
-        relativity.
+        ``relativity``, ``lower`` and ``upper`` by term and level, base levels included. A numeric
+        term's is for one unit more. An interaction's multiplies those of its factors. An additive
+        model has an ``effect`` in place of a relativity: the difference of the two prices.
     """
     check_choice("base", base, ("reference", "largest"))
-    view, largest = View(results), base == "largest"
-    coding, identity = view.layout.coding, np.eye(len(results.params))
-    factors = coding.main_effects(len(identity))
-    rows: dict[tuple[str, str], Array] = {}
-    volumes, shapes = dict[tuple[str, str], float](), curves(view, 9) if largest else {}
-    drawn = np.any([np.abs(each).sum(axis=0) for _, each in shapes.values()], axis=0) | np.zeros(
-        len(identity), bool
-    )
-    for term, (start, stop) in coding.terms.items():
-        if term in factors:
-            place, weights = factors[term]
-            levels = coding.factors[place].levels or []
-            own = view.exposures[place] if largest else None
-            for at in range(len(levels)) if own is None else natural_order(levels):
-                rows[key := (term, str(levels[at]))] = weights[at] - (
-                    0 if own is None else weights[own.argmax()]
-                )
-                volumes[key] = np.nan if own is None else own[at]
-        elif term not in ("Intercept", "const") and not drawn[start:stop].any():
-            names = enumerate(coding.names[start:stop], start)
-            rows |= {(term, "" if name == term else name): identity[at] for at, name in names}
-    for name, (values, weights) in shapes.items():
-        rows |= {(name, f"{x:.4g}"): row for x, row in zip(values, weights, strict=True)}
-    table = effects(view, np.array(list(rows.values())).reshape(len(rows), len(identity)), alpha)
-    table.index = pd.MultiIndex.from_arrays(
-        [[key[at] for key in rows] for at in (0, 1)], names=["term", "level"]
-    )
-    return table.assign(exposure=[volumes.get(key, np.nan) for key in rows]) if largest else table
+    view = View(results)
+    factors = RatingFactors([view])
+    if base == "largest":
+        base_class = factors.largest_class()
+        lines = _lines_from_largest(factors, base_class)
+    else:
+        base_class = factors.reference_class()
+        lines = _lines_from_reference(factors, base_class)
+    table = _with_interval(view, _effect(view, base_class, lines), alpha, _labels(lines))
+    if base == "largest":
+        table["exposure"] = [line.exposure for line in lines]
+    return table
 
 
-def effects(view: View, weights: Array, alpha: float = 0.05) -> pd.DataFrame:
-    """Combinations of the parameters, through the link, with their intervals."""
-    effect = weights @ view.results.params.fillna(0).to_numpy()
-    se = np.sqrt(np.diag(view.results.cov_params(weights))) if len(weights) else effect
-    table = effect[:, None] + critical_value(alpha) * se[:, None] * [0, -1, 1]
-    return pd.DataFrame(view.link.inverse(table), columns=[view.link.effect, "lower", "upper"])
+def base_rate(view: View) -> BaseRate:
+    """The rate that ``relativities(base="largest")`` multiplies."""
+    return _base_rate(RatingFactors([view]))
 
 
-def curves(view: View, points: int) -> dict[str, tuple[Array, Array]]:
-    """For each number that has several columns: some of its values, and the design there less that
-    at its median."""
-    coding, found = view.layout.coding, {}
-    frame = view.fitted_frame() if view.holds_rows else pd.DataFrame()
-    numeric = {e.columns[0] for e in coding.factors if e.levels is None and len(e.columns) == 1}
-    for name in (e for e in view.layout.factor_columns if e in numeric and e in frame.columns):
-        with suppress(DataError, TypeError):
-            shares = np.r_[0.5, np.linspace(0.005, 0.995, points)]
-            middle, *values = np.quantile(frame[name].to_numpy(float), shares, method="lower")
-            columns, centre = coding.columns_of(name, middle)
-            if len(columns) > 1:
-                found[name] = (
-                    np.unique(values),
-                    np.zeros((len({*values}), len(view.results.params))),
-                )
-                found[name][1][:, columns] = [
-                    coding.columns_of(name, x)[1] - centre for x in found[name][0]
-                ]
-    return found
+def combined_relativities(frequency: View, severity: View) -> tuple[BaseRate, pd.DataFrame]:
+    """The pure premium's base rate, and its relativities with the two parts of each."""
+    factors = RatingFactors([frequency, severity])
+    base_class = factors.largest_class()
+    lines = _lines_from_largest(factors, base_class)
+    of_frequency = _effect(frequency, base_class, lines)
+    of_severity = _effect(severity, base_class, lines)
+    # The two fits are independent, so the variances of their log relativities add.
+    both = Effect(*np.add(of_frequency, of_severity))
+    table = _with_interval(frequency, both, 0.05, _labels(lines))
+    table.insert(0, "frequency", np.exp(of_frequency.value))
+    table.insert(1, "severity", np.exp(of_severity.value))
+    table["exposure"] = [line.exposure for line in lines]
+    return _base_rate(factors), table
+
+
+def curves(view: View, points: int) -> dict[str, pd.DataFrame]:
+    """For each number with a spline or a polynomial, its relativity at evenly spaced values."""
+    factors = RatingFactors([view])
+    base_class = factors.largest_class()
+    tables = {}
+    for name in _curved_columns(factors):
+        quantiles = factors.spreads[name]["quantiles"]
+        values = np.linspace(quantiles[0], quantiles[-1], points)
+        effect = _effect(view, base_class, _curve_lines(factors, name, values))
+        tables[name] = _with_interval(view, effect, 0.05, pd.Index(values, name=name))
+    return tables
+
+
+def _base_rate(factors: RatingFactors) -> BaseRate:
+    classes = [factors.largest_class()]
+    rate = 1.0
+    for view in factors.views:
+        matrices = {
+            name: coding.without_spare(design_rows(coding, classes))
+            for name, coding in view.price_formulas.items()
+        }
+        rate *= float(view.newcomer_price(matrices)[0])
+    return BaseRate(rate, factors.describe_largest())
+
+
+# Which lines a table has, and which prices each line compares.
+
+
+def _lines_from_reference(factors: RatingFactors, base_class: RatingClass) -> list[Line]:
+    (view,) = factors.views
+    coding = view.layout.coding
+    lines: list[Line] = []
+    for term in factors.terms:
+        is_main_effect = len(term.keys) == 1 and not factors.is_numeric(term.keys[0])
+        if is_main_effect or not view.is_linear:
+            lines += _term_lines(factors, base_class, term, largest=False)
+            continue
+        # From the reference class, the term's own coefficients are its lines, as in the summary.
+        for place in range(*coding.terms[term.name]):
+            name = coding.names[place]
+            lines.append(Line(term.name, "" if name == term.name else name, {}, coefficient=place))
+    return lines
+
+
+def _lines_from_largest(factors: RatingFactors, base_class: RatingClass) -> list[Line]:
+    curved = _curved_columns(factors)
+    in_curves = {key for keys in curved.values() for key in keys}
+    lines: list[Line] = []
+    for term in factors.terms:
+        if not in_curves.intersection(term.keys):
+            lines += _term_lines(factors, base_class, term, largest=True)
+    for name in curved:
+        lines += _curve_lines(factors, name, np.unique(factors.spreads[name]["quantiles"]))
+    return lines
+
+
+def _term_lines(
+    factors: RatingFactors, base_class: RatingClass, term: Term, largest: bool
+) -> Iterator[Line]:
+    """One line for each combination of the term's levels, and of its numbers' columns."""
+    choices = [list(_choices(factors, base_class, key, largest)) for key in term.keys]
+    for combination in itertools.product(*choices):
+        labels, values, exposures = zip(*combination, strict=True)
+        contrast = _contrast(factors, dict(zip(term.keys, values, strict=True)))
+        exposure = exposures[0] if len(term.keys) == 1 else np.nan
+        yield Line(term.name, ":".join(filter(None, labels)), contrast, exposure)
+
+
+def _choices(
+    factors: RatingFactors, base_class: RatingClass, key: str, largest: bool
+) -> Iterator[tuple[str, Any, float]]:
+    """A factor's labels, values and exposures: its levels, or one unit more in each column."""
+    levels = factors.factors[key].levels
+    if levels is None:
+        width = factors.widths[key]
+        for column, unit in enumerate(np.eye(width)):
+            yield f"{key}[{column}]" if width > 1 else "", tuple(base_class[key] + unit), np.nan
+    elif largest:
+        exposures = factors.exposures(key)
+        for place in natural_order(levels):
+            yield str(levels[place]), levels[place], exposures[place]
+    else:
+        for level in levels:
+            yield str(level), level, np.nan
+
+
+def _contrast(factors: RatingFactors, changes: Mapping[str, Any]) -> Contrast:
+    """What these changes do to the log price, beyond what the table's simpler lines do."""
+    numbers = [key for key in changes if factors.is_numeric(key)]
+    levels = {key: value for key, value in changes.items() if key not in numbers}
+    contrast: Contrast = {}
+
+    def add(changed: Changes, weight: float) -> None:
+        contrast[changed] = contrast.get(changed, 0.0) + weight
+
+    if not numbers:
+        add(frozenset(levels.items()), 1.0)
+        add(_BASE, -1.0)
+    else:
+        # A slope is a difference at these levels, and that of a product is a repeated difference.
+        for count in range(len(numbers) + 1):
+            for raised in itertools.combinations(numbers, count):
+                changed = levels | {key: changes[key] for key in raised}
+                add(frozenset(changed.items()), (-1.0) ** (len(numbers) - count))
+    for term in factors.terms if len(changes) > 1 else ():
+        if set(numbers) <= set(term.keys) < changes.keys():
+            simpler = _contrast(factors, {key: changes[key] for key in term.keys})
+            for changed_class, weight in simpler.items():
+                add(changed_class, -weight)
+    return contrast
+
+
+def _curved_columns(factors: RatingFactors) -> dict[str, list[str]]:
+    """The numbers that fill several columns of a design, and share none; with their factors."""
+    in_interactions = {key for term in factors.terms if len(term.keys) > 1 for key in term.keys}
+    curved = {}
+    for name, spread in factors.spreads.items():
+        keys = [key for key in factors.widths if name in factors.factors[key].columns]
+        stands_alone = all(factors.factors[key].columns == [name] for key in keys)
+        width = sum(factors.widths[key] for key in keys)
+        if width > 1 and stands_alone and not in_interactions.intersection(keys):
+            # An expression that depends on all the rows at once has no value at a new point.
+            with suppress(DataError):
+                for key in keys:
+                    factors.evaluate(key, {name: spread["median"]})
+                curved[name] = keys
+    return curved
+
+
+def _curve_lines(factors: RatingFactors, name: str, values: Array) -> list[Line]:
+    keys = [key for key in factors.widths if factors.factors[key].columns == [name]]
+    lines = []
+    for value in values:
+        changes = frozenset((key, factors.evaluate(key, {name: value})) for key in keys)
+        lines.append(Line(name, f"{value:.4g}", {changes: 1.0, _BASE: -1.0}))
+    return lines
+
+
+# The prices of those classes, and their errors.
+
+
+def _effect(view: View, base_class: RatingClass, lines: Sequence[Line]) -> Effect:
+    """Price every class that the lines compare, and combine the prices line by line."""
+    matrices, weights, is_priced = _classes_to_price(view, base_class, lines)
+    prices = view.link_prices(matrices)
+    value = weights @ prices.values
+    gradient = weights @ prices.gradient
+    variance = np.einsum("ij,ij->i", gradient @ view.record.covariance, gradient).clip(0)
+
+    of_coefficients = weights @ matrices[MAIN]
+    is_unbounded, is_undefined = _without_errors(view, of_coefficients)
+    if view.link.multiplies:
+        # A class without claims has a price of zero, and two such classes have no ratio.
+        limit = np.where(np.abs(value) > _UNBOUNDED, np.copysign(np.inf, value), np.nan)
+        value = np.where(is_unbounded, limit, value)
+    variance[is_unbounded | is_undefined] = np.nan
+    return Effect(np.where(is_priced, value, np.nan), np.where(is_priced, variance, np.nan))
+
+
+def _classes_to_price(
+    view: View, base_class: RatingClass, lines: Sequence[Line]
+) -> tuple[dict[str, Array], Any, Array]:
+    """The classes' designs by formula, the lines' weights on them, and which lines have a price."""
+    # The base class is first, and a copy of it follows for each line that is a coefficient.
+    places = {_BASE: 0}
+    classes = [dict(base_class)]
+    raised_coefficients = {}
+    weights = {}
+    for row, line in enumerate(lines):
+        for changes, weight in line.contrast.items():
+            if changes not in places:
+                places[changes] = len(classes)
+                classes.append({**base_class, **dict(changes)})
+            weights[row, places[changes]] = weight
+        if line.coefficient is not None:
+            raised_coefficients[len(classes)] = line.coefficient
+            weights |= {(row, len(classes)): 1.0, (row, 0): -1.0}
+            classes.append(dict(base_class))
+    entries = np.reshape(list(weights), (-1, 2)).astype(int).T
+    matrix = sparse.csr_array((list(weights.values()), entries), shape=(len(lines), len(classes)))
+
+    matrices = {}
+    is_priced = np.ones(len(lines), dtype=bool)
+    for name, coding in view.price_formulas.items():
+        whole = design_rows(coding, classes)
+        is_priced &= _is_estimated(coding, matrix @ whole)
+        matrices[name] = coding.without_spare(np.nan_to_num(whole))
+    for place, coefficient in raised_coefficients.items():
+        matrices[MAIN][place, coefficient] += 1
+    return matrices, matrix, is_priced
+
+
+def _is_estimated(coding: Coding, contrasts: Array) -> Array:
+    """Whether each line needs only levels, and combinations of them, that the fit has seen."""
+    has_levels = np.isnan(contrasts).sum(axis=1) == 0
+    if not coding.aliases:
+        return has_levels
+    # Rounding removes what is left of the columns that cancel in a line.
+    spare_columns = coding.aliases.needed(np.nan_to_num(contrasts).round(9))
+    return has_levels & (spare_columns.sum(axis=1) == 0)
+
+
+def _without_errors(view: View, contrasts: Array) -> tuple[Array, Array]:
+    """Which contrasts of the coefficients involve a class without claims, or a flat direction."""
+    width = contrasts.shape[1]
+    undefined = view.record.undefined[:width]
+    # The directions in which the coefficients of classes without claims run off to infinity.
+    directions = view.record.settings.get("unbounded", np.zeros((width, 0)))
+    is_unbounded = np.abs(contrasts @ directions).sum(axis=1) > 1e-9
+    flat = undefined & ~directions.any(axis=1)
+    return is_unbounded, np.abs(contrasts[:, flat]).sum(axis=1) > 1e-12
+
+
+def _labels(lines: Sequence[Line]) -> pd.MultiIndex:
+    columns = [[line.term for line in lines], [line.level for line in lines]]
+    return pd.MultiIndex.from_arrays(columns, names=["term", "level"])
+
+
+def _with_interval(view: View, effect: Effect, alpha: float, index: pd.Index) -> pd.DataFrame:
+    half_width = critical_value(alpha) * np.sqrt(effect.variance)
+    on_link = {
+        view.link.effect: effect.value,
+        "lower": effect.value - half_width,
+        "upper": effect.value + half_width,
+    }
+    with np.errstate(over="ignore"):
+        inverse = np.exp if view.link.multiplies else np.asarray
+        return pd.DataFrame({name: inverse(values) for name, values in on_link.items()}, index)

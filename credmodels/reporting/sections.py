@@ -12,7 +12,7 @@ from .._drawing import draw_relativities
 from ..estimation.summary import facts_table
 from ..estimation.view import View
 from ..pricing.limits import limit_table
-from ..pricing.relativities import curves, effects, relativities
+from ..pricing.relativities import curves, relativities
 from ..pricing.scale import BonusMalusScale
 from . import charts
 from .markup import figure, figures, html_table, text
@@ -154,7 +154,7 @@ def rating_factors(view: View) -> Iterator[str]:
         yield f'<div class="beside">{html_table(shown)}{chart}</div>'
     if shapes:
         yield figures(
-            *(partial(charts.curve, n, x, effects(view, w)) for n, (x, w) in shapes.items()),
+            *(partial(charts.curve, name, curve.index, curve) for name, curve in shapes.items()),
             height=3,
         )
 

@@ -1,0 +1,199 @@
+"""The rating factors of a fit, and the classes of newcomers that a table of relativities compares.
+
+A *class* gives each factor a value: a level, or for a numeric factor a tuple of its columns.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from ..data.design import Coding
+from ..data.factors import Factor
+from ..data.labels import spell
+from ..errors import DataError
+from ..estimation.view import View
+
+#: By the key of each factor, its value.
+RatingClass = Mapping[str, Any]
+#: The value of a factor at which all its columns are zero, if no level is so: as under ``Sum``.
+ORIGIN = object()
+_INTERCEPTS = ("Intercept", "const")
+
+
+def key_of(factor: Factor) -> str:
+    """What identifies a factor in several formulas: ``area`` and ``C(area)`` are one factor."""
+    if factor.levels is not None and factor.is_column:
+        return f"levels of {factor.columns[0]}"
+    return factor.code
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term of a formula."""
+
+    name: str
+    #: The keys of its factors.
+    keys: tuple[str, ...]
+
+
+class RatingFactors:
+    """The factors and terms that move the price of one fit, or of a frequency and a severity."""
+
+    def __init__(self, views: Sequence[View]) -> None:
+        self.views = views
+        self.factors: dict[str, Factor] = {}
+        #: The number of columns of each numeric factor.
+        self.widths: dict[str, int] = {}
+        terms: dict[frozenset[str], Term] = {}
+        for coding in self.codings:
+            for factor in coding.factors:
+                self.factors.setdefault(key_of(factor), factor)
+                if factor.levels is None:
+                    self.widths[factor.code] = _width(coding, factor)
+            for term in _terms(coding):
+                terms.setdefault(frozenset(term.keys), term)
+        self.terms = list(terms.values())
+        #: By numeric column: its ``median``, and the ``quantiles`` at which a curve is shown.
+        self.spreads: dict[str, Any] = {}
+        for view in reversed(views):
+            self.spreads |= view.spreads
+
+    @property
+    def codings(self) -> list[Coding]:
+        return [coding for view in self.views for coding in view.price_formulas.values()]
+
+    def is_numeric(self, key: str) -> bool:
+        return self.factors[key].levels is None
+
+    def exposures(self, key: str) -> Array:
+        """The volume at each level of a factor, in the first fit that has it."""
+        for view in self.views:
+            for factor, volumes in zip(view.layout.factors, view.exposures, strict=False):
+                if key_of(factor) == key and volumes is not None:
+                    return volumes
+        raise DataError("The model was saved without its levels' exposures. Fit it again.")
+
+    def largest_class(self) -> RatingClass:
+        """Each factor's level with the most exposure, and each number's median."""
+        base = self._numbers_at({name: spread["median"] for name, spread in self.spreads.items()})
+        for key, factor in self.factors.items():
+            if factor.levels is not None:
+                # A severity knows no level without claims, and the base needs both prices.
+                is_priced = [self.has_level(key, level) for level in factor.levels]
+                base[key] = factor.levels[np.argmax(self.exposures(key) * is_priced)]
+        return base
+
+    def reference_class(self) -> RatingClass:
+        """Each factor's reference level, and each number at zero.
+
+        Where relativities depend on the class, a number whose range excludes zero, such as a year,
+        is at its median instead.
+        """
+        values = {}
+        if not all(view.is_linear for view in self.views):
+            for name, spread in self.spreads.items():
+                holds_zero = spread["quantiles"][0] <= 0 <= spread["quantiles"][-1]
+                values[name] = 0.0 if holds_zero else spread["median"]
+        base = self._numbers_at(values)
+        for coding in self.codings:
+            for place, factor in enumerate(coding.factors):
+                if factor.levels is not None:
+                    base.setdefault(key_of(factor), _reference_level(coding, place))
+        return base
+
+    def _numbers_at(self, values: Mapping[str, float]) -> dict[str, Any]:
+        """Each numeric factor at these values of its columns, or else at zero."""
+        numbers = {key: (0.0,) * width for key, width in self.widths.items()}
+        for key in numbers:
+            if set(self.factors[key].columns) <= values.keys():
+                with suppress(DataError):
+                    numbers[key] = self.evaluate(key, values)
+        return numbers
+
+    def evaluate(self, key: str, values: Mapping[str, float]) -> tuple[float, ...]:
+        """A numeric factor's columns at these values of the data's columns."""
+        factor = self.factors[key]
+        data = {name: pd.Series([values[name]]) for name in factor.columns}
+        return tuple(factor.apply(data, pd.RangeIndex(1))[0])
+
+    def has_level(self, key: str, level: Any) -> bool:
+        """Whether every formula with this factor knows this level."""
+        factors = (factor for coding in self.codings for factor in coding.factors)
+        return all(level in (factor.levels or ()) for factor in factors if key_of(factor) == key)
+
+    def describe_largest(self) -> str:
+        """The `largest_class`, in words."""
+        base = self.largest_class()
+        words = {}
+        for key, factor in self.factors.items():
+            if factor.levels is not None:
+                name = factor.columns[0] if factor.is_column else factor.code
+                words[name] = spell(base[key])
+            elif set(factor.columns) <= self.spreads.keys():
+                words |= {name: f"{self.spreads[name]['median']:.6g}" for name in factor.columns}
+            elif factor.code not in _INTERCEPTS:
+                words[factor.code] = "0"
+        return ", ".join(f"{name} = {value}" for name, value in words.items())
+
+
+def design_rows(coding: Coding, classes: Sequence[RatingClass]) -> Array:
+    """The classes' rows of a design, spare columns included. An unknown level gives NaN."""
+    values = []
+    for factor in coding.factors:
+        column = [rating_class[key_of(factor)] for rating_class in classes]
+        if factor.levels is None:
+            values.append(np.array(column, dtype=float))
+        else:
+            codes = {level: code for code, level in enumerate([*factor.levels, ORIGIN])}
+            values.append(np.array([codes.get(level, len(codes)) for level in column]))
+
+    def extended(contrast: Array | None) -> Array | None:
+        """A contrast with two more rows: for `ORIGIN`, and for a level that it lacks."""
+        if contrast is None:
+            return None
+        return np.vstack([contrast, 0 * contrast[:1], np.nan * contrast[:1]])
+
+    products = [
+        [(place, extended(contrast)) for place, contrast in product] for product in coding.products
+    ]
+    return replace(coding, products=products).whole_matrix(values, len(classes))
+
+
+def _reference_level(coding: Coding, place: int) -> Any:
+    """The level whose columns are all zero in the factor's simplest term, or else `ORIGIN`."""
+    products = sorted(coding.products, key=len)
+    contrast = next(matrix for product in products for at, matrix in product if at == place)
+    assert contrast is not None
+    zero_rows = np.flatnonzero(~contrast.any(axis=1))
+    return (coding.factors[place].levels or [])[zero_rows[0]] if zero_rows.size else ORIGIN
+
+
+def _width(coding: Coding, factor: Factor) -> int:
+    """The number of a numeric factor's columns, which patsy names ``code[0]``, ``code[1]``, ..."""
+    names = coding.names + (coding.aliases.names if coding.aliases else [])
+    pattern = re.compile(rf"(?:^|:){re.escape(factor.code)}\[(\d+)\](?::|$)")
+    return 1 + max((int(number) for name in names for number in pattern.findall(name)), default=0)
+
+
+def _terms(coding: Coding) -> list[Term]:
+    """A formula's terms. A term's name joins its factors' codes, which may hold colons too."""
+    factors = {factor.code: factor for factor in coding.factors}
+    terms = []
+    for name in coding.terms:
+        keys, pieces = [], []
+        for piece in name.split(":"):
+            pieces.append(piece)
+            if (code := ":".join(pieces)) in factors:
+                keys.append(key_of(factors[code]))
+                pieces = []
+        if keys and name not in _INTERCEPTS:
+            terms.append(Term(name, tuple(keys)))
+    return terms
