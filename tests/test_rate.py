@@ -60,9 +60,10 @@ def test_fleets_with_manual_premiums_to_a_workbook_that_reconciles(rate):
     options = "--formula amount~0 --groups fleet --exposure exposure --manual manual"
     for more in ("", "--cap 9000 --decay 0.8 --time year --at YEAR=5", "--k 50000"):
         table = rate(data, f"{options} --modifications {more}")[0]
-        assert_allclose(table.modification, table.z * table.actual / table.expected + 1 - table.z)
+        ratio = table.counted_actual / table.counted_expected
+        assert_allclose(table.modification, table.z * ratio + 1 - table.z)
+        assert_allclose(table.actual, data.groupby("fleet").amount.sum())
         assert_allclose(table.premium, table.collective * table.modification)
-    assert_allclose(table.actual, data.groupby("fleet").amount.sum())
     assert_allclose(table.z, table.expected / (table.expected + 50000))
 
 

@@ -1,6 +1,8 @@
 """Choosing among the fits, and saying why."""
 
 import warnings
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,84 +11,132 @@ import pandas as pd
 from ..comparison.backtest import out_of_sample, ranked
 from ..comparison.ranking import compare
 from ..comparison.scores import score
-from ..errors import DataError, listing, suggestion
+from ..data.columns import refuse
+from ..data.periods import read_times
+from ..data.rules import CORRECT
+from ..errors import ComparisonWarning, DataError, FitWarning, listing, suggestion, warn
+from ..estimation.results import Results
 from ..estimation.view import View
 from ..pricing.limits import limit_table
-from ..reporting.report import Study
-from .console import progress, say
+from ..reporting.verdict import Study
+from .console import progress
 
 METHODS = ("aic", "bic", "backtest", "holdout")
+#: How far a listing's fitted cost may be from the observed one, at any limit.
+_LIMIT_ERROR = 0.1
 
 
-def choose(
-    fits: dict[str, Any],
-    select: str | None,
-    time: str | None,
-    holdout: Any,
-    named: bool,
-    listed: bool = False,
-) -> Study:
+@dataclass
+class Criteria:
+    """How the user wants a model chosen."""
+
+    #: One of `METHODS`, or a candidate's name. With None, the data decide the method.
+    select: str | None = None
+    time: str | None = None
+    holdout: pd.DataFrame | None = None
+    #: Whether the user named the models. They are then ranked by AIC.
+    named: bool = False
+    #: Whether claims are priced by limit, and so are to be judged by that.
+    by_limit: bool = False
+    #: Whether to try a backtest even where AIC could rank the models.
+    tested: bool = False
+
+    def check(self, names: Collection[str], data: pd.DataFrame) -> None:
+        """Refuse a ``--select`` that must fail, before any fit."""
+        if self.select not in (None, *METHODS, *names):
+            choices = suggestion(self.select, [*names, *METHODS])
+            raise DataError(f"There is no candidate {self.select!r}. {choices}")
+        if self.select == "holdout" and self.holdout is None:
+            raise DataError("--select holdout needs --holdout.")
+        if self.select == "backtest" and self.time:
+            periods = read_times(data[self.time], self.time, data.index, None)[0]
+            refuse(np.isnan(periods), data.index, f"{self.time} is missing", CORRECT)
+            if np.ptp(periods) == 0:
+                raise DataError(f"{self.time} has one period. Leave out --time, to test by folds.")
+
+
+def choose(fits: dict[str, Results], criteria: Criteria, barred: dict[str, str]) -> Study:
     """By backtest where there are periods or no common likelihood, and else by AIC.
 
-    Models that were ``named`` are ranked by AIC, and passed over only for their dispersion. Claims
-    that are ``listed`` without groups are priced by limit, and judged by that.
+    ``barred`` says what is wrong with some fits. One of those is chosen only if it is selected by
+    name, or if there is no other.
     """
     with warnings.catch_warnings(action="ignore"):
         ranking = compare(fits)
-    if not (sound := [name for name in ranking.index if fits[name].converged]):
-        raise DataError("No model converged, so there are no premiums. Try a simpler formula.")
-    study = Study(fits, sound[0], "It was the only candidate.", holdout=holdout, time=time)
+    sound = converged(fits, ranking)
+    eligible = [name for name in sound if name not in barred] or sound
+    study = Study(fits, eligible[0], holdout=criteria.holdout, time=criteria.time)
+    select = criteria.select
+    no_common_likelihood = "likelihood" in ranking
+
     if select not in (None, *METHODS):
         if select not in fits:
-            raise DataError(
-                f"There is no candidate {select!r}. {suggestion(select, [*fits, *METHODS])}"
-            )
-        study.chosen, study.reason = select, "It was selected by name."
-    elif select == "holdout":
-        if holdout is None:
-            raise DataError("--select holdout needs --holdout.")
-        study.chosen = ranked(score({name: fits[name] for name in sound}, holdout)).index[0]
+            raise DataError(f"{select} could not be fitted. Select another candidate.")
+        study.chosen = select
+        study.reason = "It was selected by name."
+        return study
+    if select == "holdout":
+        scores = score({name: fits[name] for name in eligible}, criteria.holdout)
+        study.chosen = ranked(scores).index[0]
         study.reason = "It has the lowest deviance on the holdout."
     elif select in ("aic", "bic"):
-        if "likelihood" in ranking:
-            # Only those of the commonest kind of likelihood can be ranked.
-            kinds = ranking["likelihood"][ranking[select].notna()]
-            sound = [name for name in sound if len(kinds) and kinds.get(name) == kinds.mode()[0]]
-        if not (values := ranking.loc[sound, select].dropna()).size:
-            raise DataError("These models have no likelihood. Use --select backtest.")
-        study.chosen, study.reason = values.idxmin(), f"It has the lowest {select.upper()}."
-    elif select or (len(fits) > 1 and not named and (time or "likelihood" in ranking)):
-        _by_backtest(study, sound, insist=bool(select))
-    elif (
-        len(fits) > 1
-        and not named
-        and (view := View(fits[sound[0]])).response.is_amount
-        and not view.layout.groups
-        and listed
-    ):
-        _by_limits(study, sound)
-    elif len(fits) > 1:
-        study.chosen, study.reason = by_aic(study.fits, sound, named)
+        study.chosen = _by_criterion(ranking, eligible, select)
+        study.reason = f"It has the lowest {select.upper()}."
+    elif select == "backtest":
+        _by_backtest(study, eligible, insist=True)
+    elif len(fits) == 1:
+        study.reason = "It was the only candidate."
+    elif not criteria.named and (criteria.tested or criteria.time or no_common_likelihood):
+        _by_backtest(study, eligible, insist=False)
+    elif not criteria.named and criteria.by_limit:
+        _by_limits(study, eligible)
+    else:
+        study.chosen, study.reason = by_aic(fits, eligible)
+
+    for objection in dict.fromkeys(barred.values()):
+        passed_over = [name for name in sound if name not in eligible and barred[name] == objection]
+        if passed_over:
+            study.reason += f" Ruled out for {objection}: {listing(passed_over, 9)}."
     return study
 
 
-def _faults(fit: Any, only_dispersion: bool = False) -> list[str]:
+def converged(fits: dict[str, Results], ranking: pd.DataFrame) -> list[str]:
+    """The fits that converged, in the order of a ranking."""
+    names = [name for name in ranking.index if fits[name].converged]
+    if not names:
+        raise DataError("No model converged, so there are no premiums. Try a simpler formula.")
+    return names
+
+
+def _faults(fit: Any) -> list[str]:
+    """The advice of each check that a model should pass to be chosen, and that this one fails."""
     view = View(fit)
-    found = [view.record.cautions["dispersion"]] if "dispersion" in view.record.cautions else []
-    return found + [
-        each.advice for each in ([] if only_dispersion else view.vital_checks()) if not each.ok
-    ]
+    faults = [check.advice for check in view.vital_checks() if not check.ok]
+    if "dispersion" in view.record.cautions:
+        faults.insert(0, view.record.cautions["dispersion"])
+    return faults
 
 
-def by_aic(fits: dict[str, Any], order: list[str], named: bool) -> tuple[str, str]:
+def by_aic(fits: dict[str, Results], order: list[str]) -> tuple[str, str]:
     """The first of these that passes the checks, and the reason."""
-    chosen = next((e for e in order if not _faults(fits[e], named)), order[0])
-    if passed := order[: order.index(chosen)]:
-        say(
-            f"warning: Passed over {listing(passed)} for {chosen}, despite a better AIC. "
-            + _faults(fits[passed[0]], named)[0]
-        )
-    return chosen, "It has the lowest AIC" + " of those that pass the checks" * bool(passed) + "."
+    chosen = next((name for name in order if not _faults(fits[name])), order[0])
+    passed_over = order[: order.index(chosen)]
+    if not passed_over:
+        return chosen, "It has the lowest AIC."
+    fault = _faults(fits[passed_over[0]])[0]
+    message = f"Passed over {listing(passed_over)} for {chosen}, despite a better AIC. {fault}"
+    warn(message, FitWarning)
+    return chosen, "It has the lowest AIC of those that pass the checks."
+
+
+def _by_criterion(ranking: pd.DataFrame, eligible: list[str], criterion: str) -> str:
+    ranking = ranking.loc[eligible].dropna(subset=criterion)
+    if ranking.empty:
+        raise DataError("These models have no likelihood. Use --select backtest.")
+    if "likelihood" in ranking:
+        # Only those of the commonest kind of likelihood can be ranked.
+        ranking = ranking[ranking["likelihood"] == ranking["likelihood"].mode()[0]]
+    return ranking[criterion].idxmin()
 
 
 def _by_limits(study: Study, order: list[str]) -> None:
@@ -94,10 +144,11 @@ def _by_limits(study: Study, order: list[str]) -> None:
     for name in order:
         table = limit_table(View(study.fits[name])).dropna(subset="observed")
         errors[name] = (table["lev"] / table["observed"] - 1).abs().max() if len(table) else 0.0
-        if errors[name] <= 0.1:
+        if errors[name] <= _LIMIT_ERROR:
             study.chosen = name
             study.reason = (
-                "It has the lowest AIC of those within 10% of the observed cost at every limit."
+                f"It has the lowest AIC of those within {_LIMIT_ERROR:.0%} of the observed cost at "
+                "every limit."
             )
             return
     study.chosen = min(errors, key=errors.__getitem__)
@@ -106,34 +157,37 @@ def _by_limits(study: Study, order: list[str]) -> None:
     )
 
 
-def _by_backtest(study: Study, sound: list[str], insist: bool) -> None:
-    fits, time = {name: each for name, each in study.fits.items() if name in sound}, study.time
-    try:
-        study.scores = out_of_sample(fits, time, report=progress)
-    except DataError as error:
-        if insist:
-            raise
-        say(f"warning: There is no backtest{f' by {time}' if time else ''}. {error}")
-        if time:
-            study.time = None
-            _by_backtest(study, sound, insist)
-            study.time = time
-        else:
-            study.chosen, study.reason = by_aic(study.fits, sound, False)
+def _by_backtest(study: Study, eligible: list[str], insist: bool) -> None:
+    """By period or, failing that, by random parts. Unless the user insists, AIC is the last resort.
+
+    Only the eligible are tested: each test is several fits.
+    """
+    fits = {name: fit for name, fit in study.fits.items() if name in eligible}
+    for time in [study.time, None] if study.time else [None]:
+        try:
+            study.scores = out_of_sample(fits, time, report=progress)
+            break
+        except DataError as error:
+            if insist:
+                raise
+            by_period = f" by {time}" if time else ""
+            warn(f"There is no backtest{by_period}. {error}", ComparisonWarning)
+    else:
+        study.chosen, study.reason = by_aic(study.fits, eligible)
         return
-    tested = (
-        f"the last periods of {time}, each priced from those before"
-        if time
-        else "five random parts, each priced from the others"
-    )
-    table: pd.DataFrame = ranked(study.scores)
+
+    table = ranked(study.scores)
     loss = table["mse" if table["deviance"].isna().all() else "deviance"]
+    best = table.index[0]
     # Within one standard error the backtest cannot tell models apart, and the checks decide.
-    close = table.index[loss - loss.iloc[0] <= np.nan_to_num(table["se"])].tolist() or [
-        table.index[0]
-    ]
-    study.chosen = next((name for name in close if not _faults(fits[name])), close[0])
-    place = f"the lowest {loss.name}"
-    if study.chosen != close[0]:
-        place = f"passed the checks that {close[0]} fails, and is within one standard error of it"
-    study.reason = f"It has {place} in a backtest on {tested}."
+    close = table.index[loss - loss.iloc[0] <= np.nan_to_num(table["se"])]
+    study.chosen = next((name for name in close if not _faults(fits[name])), best)
+    if study.chosen == best:
+        merit = f"the lowest {loss.name}"
+    else:
+        merit = f"passed the checks that {best} fails, and is within one standard error of it"
+    if time:
+        tested = f"the last periods of {time}, each priced from those before"
+    else:
+        tested = "five random parts, each priced from the others"
+    study.reason = f"It has {merit} in a backtest on {tested}."

@@ -2,9 +2,10 @@
 
 import argparse
 import itertools
+import shutil
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,13 @@ from ..estimation.model import MODELS
 from ..estimation.view import View
 from ..files.writer import check_suffix
 from . import candidates, inputs
-from .choice import by_aic
-from .console import check_outputs, emit, say
+from .choice import by_aic, converged
+from .console import check_outputs, emit, flag, say
+from .tables import NEGATIVE
 
 _IN_MEMORY = (
     "holdout claims report severity scale limits at level modifications crossed time cap decay "
-    "power permanent"
+    "power permanent where blank_as_zero unmatched severity_model"
 )
 #: Every fit is some passes over all the rows, so the candidates are few.
 _USUAL = {
@@ -40,32 +42,44 @@ def rate_on_cluster(options: argparse.Namespace) -> None:
         fits = _fit_all(data, options)
         with warnings.catch_warnings(action="ignore"):
             ranking = compare(fits)
-        if not (sound := [name for name in ranking.index if fits[name].converged]):
-            raise DataError("No model converged, so there are no premiums. Try a simpler formula.")
-        chosen, reason = by_aic(fits, sound, bool(options.model))
+        chosen, reason = by_aic(fits, converged(fits, ranking))
         fit = fits[chosen]
         View(fit).record.announce()
         say("Pricing ...")
-        summary, table = fit.summary(), fit.premiums(options.rule)
+        summary = fit.summary()
+        table = fit.premiums(options.rule)
+        failed = [check for check in View(fit).vital_checks() if not check.ok]
+        for check in failed:
+            if check.name == NEGATIVE:
+                raise DataError(f"{check.advice} That needs all the rows in memory.")
+        # The premiums are the likelier to fail, and must not then leave a new model behind.
+        if to_folder:
+            _write_folder(table, options.out)
+            say(f"Wrote the premiums to {options.out}")
+        elif options.out:
+            table = table.compute().sort_index().reset_index()
+            if options.out != "-":
+                say(*emit(table, options.out))
         if options.save:
             fit.save(options.save)
             say(f"Saved {chosen} to {options.save}")
-        if to_folder:
-            table.to_parquet(_shared(options.out))
-            say(f"Wrote the premiums to {options.out}")
-        elif options.out:
-            say(*emit(table.compute().sort_index().reset_index(), options.out))
-    say(*(f"warning: {each.advice}" for each in View(fit).vital_checks() if not each.ok))
-    shown = ranking.to_string(float_format="{:.4f}".format), f"Chose {chosen}. {reason}", summary
-    print(*shown, sep="\n\n", file=sys.stderr if options.out == "-" else sys.stdout)
+        if options.out == "-":
+            emit(table, options.out)
+    say(*(f"warning: {check.advice}" for check in failed))
+    screen = sys.stderr if options.out == "-" else sys.stdout
+    comparison = ranking.to_string(float_format="{:.4f}".format)
+    print(comparison, f"Chose {chosen}. {reason}", summary, sep="\n\n", file=screen)
 
 
 def _check(options: argparse.Namespace) -> bool:
     """Refuse options that must fail, before any work. Gives whether ``--out`` is a folder."""
-    for name in _IN_MEMORY.split() + ["select"] * (options.select not in (None, "aic")):
+    in_memory = _IN_MEMORY.split()
+    if options.select != "aic":
+        in_memory.append("select")
+    for name in in_memory:
         if getattr(options, name):
             raise DataError(
-                f"--{name} needs all the rows in memory. Leave out --workers and --scheduler."
+                f"{flag(name)} needs all the rows in memory. Leave out --workers and --scheduler."
             )
     if options.workers is not None and (options.workers < 1 or options.scheduler):
         raise DataError("Give --workers a number of at least 1, or --scheduler an address.")
@@ -81,6 +95,16 @@ def _check(options: argparse.Namespace) -> bool:
         check_suffix(options.out)
     check_outputs([options.file], [None if to_folder else options.out, options.save])
     return to_folder
+
+
+def _write_folder(table: Any, folder: str) -> None:
+    """Have the workers write their parts. The folder is new, so a failure takes it away again."""
+    try:
+        table.to_parquet(_shared(folder))
+    except BaseException:
+        if "://" not in folder:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
 
 
 def _shared(path: str) -> str:
@@ -101,31 +125,35 @@ def _client(options: argparse.Namespace) -> Iterator[Any]:
 
 
 def _fit_all(data: Any, options: argparse.Namespace) -> dict[str, Any]:
-    common, formula, fits = inputs.arguments(options), options.formula, {}
-    settings = {name: x for name in ("k", "within") if (x := getattr(options, name)) is not None}
-    names = options.model
-    if not names:
+    common = inputs.arguments(options)
+    settings = inputs.fit_settings(options)
+    if options.model:
+        tried = [candidates.by_name(name) for name in options.model]
+    else:
         kind = "ratio" if settings else options.kind
-        kind = kind or candidates.kind_of(
-            formula, data.head(100_000, min(data.npartitions, 3)), common
-        )
-        names = _USUAL[kind].split()
-    tried = [candidates.by_name(name) for name in names]
-    if not options.model:
-        tried = [each for each in tried if not each.refused(common, settings)] or tried[-1:]
-    for number, each in enumerate(tried, 1):
-        for name in each.refused(common, settings):
-            raise DataError(f"{each.model} cannot take --{name.replace('_', '-')}.")
-        say(f"Preparing {each.name} ({number} of {len(tried)}) ...")
-        model, steps = (
-            MODELS[each.model].from_formula(formula, data, eval_env={}, **common),
-            itertools.count(1),
-        )
-        told = {
-            "callback": lambda _, name=each.name, steps=steps: say(f"{name}: step {next(steps)}")
-        }
+        if kind is None:
+            first_rows = data.head(100_000, min(data.npartitions, 3))
+            kind = candidates.kind_of(options.formula, first_rows, common)
+        usual = [candidates.by_name(name) for name in _USUAL[kind].split()]
+        tried = [model for model in usual if not model.refused(common, settings)] or usual[-1:]
+    for candidate in tried:
+        candidate.check(common, settings)
+
+    fits = {}
+    for number, candidate in enumerate(tried, 1):
+        say(f"Preparing {candidate.name} ({number} of {len(tried)}) ...")
+        given = candidate.given(common)
+        model = MODELS[candidate.model].from_formula(options.formula, data, eval_env={}, **given)
+        reporting = {"callback": _step_counter(candidate.name)}
+        if candidate.refused(common, reporting):
+            reporting = {}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BoundaryWarning)
             warnings.simplefilter("ignore", FitWarning)
-            fits[each.name] = model.fit(**settings | ({} if each.refused(common, told) else told))
+            fits[candidate.name] = model.fit(**settings, **reporting)
     return fits
+
+
+def _step_counter(name: str) -> Callable[[Any], None]:
+    steps = itertools.count(1)
+    return lambda _: say(f"{name}: step {next(steps)}")

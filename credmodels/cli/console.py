@@ -3,7 +3,9 @@
 import argparse
 import os
 import sys
-from collections.abc import Collection
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +13,7 @@ import pandas as pd
 from ..errors import DataError
 from ..files.reader import TableFile
 from ..files.writer import as_csv, write_table
+from ..storage.document import drafted
 
 
 def progress(message: str = "") -> None:
@@ -24,6 +27,26 @@ def say(*messages: str) -> None:
     progress()
     for message in messages:
         print(" ".join(message.splitlines()), file=sys.stderr)
+
+
+@contextmanager
+def about(part: str) -> Iterator[None]:
+    """Have the warnings and errors of a block say which part they are about, if there are two."""
+    if not part:
+        yield
+        return
+    show = warnings.showwarning
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *rest: show(f"{part}: {message}", *rest)  # type: ignore[assignment]
+        try:
+            yield
+        except DataError as error:
+            raise DataError(f"{part}: {error}") from None
+
+
+def flag(name: str) -> str:
+    """An option as the user writes it."""
+    return "--" + name.replace("_", "-")
 
 
 def open_table(path: str, needed: Collection[str], options: argparse.Namespace) -> TableFile:
@@ -58,12 +81,34 @@ def check_outputs(inputs: Collection[str | None], outputs: Collection[str | None
         taken.append(path)
 
 
+def write_together(writers: dict[str, Callable[[Path], None]]) -> None:
+    """Write each file beside its target, and replace the targets only when all are complete."""
+    with ExitStack() as drafts:
+        for name, write in writers.items():
+            progress(f"Writing {name} ...")
+            target = Path(name)
+            if target.exists() and not target.is_file():
+                # A device or a pipe cannot be replaced.
+                write(target)
+                continue
+            draft = drafts.enter_context(drafted(target))
+            # The name gives the format, and a link's name may differ from that of its file.
+            named = draft.with_name(target.name)
+            write(named)
+            named.rename(draft)
+
+
+def wrote(frame: pd.DataFrame, out: str) -> str:
+    """What to `say` of a table that is now in a file."""
+    return f"Wrote {len(frame):,} {'limits' if 'lev' in frame else 'premiums'} to {out}"
+
+
 def emit(frame: pd.DataFrame, out: str) -> list[str]:
     """Write a table to a file, or to standard output. Returns what to `say` about it."""
     if out != "-":
         progress(f"Writing {out} ...")
         write_table(frame, out, index=False)
-        return [f"Wrote {len(frame):,} {'premiums' if 'lev' not in frame else 'limits'} to {out}"]
+        return [wrote(frame, out)]
     progress()
     sys.stdout.flush()
     content = as_csv(frame).removeprefix(b"\xef\xbb\xbf")

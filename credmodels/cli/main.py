@@ -46,6 +46,23 @@ def _add_claims(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--claim-cap", type=float, metavar="NUMBER", help="the most that one claim counts for"
     )
+    group.add_argument(
+        "--unmatched",
+        choices=["raise", "drop"],
+        help="what to do with claims that match no row; default: raise",
+    )
+
+
+def _add_cleaning(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("unwanted rows and blanks, in the holdout too")
+    group.add_argument("--where", metavar="EXPR", help='keep these rows, such as "exposure > 0"')
+    group.add_argument(
+        "--blank-as-zero",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="read its blank cells as zero; may repeat",
+    )
 
 
 def _add_renewal(parser: argparse.ArgumentParser) -> None:
@@ -151,6 +168,7 @@ def _parser() -> argparse.ArgumentParser:
     rating.add_argument(
         "--severity", metavar="FORMULA", help="also fit the amounts, for a pure premium"
     )
+    rating.add_argument("--severity-model", metavar="NAME", help="the severity's model class")
     rating.add_argument(
         "--scale", type=_scale, metavar="LEVELS,START", help="a bonus-malus scale to report on"
     )
@@ -163,6 +181,7 @@ def _parser() -> argparse.ArgumentParser:
     group.add_argument("--scheduler", metavar="ADDRESS", help="use a cluster that is running")
     _add_renewal(rating)
     _add_claims(rating)
+    _add_cleaning(rating)
     _add_reading(rating)
 
     pricing = command(predict)

@@ -28,38 +28,39 @@ def actual_expected(name: str, table: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def curve(name: str, values: Any, table: pd.DataFrame, ax: Any) -> Any:
+def curve(name: str, table: pd.DataFrame, ax: Any) -> Any:
     """A number's effect, with its interval."""
     ax = axes(ax, literal(name), literal(name), str(table.columns[0]).capitalize())
-    ax.fill_between(values, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
-    ax.plot(values, table.iloc[:, 0], color=BLUE)
+    ax.fill_between(table.index, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
+    ax.plot(table.index, table.iloc[:, 0], color=BLUE)
     return ax
 
 
 def lift(scores: Scores, names: list[Any], ax: Any) -> Any:
     """In bands by one model's rate or, for a double lift, by the ratio of two models'."""
-    first, *other = (scores.expected[name] for name in names)
-    title, by = (
-        ("Double lift", "the first model's premium over the second's")
-        if other
-        else ("Lift", "premium")
-    )
-    ax = axes(ax, title, f"Tenth of exposure, by {by}", "Per unit of exposure")
+    volume = "claims" if scores.response.is_amount else "exposure"
+    unit = "Per claim" if scores.response.is_amount else "Per unit of exposure"
+    if len(names) == 1:
+        ax = axes(ax, "Lift, out of sample", f"Tenth of the {volume}, by premium", unit)
+        divisor = scores.volume
+    else:
+        by = "the first model's premium over the second's"
+        ax = axes(ax, "Double lift, out of sample", f"Tenth of the {volume}, by\n{by}", unit)
+        divisor = scores.expected[names[1]]
     with np.errstate(all="ignore"):
-        rates = scores.bands(first / (other[0] if other else scores.volume), 10)
+        rates = scores.bands(scores.expected[names[0]] / divisor, 10)
     ax.plot(rates.iloc[:, 0], "o", color="black", markersize=4, label="Actual")
     for name, colour in zip(names, (BLUE, RED), strict=False):
-        ax.plot(
-            rates.iloc[:, 1 + list(scores.expected).index(name)], color=colour, label=literal(name)
-        )
+        column = 1 + list(scores.expected).index(name)
+        ax.plot(rates.iloc[:, column], color=colour, label=literal(name))
     ax.set_xticks(range(1, 11))
     ax.legend(frameon=False)
     return ax
 
 
-def spread(name: str, table: pd.DataFrame, ax: Any) -> Any:
-    """How much of the exposure has each modification."""
-    ax = axes(ax, f"Modifications by {literal(name)}", "Modification", "Share of exposure")
+def spread(name: str, volume: str, table: pd.DataFrame, ax: Any) -> Any:
+    """How much of the ``volume``, which is exposure or claims, has each modification."""
+    ax = axes(ax, f"Modifications by {literal(name)}", "Modification", f"Share of {volume}")
     low, high = np.quantile(table["modification"], [0.001, 0.999]) + np.array([-0.01, 0.01])
     shown = table["modification"].clip(low, high)
     ax.hist(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from html import escape
 from importlib import resources
@@ -17,15 +17,17 @@ import pandas as pd
 from .._version import __version__
 from ..comparison.backtest import ranked
 from ..comparison.ranking import compare, named
-from ..comparison.scores import Scores, score
-from ..errors import ComparisonWarning
+from ..comparison.scores import Scores
+from ..errors import ComparisonWarning, DataError, suggestion
 from ..estimation.checks import TOLERANCE
 from ..estimation.results import Results
 from ..estimation.view import View
 from ..pricing.scale import BonusMalusScale
 from ..storage.document import write_bytes
-from . import charts, sections
+from . import charts, prices, sections
+from .exhibit import Exhibit
 from .markup import caution, figure, figures, html_table, section, text
+from .verdict import Finding, Gravity, Review, Study, review, verdict
 
 _HEADINGS = {
     "k": "Parameters",
@@ -40,21 +42,7 @@ _HEADINGS = {
     "balance": "Predicted / actual",
     "gini": "Gini",
 }
-#: A model that fails one of these gives wrong prices, and not merely doubtful ones.
-_VITAL = ("convergence", "balance", "negative premiums", "dispersion")
-
-
-@dataclass
-class Study:
-    """Some fits, the one that was chosen, and the evidence."""
-
-    fits: dict[Any, Results]
-    chosen: Any
-    reason: str = ""
-    #: The premiums of a backtest.
-    scores: Scores | None = None
-    holdout: Any = None
-    time: str | None = None
+_VERDICT_STYLES = {Gravity.NOTE: "good", Gravity.DOUBT: "warning", Gravity.FAULT: "bad"}
 
 
 def write_report(
@@ -87,143 +75,144 @@ def write_report(
         A scale to give the relativities of.
     """
     fits = named(results)
-    with warnings.catch_warnings(action="ignore"):
-        name = compare(fits).index[0] if chosen is None else chosen
-    write_studies([Study(fits, name, holdout=holdout)], path, rule, title, scale)
+    if chosen is None:
+        with warnings.catch_warnings(action="ignore"):
+            chosen = compare(fits).index[0]
+    elif chosen not in fits:
+        raise DataError(f"There is no model {chosen!r}. {suggestion(chosen, fits)}")
+    checked = review(Study(fits, chosen, holdout=holdout), rule)
+    write_reviews([checked], checked.findings, Exhibit(rule, scale=scale), path, title)
 
 
-def write_studies(
-    studies: list[Study],
+def write_reviews(
+    reviews: list[Review],
+    findings: list[Finding],
+    exhibit: Exhibit,
     path: str | os.PathLike[str],
-    rule: str,
-    title: str,
-    scale: BonusMalusScale | None,
+    title: str = "Credibility report",
 ) -> None:
-    """The report on one response, or on a frequency and then a severity."""
+    """The report on one response, or on a frequency and then a severity.
+
+    ``findings`` are all that the verdict rests on, those of the reviews included.
+    """
     style = resources.files(__package__).joinpath("report.css").read_text()
-    heads, bodies = list[str](), list[str]()
     with warnings.catch_warnings(action="ignore"):
-        for study, part in zip(
-            studies, ["Frequency: ", "Severity: "] if studies[1:] else [""], strict=True
-        ):
-            view = View(study.fits[study.chosen])
-            evidence = [("the backtest", study.scores)] if study.scores else []
-            if study.holdout is not None:
-                evidence.append(("the holdout", score(study.fits, study.holdout, rule)))
-            checks = view.results.check(time=study.time)
-            heads += section(f"{part}Verdict", _verdict(study, view, checks, evidence))
-            for heading, content in {
-                "Data": sections.data(view),
-                "Model comparison": _comparison(study, evidence),
-                "Premiums": sections.premiums(view, rule),
-                "Modifications": sections.modifications(view),
-                "Bonus-malus": sections.bonus_malus(view, rule),
-                "Scale": sections.scale(view, scale if study is studies[0] else None),
-                "Rating factors": sections.rating_factors(view),
-                "Actual against expected": sections.actual_expected(view, study.time),
-                "The tail": sections.tail(view),
-                "Goodness of fit": sections.goodness(view),
-                "Checks": _checks(checks),
-                "The fitted model": iter([view.results.summary().as_html()]),
-            }.items():
-                bodies += section(part + heading, content)
-    parts = [
+        body = section("Verdict", _verdict(reviews, findings))
+        if len(reviews) > 1:
+            frequency, severity = (View(part.study.fit) for part in reviews)
+            body += section("Pure premium", prices.pure_premiums(frequency, exhibit))
+            body += section("Rating factors", prices.combined_factors(frequency, severity))
+        for part in reviews:
+            for heading, content in _sections(part, exhibit).items():
+                body += section(part.study.prefix + heading, content)
+    lines = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title><style>{style}</style></head><body>",
         f"<h1>{escape(title)}</h1>",
-        *heads,
-        *bodies,
+        *body,
         f"<footer>Written by credmodels {__version__}.</footer></body></html>",
     ]
-    write_bytes("\n".join(parts).encode(), path)
+    write_bytes("\n".join(lines).encode(), path)
 
 
-def misses(name: Any, evidence: list[tuple[str, Scores]]) -> Iterator[str]:
-    """What rows that a model has not seen say against it."""
-    for rows, scores in evidence:
-        if name not in scores.expected:
-            continue
-        table = ranked(scores)
-        own, best = table.loc[[name]].iloc[0], table.iloc[0]
-        if abs(own["balance"] - 1) > 2 * TOLERANCE:
-            yield (
-                f"On {rows} the premiums come to {own['balance']:.0%} of the actual total. Look "
-                "for a trend, large losses, or claims that are not yet reported, before setting "
-                "the level."
-            )
-        if (
-            own["deviance"] - best["deviance"] > 2 * np.nan_to_num(own["se"])
-            and own.name != best.name
-        ):
-            yield f"On {rows}, {best.name} prices clearly better."
+def _sections(part: Review, exhibit: Exhibit) -> dict[str, Iterator[str]]:
+    """The sections about one fit, by their headings."""
+    view = View(part.study.fit)
+    exhibit = replace(exhibit, rule=part.study.rule_for(exhibit.rule))
+    scale = None if part.study.part == "Severity" else exhibit.scale
+    return {
+        "Data": sections.data(view),
+        "Model comparison": _comparison(part),
+        "Premiums": prices.premiums(view, exhibit),
+        "Modifications": prices.modifications(view, exhibit),
+        "Bonus-malus": sections.bonus_malus(view, exhibit.rule),
+        "Scale": sections.scale(view, scale),
+        "Rating factors": prices.rating_factors(view),
+        "Actual against expected": sections.actual_expected(view, part.study.time),
+        "The tail": prices.limits(view, exhibit),
+        "Goodness of fit": sections.goodness(view),
+        "Checks": _checks(part.checks),
+        "The fitted model": iter([view.results.summary().as_html()]),
+    }
 
 
-def _verdict(
-    study: Study, view: View, checks: pd.DataFrame, evidence: list[tuple[str, Scores]]
-) -> Iterator[str]:
-    failed = checks[~checks["ok"]]
-    doubts = [*failed["advice"], *misses(study.chosen, evidence), *view.record.boundary]
-    if failed.index.isin(_VITAL).any():
-        kind, words = "bad", "Do not use these prices as they stand."
-    elif len(doubts) > len(view.record.boundary):
-        kind, words = "warning", "Use these prices with care: see the points below."
-    else:
-        kind, words = "good", f"These prices pass all {len(checks)} checks."
-    yield f'<p class="verdict {kind}">{words}</p>'
-    model = view.results.model
-    yield text(f"{study.chosen} model of {model.formula or model.endog_names}. {study.reason}")
-    if not evidence:
-        yield text("They have not been tried on rows that the model has not seen.")
-    yield from map(caution, doubts)
+def _verdict(reviews: list[Review], findings: list[Finding]) -> Iterator[str]:
+    """The verdict, what speaks against the prices, and then the models and what was done."""
+    outcome = verdict(findings, reviews)
+    yield f'<p class="verdict {_VERDICT_STYLES[outcome.gravity]}">{outcome.words}</p>'
+    for finding in sorted(findings, key=lambda finding: -finding.gravity):
+        if finding.gravity > Gravity.NOTE:
+            yield caution(finding.words)
+    for part in reviews:
+        study = part.study
+        model = study.fit.model
+        words = f"{study.prefix}{study.chosen} model of {model.formula or model.endog_names}."
+        if study.reason:
+            words += f" {study.reason}"
+        if not part.evidence:
+            words += " Its prices have not been tried on rows that it has not seen."
+        yield text(words)
+    notes = [finding.words for finding in findings if finding.gravity == Gravity.NOTE]
+    if notes:
+        yield "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>"
 
 
-def _comparison(study: Study, evidence: list[tuple[str, Scores]]) -> Iterator[str]:
-    for rows, scores in evidence or [("", score({study.chosen: study.fits[study.chosen]}, None))]:
-        table = ranked(scores)
-        if rows:
-            yield text(
-                f"Scored on {rows}. A lower deviance is better, and a gap counts if it is over "
-                "twice its error. A higher Gini separates good risks from bad more sharply."
-            )
-            yield html_table(
-                table.dropna(axis=1, how="all").rename(columns=_HEADINGS),
-                lambda name, x: figure(x, 5 if name == "Deviance" else 3),
-            )
-        else:
-            yield text(
-                "On the fitted rows, which flatter it, the model's Gini is "
-                f"{table['gini'].iloc[0]:.3f}."
-            )
-            rivals = score(study.fits, None) if len(study.fits) > 1 else scores
-            scores, table = rivals, ranked(rivals)
-        if (
-            study.chosen in scores.expected
-            and np.ptp(scores.expected[study.chosen] / scores.volume) > 1e-12
-        ):
-            # The simplest candidate comes first, and is the one to beat.
-            rival = [name for name in study.fits if name != study.chosen and name in table.index][
-                :1
-            ]
-            pairs = [[study.chosen], [study.chosen, *rival]][: 1 + len(rival)]
-            yield figures(*(partial(charts.lift, scores, names) for names in pairs))
+def _comparison(part: Review) -> Iterator[str]:
+    """The models by their scores and by likelihood. The fitted rows would flatter a model, so
+    there is a lift or a Gini only for rows that it has not seen."""
+    for rows, scores in part.evidence.items():
+        yield from _scores(part.study, rows, scores)
+    fits = {name: fit for name, fit in part.study.fits.items() if not np.isnan(fit.llf)}
+    if not fits:
+        return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fits = {name: each for name, each in study.fits.items() if not np.isnan(each.llf)}
-        ranking = compare(fits).drop(columns="weight") if fits else None
-    if ranking is not None:
-        yield text("By likelihood. A lower AIC is better, and a gap of more than 10 is decisive.")
-        yield html_table(
-            ranking.rename(columns=_HEADINGS),
-            lambda name, x: f"{x:,.1f}" if "IC" in name or "Log" in name else figure(x),
+        ranking = compare(fits).drop(columns="weight")
+    words = "By likelihood, on the fitted rows. A lower AIC is better, and a gap over 10 is clear."
+    if part.evidence:
+        words += " It judges the whole distribution, whereas the scores above judge the prices."
+    yield text(words)
+    yield html_table(
+        ranking.rename(columns=_HEADINGS),
+        lambda name, x: f"{x:,.1f}" if "IC" in name or "Log" in name else figure(x),
+    )
+    for warning in caught:
+        # That likelihoods do not compare matters only if nothing else ranks the models.
+        if not part.evidence or warning.category is not ComparisonWarning:
+            yield caution(str(warning.message))
+
+
+def _scores(study: Study, rows: str, scores: Scores) -> Iterator[str]:
+    table = ranked(scores)
+    yield text(
+        f"Scored on {rows}, whose rows the models had not seen. A lower deviance is better, and a "
+        "gap counts if it is over twice its error. A higher Gini separates good risks from bad "
+        "more sharply."
+    )
+    yield html_table(
+        table.dropna(axis=1, how="all").rename(columns=_HEADINGS),
+        lambda name, x: figure(x, 5 if name == "Deviance" else 3),
+    )
+    if study.chosen not in scores.expected:
+        return
+    balance = table.loc[[study.chosen], "balance"].iloc[0]
+    if abs(balance - 1) > TOLERANCE:
+        yield text(
+            f"There, {study.chosen} charged {balance:.0%} of the actual total. That may be chance, "
+            "or a trend that the next period's prices need too."
         )
-        yield from (
-            caution(str(e.message))
-            for e in caught
-            if not evidence or e.category is not ComparisonWarning
-        )
+    if np.ptp(scores.expected[study.chosen] / scores.volume) <= 1e-12:
+        return
+    drawings = [partial(charts.lift, scores, [study.chosen])]
+    # The simplest candidate comes first, and is the one to beat.
+    rivals = [name for name in study.fits if name != study.chosen and name in table.index]
+    if rivals:
+        drawings.append(partial(charts.lift, scores, [study.chosen, rivals[0]]))
+    yield figures(*drawings)
 
 
 def _checks(checks: pd.DataFrame) -> Iterator[str]:
-    shown = checks.assign(ok=np.where(checks["ok"], "passed", "FAILED")).drop(columns="advice")
-    yield html_table(shown.set_axis(["Value", "Outcome"], axis=1), lambda _, x: figure(x, 3))
+    outcomes = np.where(checks["ok"], "passed", "FAILED")
+    shown = pd.DataFrame({"Value": checks["value"], "Outcome": outcomes})
+    yield html_table(shown, lambda _, x: figure(x, 3))
