@@ -116,13 +116,15 @@ def test_poisson_within_revives_the_postcodes(real):
     assert deviance(fit, test) == approx(17548.10, abs=0.01)
 
 
-@quiet
 def test_crossed_departments_and_models(real):
+    """glmmTMB's Poisson GLMM has the variances 0.013777 and 0.004592, and the deviance 10692.39."""
     train, test = french_2017(real)
     fit = Model.from_formula(
         f"nclaims ~ {TERMS}", train, groups="department", crossed="model", power=1
     ).fit()
-    assert fit.params["vhm[model]"] == 0 and deviance(fit, test) == approx(10695.05, abs=0.01)
+    department, model = fit.params[-3:-1] / fit.structure().mean ** 2
+    assert department == approx(0.013777, rel=0.05) and model == approx(0.004592, rel=0.2)
+    assert deviance(fit, test) == approx(10692.39, abs=1)
 
 
 def test_without_a_tariff_it_is_the_additive_model():
@@ -200,3 +202,141 @@ def test_an_infinite_k_gives_the_plain_glm(groups, name, tmp_path):
         assert (result.premiums().z == 0).all()
         assert_allclose(result.modifications().modification, 1, 1e-14)
         assert_allclose(result.predict(data), glm.predict(data), 1e-6)
+
+
+def book(seed, *, policies=400, makes=25, moving=0.01, power=1, rate=5, make_variance=0.16):
+    """Policies over five years, and the makes' true levels. A share of the rows changes make."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"policy": np.arange(policies).repeat(5), "year": [*range(5)] * policies})
+    size = len(data)
+    usual = rng.integers(makes, size=policies)[data.policy]
+    data["make"] = np.where(rng.random(size) < moving, rng.integers(makes, size=size), usual)
+    data["sector"] = data.policy % 8
+    data["agent"] = rng.integers(10, size=size)
+    data["x"] = rng.normal(size=size)
+    data["years"] = rng.uniform(0.3, 3, size)
+    data["manual"] = rng.uniform(0.8, 1.2, size) * rate
+    data["copies"] = rng.integers(1, 4, size)
+    truth = rng.gamma(1 / make_variance, make_variance, makes) if make_variance else np.ones(makes)
+    mean = data.manual * np.exp(0.3 * data.x) * truth[data.make]
+    mean *= rng.gamma(1 / 0.3, 0.3, policies)[data.policy]
+    if power == 1:
+        data["y"] = rng.poisson(mean * data.years)
+    else:
+        data["y"] = rng.gamma(2 * data.years, mean / 2)
+    return data, truth / truth.mean()
+
+
+def crossed(data, formula="y ~ x", **options):
+    options = {"groups": "policy", "crossed": "make", "exposure": "years", "power": 1} | options
+    return Model.from_formula(formula, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ({}, {}),
+        ({"moving": 1}, {}),
+        ({"power": 2}, {"power": 2}),
+        ({"rate": 0.3, "policies": 1000}, {}),
+        ({}, {"groups": "make", "crossed": "policy"}),
+        ({}, {"groups": ["sector", "policy"], "crossed": ["make", "agent"]}),
+    ],
+)
+@quiet
+def test_a_crossed_variance_is_found_and_its_intervals_cover(shape, options):
+    ratios, covered = [], []
+    for seed in range(10):
+        data, truth = book(seed, **shape)
+        fit = crossed(data, **options).fit()
+        assert fit.converged
+        ratios.append(fit.params["vhm[make]"] / fit.structure().mean ** 2 / truth.var(ddof=1))
+        table = fit.modifications("make").sort_index()
+        covered += list((table.lower < truth) & (truth < table.upper))
+    assert np.mean(ratios) == approx(1, abs=0.3)
+    assert 0.87 <= np.mean(covered) < 1
+
+
+def test_a_crossed_factor_without_effect_gets_next_to_no_variance():
+    with pytest.warns(cm.BoundaryWarning, match=r"vhm\[make\] is zero"):
+        fits = [crossed(book(seed, make_variance=0)[0]).fit() for seed in range(5)]
+    assert np.mean([fit.params["vhm[make]"] / fit.params["vhm[policy]"] for fit in fits]) < 0.03
+
+
+def test_a_crossed_factor_that_the_formula_holds_has_no_variance():
+    data = book(0, makes=5)[0]
+    with pytest.warns(cm.BoundaryWarning, match=r"vhm\[make\] is zero"):
+        fit = crossed(data, "y ~ x + C(make)").fit()
+    plain = crossed(data, "y ~ x + C(make)", crossed=None).fit()
+    assert fit.converged
+    assert_allclose(fit.predict(), plain.predict(), 0.05)
+
+
+def test_small_crossed_effects_have_the_variances_of_the_two_way_anova():
+    """Effects that are small multiply as if they added, and in a balanced table REML is ANOVA."""
+    rng = np.random.default_rng(0)
+    table = 1e5 + rng.normal(0, 2, (30, 1)) + rng.normal(0, 1.5, 8) + rng.normal(0, 1, (30, 8))
+    data = pd.DataFrame(table).rename_axis(index="policy", columns="make").stack()
+    fit = crossed(data.rename("y").reset_index(), "y ~ 1", exposure=None).fit(tol=1e-13)
+    by_policy, by_make = table.mean(axis=1), table.mean(axis=0)
+    epv = np.sum((table - by_policy[:, None] - by_make + table.mean()) ** 2) / (29 * 7)
+    right = [by_policy.var(ddof=1) - epv / 8, by_make.var(ddof=1) - epv / 30, epv]
+    assert_allclose(fit.params[1:], right, 1e-3)
+    # A mean square with f degrees of freedom has the variance 2·(its mean)²/f.
+    of_make = 2 * by_make.var(ddof=1) ** 2 / 7 + 2 * (epv / 30) ** 2 / (29 * 7)
+    assert fit.bse["vhm[make]"] == approx(np.sqrt(of_make), rel=1e-3)
+    of_mean = right[0] / 30 + right[1] / 8 + epv / 240
+    assert fit.bse["Intercept"] == approx(np.sqrt(of_mean) / 1e5, rel=1e-3)
+
+
+OPTIONS = [
+    ("y ~ x", {}, {}),
+    ("y ~ x", {}, {"balance": False}),
+    ("y ~ x", {}, {"collective": "glm"}),
+    ("y ~ x", {}, {"collective": "glm", "balance": False}),
+    ("y ~ 0 + C(sector)", {"manual": "manual"}, {"k": 4}),
+    ("y ~ 0", {"manual": "manual", "crossed": "make"}, {}),
+    ("y ~ 0 + x", {"manual": "manual", "crossed": "make"}, {}),
+    ("y ~ x", {"groups": ["make", "policy"], "decay": 0.8, "time": "year"}, {}),
+    ("y ~ x", {"crossed": "make", "power": 1}, {"within": "poisson"}),
+    ("y ~ x", {"crossed": "make", "power": 2}, {"collective": "glm"}),
+    ("y ~ x", {"crossed": ["make", "agent"], "decay": 0.8, "time": "year"}, {}),
+    ("y ~ latest(year)", {"groups": ["sector", "policy"], "crossed": "make"}, {"balance": False}),
+]
+with_options = pytest.mark.parametrize(("formula", "options", "fitting"), OPTIONS)
+unwarned = pytest.mark.filterwarnings(
+    "ignore::credmodels.BoundaryWarning", "ignore::credmodels.FitWarning"
+)
+
+
+@with_options
+@unwarned
+def test_the_model_at_the_fitted_parameters_gives_the_fits_prices(formula, options, fitting):
+    data = book(0, policies=80, makes=8, moving=0.3)[0]
+    model = crossed(data, formula, **({"crossed": None, "power": 1.5} | options))
+    fit = model.fit(**fitting)
+    assert fit.converged
+    assert_allclose(model.predict(fit.params), fit.predict(), 1e-6)
+
+
+def test_parameters_without_variances_cannot_price_experience():
+    model = crossed(book(0)[0].query("year == 0"), crossed=None)
+    fit = model.fit(k=3)
+    with pytest.raises(cm.DataError, match="variances among the parameters are NaN"):
+        model.predict(fit.params)
+    assert_allclose(model.predict(fit.params, which="prior"), fit.predict(which="prior"))
+
+
+@with_options
+@unwarned
+def test_counted_rows_give_the_fit_of_the_rows_written_out(formula, options, fitting):
+    data = book(1, policies=80, makes=8, moving=0.3)[0]
+    options = {"crossed": None, "power": 1.5, "cap": 40} | options
+    counted = crossed(data, formula, freq_weights="copies", **options).fit(**fitting)
+    written = data.loc[data.index.repeat(data.copies)].reset_index(drop=True)
+    plain = crossed(written, formula, **options).fit(**fitting)
+    assert_allclose(counted.params, plain.params, 1e-5)
+    assert_allclose(counted.bse, plain.bse, 1e-4)
+    assert_allclose(counted.predict(data), plain.predict(data), 1e-6)
+    for level in ["policy", *np.ravel(options["crossed"] or [])]:
+        assert_allclose(counted.modifications(level), plain.modifications(level), 1e-5)

@@ -2,29 +2,52 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import linalg
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._cached import cached_property
 from .._checks import check_positive, check_whole
-from .._types import Array, Column, Values
+from .._types import Array, Column, State, Values
 from ..data.basis import Basis, describe_empty, find_basis, regress
 from ..distributions.shapes import Shape
-from ..errors import DataError, check_choice
+from ..errors import DataError, check_choice, warn
+from ..estimation.optimiser import Report
 from ..estimation.record import Fit
+from .crossed import coordinate_covariance, solve_at, solve_crossed, variance_covariance
 from .free import FreeModel
 from .gaussian import Sample, masses, ratios
 from .multiplicative_results import MultiplicativeResults
 from .nested import Nested
-from .ohlsson import Ohlsson, Step, residuals
+from .ohlsson import (
+    MOST_PASSES,
+    TOLERANCE,
+    Ohlsson,
+    Solution,
+    TariffGLM,
+    by_constant,
+    by_moments,
+    known_within_variance,
+    no_relativities,
+    over_tariff,
+)
 
 _FLOORED = (
     "Some groups have a negative total, and were priced as if they had had no losses, so that no "
     "premium is negative."
 )
+_NO_RATE = (
+    "The tariff has no finite rate in some class, as where its total is negative. Merge it with "
+    "another."
+)
+#: A coordinate is a log rate, and one beyond this is on its way to infinity.
+_LARGEST_COORDINATE = 100
+#: Intercepts this close are one, but for the tolerance of the iterations that found them.
+_SAME_INTERCEPT = 1e-8
 
 
 class MultiplicativeCredibility(FreeModel):
@@ -55,7 +78,8 @@ class MultiplicativeCredibility(FreeModel):
     [1.74, 1.91, 1.54]
     """
 
-    _results_class, _nests = MultiplicativeResults, True
+    _results_class = MultiplicativeResults
+    _nests = True
 
     def __init__(
         self,
@@ -87,9 +111,10 @@ class MultiplicativeCredibility(FreeModel):
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:
-        names = [name or at for at, name in enumerate(self._layout.groups)] + self._layout.crossed
-        own = [f"vhm[{name}]" for name in names] if len(names) > 1 else ["vhm"]
-        return tuple(map(Shape, [*own, "epv"]))
+        nested = [name or depth for depth, name in enumerate(self._layout.groups)]
+        groupings = nested + self._layout.crossed
+        between = [f"vhm[{name}]" for name in groupings] if len(groupings) > 1 else ["vhm"]
+        return tuple(Shape(name) for name in [*between, "epv"])
 
     def _check(self) -> None:
         rows = self._counted
@@ -133,7 +158,8 @@ class MultiplicativeCredibility(FreeModel):
         Parameters
         ----------
         method : {"moments"}
-            Ohlsson's unbiased estimators of the variances. A negative one becomes zero.
+            Ohlsson's unbiased estimators of the variances. A negative one becomes zero. With
+            ``crossed``, the variances solve the joint moment equations of REML.
         collective : {"credibility", "glm"}
             What the relativities are relative to: the mean weighted by credibility, or the GLM's
             own intercept.
@@ -146,7 +172,7 @@ class MultiplicativeCredibility(FreeModel):
         balance : bool
             Move the intercept, if there is one, so that the premiums add up to the losses.
         maxiter : int
-            The most passes.
+            The most passes; with ``crossed``, at each trial of the variances.
         disp : bool
             Print how far each pass moves the log premiums.
         callback : callable, optional
@@ -162,131 +188,221 @@ class MultiplicativeCredibility(FreeModel):
         """
         check_choice("method", method, ("moments",))
         check_choice("collective", collective, ("credibility", "glm"))
-        rows, power, basis = self._counted, self._options["power"], self._basis
-        if within is not None:
-            check_choice("within", within, ("poisson",))
-            if power != 1 or rows.y.min() < 0:
-                raise DataError(
-                    "within='poisson' is for claim counts, none negative, with power=1."
-                )
-        if k is not None:
-            if k != np.inf:
-                check_positive(k=k)
-            if rows.outer:
-                raise ValueError("k is the constant of one grouping. Leave it out, or the others.")
+        self._check_within(within)
+        if k is None:
+            self._check_identified()
         else:
-            plain = residuals(
-                rows,
-                rows.groupings,
-                np.ones(len(rows.y)),
-                power,
-                rows.design if basis.free else None,
-            )
-            matrix = find_basis(plain.design).matrix
-            Nested(Sample(plain, matrix, np.zeros(len(matrix)))).check_identified()
-        baseline = self._baseline if self.k_constant else None
-        solver = Ohlsson(rows, basis, baseline, power, collective == "credibility", bool(within), k)
+            self._check_constant(k)
         check_positive(tol=tol or 0.0, zero=True)
-
-        def report(passes: int, size: float, state: Array) -> None:
-            if disp:
-                print(f"Pass {passes:3d}: moved by {size:.3g}", flush=True)
-            if callback:
-                callback(basis.matrix @ state[: len(basis.matrix)])
-
+        basis = self._basis
+        ohlsson = Ohlsson(
+            self._glm(basis.matrix, basis.free),
+            by_credibility=collective == "credibility",
+            maxiter=check_whole("maxiter", maxiter, 1),
+            tolerance=tol or TOLERANCE,
+            report=self._reporter(disp, callback),
+        )
         with np.errstate(all="ignore"):
-            x, steps, passes, converged = solver.solve(
-                check_whole("maxiter", maxiter, 1), tol, report
-            )
-            if not np.isfinite(x).all() or np.abs(x[: basis.free]).max(initial=0) > 100:
-                raise DataError(
-                    "The tariff has no finite rate in some class, as where its total is negative. "
-                    "Merge it with another."
-                )
-            fit = self._record(solver, x, steps)
-        fit.iterations, fit.converged, fit.given = passes, converged, bool(within) + (k is not None)
+            solution, fit = self._estimate(ohlsson, within is not None, k)
         fit.settings["options"] = {
             "collective": collective,
             "within": within,
             "k": k,
             "balance": balance,
         }
-        self._level(fit, solver, x, steps, balance)
+        self._level(fit, ohlsson.glm, solution, balance)
         return MultiplicativeResults(self, fit)._conclude()
 
-    def _level(self, fit: Fit, solver: Ohlsson, x: Array, steps: list[Step], balance: bool) -> None:
+    def _check_within(self, within: str | None) -> None:
+        if within is None:
+            return
+        check_choice("within", within, ("poisson",))
+        if self._options["power"] != 1 or self._counted.y.min() < 0:
+            raise DataError("within='poisson' is for claim counts, none negative, with power=1.")
+
+    def _check_constant(self, k: float) -> None:
+        if k != np.inf:
+            check_positive(k=k)
+        if self._counted.outer:
+            raise ValueError("k is the constant of one grouping. Leave it out, or the others.")
+
+    def _check_identified(self) -> None:
+        """Refuse groups whose variance the data cannot show."""
+        rows = self._counted
+        design = rows.design if self._basis.free else None
+        flat = np.ones(len(rows.y))
+        plain = over_tariff(rows, rows.groupings, flat, self._options["power"], design)
+        matrix = find_basis(plain.design).matrix
+        Nested(Sample(plain, matrix, np.zeros(len(matrix)))).check_identified()
+
+    def _glm(self, basis: Array, free: int) -> TariffGLM:
+        baseline = self._baseline if self.k_constant else None
+        power = self._options["power"]
+        return TariffGLM(self._counted, power, basis, free, baseline, self._basis.empty)
+
+    def _reporter(self, disp: bool, callback: Callable[[Array], Any] | None) -> Report:
+        matrix = self._basis.matrix
+        numbers = itertools.count(1)
+
+        def report(passes: int, size: float, state: Array) -> None:
+            # The passes are numbered through all the trials of a crossed fit.
+            if disp:
+                print(f"Pass {next(numbers):3d}: moved by {size:.3g}", flush=True)
+            if callback:
+                callback(matrix @ state[: len(matrix)])
+
+        return report
+
+    def _estimate(self, ohlsson: Ohlsson, poisson: bool, k: float | None) -> tuple[Solution, Fit]:
+        """Run the iteration, and record its estimates before any balancing."""
+        glm = ohlsson.glm
+        basis = self._basis
+        start = np.r_[glm.start(basis.held), no_relativities(glm.rows)]
+        if glm.rows.crossed:
+            try:
+                solution, scoring = solve_crossed(ohlsson, start, poisson)
+            except np.linalg.LinAlgError:
+                raise DataError(_NO_RATE) from None
+        elif k is None:
+            solution = ohlsson.solve(start, by_moments(poisson))
+        else:
+            solution = ohlsson.solve(start, by_constant(k, glm.power, poisson))
+        if not (np.abs(solution.coordinates[: basis.free]) <= _LARGEST_COORDINATE).all():
+            raise DataError(_NO_RATE)
+
+        steps = solution.steps
+        main = steps[0]
+        variances = np.concatenate([*(step.theta[:-1] for step in steps), main.theta[-1:]])
+        if glm.rows.crossed:
+            of_coordinates = coordinate_covariance(glm, solution)
+            of_variances = variance_covariance(steps, scoring, poisson)
+            undefined = variances == 0
+        else:
+            of_coordinates = self._nested_covariance(glm, solution)
+            of_variances, undefined = main.nested.covariance(main.theta, main.theta == 0, True)
+        undefined[0] |= k is not None
+        undefined[-1] |= poisson
+        free = basis.matrix[:, : basis.free]
+        covariance = linalg.block_diag(free @ of_coordinates @ free.T, of_variances)
+
+        notes = self._boundary_notes(solution, variances, estimated=k is None)
+        unscaled = k is not None and known_within_variance(main.nested, poisson) is None
+        if unscaled:
+            variances = np.full(len(variances), np.nan)
+        return solution, Fit(
+            params=np.r_[basis.matrix @ solution.coordinates, variances],
+            covariance=np.nan_to_num(covariance),
+            undefined=np.r_[basis.unbounded, undefined] | unscaled,
+            llf=np.nan,
+            method="moments",
+            converged=solution.converged,
+            iterations=solution.passes,
+            boundary=notes,
+            given=int(poisson) + int(k is not None),
+            settings=_settings(solution) | {"unscaled": unscaled},
+        )
+
+    def _nested_covariance(self, glm: TariffGLM, solution: Solution) -> Array:
+        """That of the free coordinates, in the Gaussian mixed model of the ratios over γ."""
+        if not glm.free:
+            return np.zeros((0, 0))
+        rows = glm.rows
+        (step,) = solution.steps
+        tariff = glm.tariff(solution.coordinates)
+        relative = over_tariff(rows, rows.groupings, tariff, glm.power, rows.design)
+        nested = Nested(Sample(relative, glm.basis, np.zeros(len(glm.basis))))
+        products = nested.reduce(step.theta)[1][: glm.free, : glm.free]
+        return step.theta[-1] / step.mean**2 * np.linalg.pinv(products)
+
+    def _boundary_notes(self, solution: Solution, variances: Array, estimated: bool) -> list[str]:
+        notes = []
+        if self._basis.held.size:
+            notes.append(describe_empty(self._counted.design, self._basis))
+        for shape, variance in zip(self._shapes, variances, strict=True):
+            if estimated and variance == 0:
+                notes.append(
+                    f"{shape.name} is zero, its estimate being truncated there: these groups "
+                    "differ no more than by chance, so their own experience earns no credibility."
+                )
+        if any(step.floored for step in solution.steps):
+            notes.append(_FLOORED)
+        return notes
+
+    @cached_property
+    def _constant(self) -> Array:
+        """The coefficients that add one to every row's linear predictor."""
+        rows = self._counted
+        return regress(rows.design, np.ones(len(rows.y)))[0].round(12)
+
+    def _level(self, fit: Fit, glm: TariffGLM, solution: Solution, balance: bool) -> None:
         """Balance the intercept, and spread the excess over any cap."""
-        rows, fitted = self._counted, np.multiply(*solver.tariff(x))
-        for step in steps:
-            fitted *= step.levels[-1]["mean"][step.nested.groupings[-1].codes]
-        fitted *= rows.get("exposure", 1)
+        fitted = glm.fitted(solution)
         if balance and self.k_constant:
-            factor = (rows.weights @ rows.y) / (rows.weights @ fitted)
-            fit.params[: len(x)] += np.log(factor) * regress(rows.design, np.ones(len(rows.y)))[
-                0
-            ].round(12)
+            factor = glm.balance(solution)
+            fit.params[: len(self.exog_names)] += np.log(factor) * self._constant
             fitted *= factor
         if "cap" in self._options:
             fit.settings["loading"] = self._loading(fitted)
 
-    def _record(self, solver: Ohlsson, x: Array, steps: list[Step]) -> Fit:
-        """The covariances are those of the Gaussian mixed model of the relative residuals."""
-        rows, basis, main = self._counted, self._basis, steps[0]
-        theta = np.concatenate([*(step.theta[:-1] for step in steps), main.theta[-1:]])
-        tariff, free = solver.tariff(x)[0], basis.matrix[:, : basis.free]
-        spread = np.zeros((len(x), len(x)))
-        for step in steps if basis.free else ():
-            plain = residuals(rows, step.nested.groupings, tariff, solver.power, rows.design)
-            nested = Nested(Sample(plain, basis.matrix, np.zeros(len(x))))
-            # Each further hierarchy adds what it would add alone.
-            for sign, variances in (
-                (1, step.theta),
-                (-(step is not main), np.r_[0 * step.theta[:-1], step.theta[-1]]),
-            ):
-                products = nested.reduce(variances)[1][: basis.free, : basis.free]
-                spread += (
-                    sign * variances[-1] / step.mean**2 * free @ np.linalg.pinv(products) @ free.T
-                )
-        parts = [step.nested.covariance(step.theta, step.theta == 0, True) for step in steps]
-        order = np.r_[
-            : len(main.theta) - 1,
-            len(main.theta) + 2 * np.arange(len(steps) - 1),
-            len(main.theta) - 1,
-        ]
-        of_theta = linalg.block_diag(*(each for each, _ in parts))[np.ix_(order, order)]
-        undefined = np.concatenate([each for _, each in parts])[order]
-        undefined[0], undefined[-1] = (
-            undefined[0] or solver.k is not None,
-            undefined[-1] or solver.poisson,
-        )
-        notes = [describe_empty(rows.design, basis)] if basis.held.size else []
-        notes += [
-            f"{shape.name} is zero, its estimate being truncated there: these groups differ no "
-            "more than by chance, so their own experience earns no credibility."
-            for shape, variance in zip(self._shapes, theta, strict=True)
-            if variance == 0 and solver.k is None
-        ]
-        settings = {
-            "thetas": [step.theta for step in steps],
-            "means": [float(step.mean) for step in steps],
-        }
-        return Fit(
-            params=np.r_[basis.matrix @ x, theta if main.scaled else np.nan * theta],
-            covariance=np.nan_to_num(linalg.block_diag(spread, of_theta)),
-            undefined=np.r_[basis.unbounded, undefined] | (not main.scaled),
-            llf=np.nan,
-            method="moments",
-            boundary=notes + [_FLOORED] * any(step.floored for step in steps),
-            settings=settings | {"unscaled": not main.scaled},
-        )
-
     def _results_at(self, params: Array) -> MultiplicativeResults:
-        coefficients, theta = np.split(params, [len(self.exog_names)])
-        depth, mean = (
-            len(self._layout.groups),
-            float(np.exp(coefficients @ self._baseline * self.k_constant)),
-        )
-        thetas = [np.r_[each, theta[-1]] for each in (theta[:depth], *theta[depth:-1])]
-        return MultiplicativeResults(
-            self, Fit.at(params, {"thetas": thetas, "means": [mean] * len(thetas)})
-        )
+        coefficients, variances = np.split(params, [len(self.exog_names)])
+        depth = len(self._layout.groups)
+        epv = variances[-1]
+        thetas = [np.r_[between, epv] for between in (variances[:depth], *variances[depth:-1])]
+        mean = float(np.exp(coefficients @ self._baseline)) if self.k_constant else 1.0
+        settings = {"thetas": thetas, "means": [mean] * len(thetas)}
+        if self._rows is not None and np.isfinite(params).all():
+            with np.errstate(all="ignore"):
+                settings = self._recover_settings(coefficients, thetas)
+        return MultiplicativeResults(self, Fit.at(params, settings))
+
+    def _recover_settings(self, coefficients: Array, thetas: list[Array]) -> State:
+        """What prices need beyond the parameters: each hierarchy's μ, and a crossed one's epv.
+
+        The rows give these again, by the iteration with only the intercept free. But μ differs
+        from the intercept by a factor that depends on ``collective`` and ``balance``. The choice
+        of those that comes nearest to the given intercept is taken, and at a fit's own parameters
+        that is the fit's.
+        """
+        start = no_relativities(self._counted)
+        if self.k_constant:
+            # The first coordinate is a shift of the intercept. The second is held at one.
+            glm = self._glm(np.column_stack([self._constant, coefficients]), free=1)
+            shift, solution = _nearest_fit(glm, np.r_[glm.start(held=np.ones(1)), start], thetas)
+        else:
+            glm = self._glm(coefficients[:, None], free=0)
+            shift = 0.0
+            solution = solve_at(Ohlsson(glm, False, MOST_PASSES), np.r_[1, start], thetas)
+        if not solution.converged:
+            warn(
+                "The relativities did not settle at these parameters, so the prices are not exact. "
+                "Use a fit's own predict.",
+                ConvergenceWarning,
+            )
+        settings = _settings(solution)
+        settings["means"] = [float(mean * np.exp(-shift)) for mean in settings["means"]]
+        return settings
+
+
+def _nearest_fit(glm: TariffGLM, start: Array, thetas: list[Array]) -> tuple[float, Solution]:
+    """Of the choices of ``collective`` and ``balance``, the least shift of the intercept."""
+    shifts = []
+    solutions = []
+    for by_credibility in (True, False):
+        solution = solve_at(Ohlsson(glm, by_credibility, MOST_PASSES), start, thetas)
+        unbalanced = solution.coordinates[0]
+        shifts += [unbalanced + np.log(glm.balance(solution)), unbalanced]
+        solutions += [solution, solution]
+        distances = np.nan_to_num(np.abs(shifts), nan=np.inf)
+        if distances.min() < _SAME_INTERCEPT:
+            break
+    nearest = distances.argmin()
+    return shifts[nearest], solutions[nearest]
+
+
+def _settings(solution: Solution) -> State:
+    """Each hierarchy's variances and μ, as a fit saves them."""
+    return {
+        "thetas": [step.theta for step in solution.steps],
+        "means": [float(step.mean) for step in solution.steps],
+    }

@@ -3,45 +3,93 @@
 from __future__ import annotations
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._types import Array
 from ..data.portfolio import Portfolio
+from ..errors import DataError, warn
 from ..estimation.record import Fit
 from ..estimation.saving import Risks
+from .crossed import with_joint_errors
+from .fixed_point import fixed_point
 from .free import FreeModel
 from .gaussian import masses
-from .ohlsson import hierarchies, hierarchy, relativities, residuals
+from .nested import Nested
+from .ohlsson import (
+    MOST_PASSES,
+    TOLERANCE,
+    Step,
+    credibility_steps,
+    log_relativities,
+    no_relativities,
+    passes_remembered,
+    relativities_by_row,
+)
 
 
 def risk_statistics(model: FreeModel, fit: Fit, portfolio: Portfolio) -> Risks:
-    """Each grouping's labels and statistics: the nested ones, and then the crossed."""
-    settings = fit.settings
+    """Each grouping's labels and statistics: the nested ones, and then the crossed.
+
+    Beside those of `ohlsson.relativities`, a group has its ``weight``; its ``scale``, the average
+    tariff of its rows in the latest period, with the other hierarchies' relativities; and
+    ``above``, the relativity of its parent.
+    """
     rows = model._weighed(portfolio)
     coefficients = fit.params[: len(model.exog_names)]
-    intercept = np.exp(coefficients @ model._baseline * model.k_constant)
-    prior, groups = np.exp(rows.design.dot(coefficients) + rows.known), hierarchies(rows)
-    each, found = [np.ones(len(prior))] * len(groups), [list[dict[str, Array]]()] * len(groups)
-    # Crossed relativities depend on one another, and settle as they did in the fit.
-    for _ in range(1000 if rows.crossed else 1):
-        before = np.prod(each, axis=0)
-        for at, own in enumerate(groups):
-            tariff = prior / intercept * np.prod(each[:at] + each[at + 1 :], axis=0)
-            nested = hierarchy(residuals(rows, own, tariff, model._options["power"]))[0]
-            found[at] = relativities(nested, settings["thetas"][at], settings["means"][at])
-            each[at] = found[at][-1]["mean"][own[-1].codes]
-        if np.allclose(before, np.prod(each, axis=0), rtol=1e-11, atol=0):
-            break
-    now = np.exp(rows.design.at_latest().dot(coefficients) + rows.known) * masses(rows)
-    risks, everything = [], np.prod(each, axis=0)
-    for own, levels, relativity in zip(groups, found, each, strict=True):
-        for depth, (grouping, values) in enumerate(zip(own, levels, strict=True)):
-            above = levels[depth - 1]["mean"][grouping.parents(own[depth - 1])] if depth else 1.0
-            weight = grouping.sum(masses(rows))
-            scale = grouping.sum(now * everything / relativity) / weight
-            risks.append(
-                (
-                    grouping.labels,
-                    values | {"weight": weight, "scale": scale, "above": above + 0 * scale},
-                )
-            )
+    intercept = coefficients @ model._baseline if model.k_constant else 0.0
+    tariff = np.exp(rows.design.dot(coefficients) + rows.known - intercept)
+    power = model._options["power"]
+    steps = _settle(rows, power, tariff, fit)
+    if rows.crossed:
+        # No intercept was fitted to a history that is given later.
+        centred = bool(model.k_constant) and portfolio is model._rows
+        steps = with_joint_errors(steps, power, centred)
+
+    mass = masses(rows)
+    latest_tariff = np.exp(rows.design.at_latest().dot(coefficients) + rows.known)
+    premium = mass * latest_tariff * np.prod([step.relativity for step in steps], axis=0)
+    risks = []
+    for step in steps:
+        groupings = step.nested.groupings
+        for depth, grouping in enumerate(groupings):
+            weight = grouping.sum(mass)
+            scale = grouping.sum(premium / step.relativity) / weight
+            if depth:
+                above = step.levels[depth - 1]["mean"][grouping.parents(groupings[depth - 1])]
+            else:
+                above = np.ones(len(weight))
+            statistics = step.levels[depth] | {"weight": weight, "scale": scale, "above": above}
+            risks.append((grouping.labels, statistics))
     return risks
+
+
+def _settle(rows: Portfolio, power: float, tariff: Array, fit: Fit) -> list[Step]:
+    """The credibility steps at the fit's variances. Crossed ones depend on one another."""
+    if np.isnan(np.concatenate(fit.settings["thetas"])).any():
+        raise DataError(
+            "The variances among the parameters are NaN, as after fit(k=) on one row a risk, so "
+            "they do not say how credible a risk is. Use that fit's own predict, or give any two "
+            "variances whose ratio is the credibility constant."
+        )
+    steps: list[Step] = []
+
+    def structure(position: int, nested: Nested) -> tuple[Array, float]:
+        return fit.settings["thetas"][position], fit.settings["means"][position]
+
+    def advance(logs: Array) -> Array:
+        nonlocal steps
+        steps = credibility_steps(rows, power, tariff, relativities_by_row(rows, logs), structure)
+        return log_relativities(steps)
+
+    start = no_relativities(rows)
+    if not rows.crossed:
+        advance(start)
+        return steps
+    memory = passes_remembered(rows)
+    if not fixed_point(advance, start, MOST_PASSES, TOLERANCE / 10, memory=memory).converged:
+        warn(
+            f"The crossed relativities had not settled after {MOST_PASSES} passes, so the "
+            "premiums are not exact. If one grouping lies within another, nest them in groups=.",
+            ConvergenceWarning,
+        )
+    return steps
