@@ -1,6 +1,7 @@
 """Bootstraps and simulations, against values that are known without them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
@@ -86,3 +87,52 @@ def test_a_deductible_selects_the_simulated_levels():
     fit = cm.Pareto(losses[losses > 1500], deductible=1500).fit()
     (sample,), (shape, scale) = fit._simulate(1, 0), fit.dist_params
     assert stats.kstest(sample.y - 1500, stats.lomax(shape, scale=scale + 1500).cdf).pvalue > 0.01
+
+
+def crossed_book():
+    """120 policies over four years, in 12 sectors and among 12 makes that differ widely."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"policy": np.arange(120).repeat(4), "make": rng.integers(12, size=480)})
+    data["sector"] = data.policy % 12
+    data["x"] = rng.normal(size=480)
+    data["copies"] = rng.integers(1, 4, 480)
+    level = rng.gamma(4, 1 / 4, 12)[data.make] * rng.gamma(10, 1 / 10, 120)[data.policy]
+    return data.assign(claims=rng.poisson(3 * level))
+
+
+@pytest.mark.parametrize(
+    ("family", "options"), [(cm.MultiplicativeCredibility, {"power": 1}), (cm.PoissonGamma, {})]
+)
+def test_the_bootstrap_resamples_crossed_levels_and_counts_the_noise_once(family, options):
+    data = crossed_book()
+    fit = family.from_formula("claims ~ x", data, groups="policy", crossed="make", **options).fit()
+    _, std, estimates = fit.bootstrap(25)
+    means = data.groupby("make").claims.mean()
+    # The intercept is a mean over 12 makes. The slope has only the Poisson noise.
+    assert std["Intercept"] == approx(means.std() / means.mean() / np.sqrt(12), rel=0.35)
+    assert std["x"] == approx(1 / np.sqrt(data.claims.sum()), rel=0.35)
+    assert_allclose(std, estimates.std(axis=0, ddof=1))
+
+
+@pytest.mark.filterwarnings("ignore::credmodels.BoundaryWarning")
+@pytest.mark.parametrize(
+    "groups", [{"groups": ["sector", "policy"]}, {"groups": "policy", "crossed": "make"}]
+)
+def test_counted_rows_have_the_bootstrap_of_the_rows_written_out(groups):
+    data = crossed_book()
+    written = data.loc[data.index.repeat(data.copies)].reset_index(drop=True)
+    make = cm.MultiplicativeCredibility.from_formula
+    counted = make("claims ~ x", data, freq_weights="copies", **groups).fit().bootstrap(3)
+    plain = make("claims ~ x", written, **groups).fit().bootstrap(3)
+    assert_allclose(counted[2], plain[2], rtol=1e-4, atol=1e-7)
+
+
+def test_the_bootstrap_of_nested_groups_draws_the_outermost():
+    data = crossed_book()
+    data["claims"] *= 1 + data.sector % 4
+    model = cm.MultiplicativeCredibility.from_formula(
+        "claims ~ 1", data, groups=["sector", "policy"], power=1
+    )
+    means = data.groupby("sector").claims.mean()
+    right = means.std(ddof=0) / means.mean() / np.sqrt(12)
+    assert model.fit().bootstrap(60)[1]["Intercept"] == approx(right, rel=0.25)

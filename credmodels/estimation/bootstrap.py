@@ -1,4 +1,4 @@
-"""Refitting to portfolios of whole risks drawn with replacement."""
+"""Refitting to portfolios of whole risks, and crossed levels, drawn with replacement."""
 
 from __future__ import annotations
 
@@ -20,22 +20,12 @@ def bootstrap(
     results: Any, count: int, rng: np.random.Generator
 ) -> tuple[pd.Series, pd.Series, Array]:
     """The mean and standard deviation of the finite estimates, and all the estimates."""
-    rows, names = results.model._portfolio, results.model.param_names
-    estimates, reason = np.full((count, len(names)), np.nan), "The fit did not converge."
-    for row in estimates:
-        try:
-            model = results.model._with_rows(_resample(rows, rng))
-            model._check()
-            refit = results._refit(model)
-        except DataError as error:
-            reason = str(error)
-            continue
-        if refit.converged:
-            row[:] = refit.params
-            # A stand-in for infinity is no estimate to average.
-            endless = model._unbounded | (np.abs(row) >= HUGE / 10)
-            row[endless] = np.copysign(np.inf, row[endless])
+    rows = results.model._portfolio
+    names = results.model.param_names
+    estimates, reason = _replicates(results, [*rows.groupings[:1], *rows.crossed], count, rng)
     report_failures(int(np.isnan(estimates[:, 0]).sum()), count, reason)
+    if rows.crossed and count > 1:
+        estimates = _count_noise_once(results, estimates, rng)
     if (infinite := np.isinf(estimates).sum(axis=0)).any():
         counts = (f"{name} in {n}" for name, n in zip(names, infinite, strict=True) if n)
         warn(
@@ -43,8 +33,63 @@ def bootstrap(
             "std leave those out, so take an interval from the quantiles of the estimates.",
             FitWarning,
         )
-    table = pd.DataFrame(np.where(np.isinf(estimates), np.nan, estimates), columns=names)
+    table = _finite(estimates).set_axis(names, axis=1)
     return table.mean(), table.std(), estimates
+
+
+def _finite(estimates: Array) -> pd.DataFrame:
+    """A table whose statistics pass over the estimates that failed or are infinite."""
+    return pd.DataFrame(np.where(np.isinf(estimates), np.nan, estimates))
+
+
+def _replicates(
+    results: Any, clusterings: list[Grouping], count: int, rng: np.random.Generator
+) -> tuple[Array, str]:
+    """The estimates from each resampled portfolio, and why the last failure failed."""
+    rows = results.model._portfolio
+    estimates = np.full((count, len(results.model.param_names)), np.nan)
+    reason = "The fit did not converge."
+    for replicate in estimates:
+        try:
+            model = results.model._with_rows(_resample(rows, clusterings, rng))
+            model._check()
+            refit = results._refit(model)
+        except DataError as error:
+            reason = str(error)
+            continue
+        if refit.converged:
+            replicate[:] = refit.params
+            # A stand-in for infinity is no estimate to average.
+            endless = model._unbounded | (np.abs(replicate) >= HUGE / 10)
+            replicate[endless] = np.copysign(np.inf, replicate[endless])
+    return estimates, reason
+
+
+def _count_noise_once(results: Any, estimates: Array, rng: np.random.Generator) -> Array:
+    """Draw the estimates of a pigeonhole bootstrap towards their mean, to their right spread.
+
+    Resampling the risks and the crossed levels at once (Owen 2007) counts the rows' own noise
+    three times, so a slope's error would be √3 too large. Following Cameron, Gelbach and Miller
+    (2011), the right variance is that from resampling the risks alone plus, for each crossed
+    grouping, that from resampling its levels less that from resampling pairs of risk and level.
+    """
+    rows = results.model._portfolio
+    risks = rows.groupings[0]
+
+    def variance(clusters: Grouping) -> Array:
+        alone = _replicates(results, [clusters], len(estimates), rng)[0]
+        return _finite(alone).var().to_numpy()
+
+    right = variance(risks)
+    for levels in rows.crossed:
+        cells = _split(risks, [levels.codes])
+        right = right + np.maximum(variance(levels) - variance(cells), 0)
+    table = _finite(estimates)
+    centre = table.mean().to_numpy()
+    with np.errstate(all="ignore"):
+        # Never widening keeps each estimate in its range. So does a variance that is unknown.
+        factor = np.fmin(np.sqrt(right / table.var().to_numpy()), 1)
+        return np.where(np.isfinite(estimates), centre + factor * (estimates - centre), estimates)
 
 
 def report_failures(failed: int, count: int, reason: str = "") -> None:
@@ -56,21 +101,67 @@ def report_failures(failed: int, count: int, reason: str = "") -> None:
         warn(f"{message} and are left out, which may bias the rest. {reason}".strip(), FitWarning)
 
 
-def _resample(portfolio: Portfolio, rng: np.random.Generator) -> Portfolio:
-    if not portfolio.groupings:
-        weights = portfolio.get("freq_weights", 1)
-        drawn = rng.multinomial(round(portfolio.nobs), weights / weights.sum())
-        sample = portfolio.take(np.flatnonzero(drawn))
-        sample.columns["freq_weights"] = drawn[drawn > 0].astype(float)
-        return sample
-    outer = portfolio.groupings[0]
+def _resample(rows: Portfolio, clusterings: list[Grouping], rng: np.random.Generator) -> Portfolio:
+    if not rows.groupings:
+        return _resample_rows(rows, rng)
+    if not rows.crossed:
+        return _resample_risks(rows, rng)
+    return _resample_crossed(rows, clusterings, rng)
+
+
+def _resample_rows(rows: Portfolio, rng: np.random.Generator) -> Portfolio:
+    """Without groups, each copy of a counted row is drawn by itself."""
+    weights = rows.get("freq_weights", 1)
+    drawn = rng.multinomial(round(rows.nobs), weights / weights.sum())
+    sample = rows.take(np.flatnonzero(drawn))
+    sample.columns["freq_weights"] = drawn[drawn > 0].astype(float)
+    return sample
+
+
+def _resample_risks(rows: Portfolio, rng: np.random.Generator) -> Portfolio:
+    """Draw the outermost groups, each with all that it holds."""
+    outer = rows.groupings[0]
     members = np.split(np.argsort(outer.codes, kind="stable"), np.cumsum(outer.sum(None))[:-1])
-    chosen = [members[each] for each in rng.integers(len(members), size=len(members))]
-    sample = portfolio.take(np.concatenate(chosen))
-    codes = np.repeat(np.arange(len(chosen)), [len(each) for each in chosen])
-    inner = [Grouping(each.codes, pd.RangeIndex(len(each.labels))) for each in sample.groupings[1:]]
+    chosen = [members[group] for group in rng.integers(len(members), size=len(members))]
+    sample = rows.take(np.concatenate(chosen))
+    codes = np.repeat(np.arange(len(chosen)), [len(group) for group in chosen])
+    inner = [_split(grouping, []) for grouping in sample.groupings[1:]]
     sample.groupings = nest([Grouping(codes, pd.RangeIndex(len(chosen))), *inner])
     return sample
+
+
+def _resample_crossed(
+    rows: Portfolio, clusterings: list[Grouping], rng: np.random.Generator
+) -> Portfolio:
+    """Draw the clusters of each clustering. A row occurs once for each combination of its draws.
+
+    Each repeat of a row goes to new groups in every grouping. A group that held one row twice would
+    show that row's noise as a difference between groups.
+    """
+    positions = np.arange(len(rows.y))
+    repeats: list[Array] = []
+    for clusters in clusterings:
+        size = len(clusters.labels)
+        draws = np.bincount(rng.integers(size, size=size), minlength=size)
+        times = draws[clusters.codes[positions]]
+        positions = positions.repeat(times)
+        # Which draw of its cluster each row belongs to: 0, 1, and so on.
+        repeat = np.arange(len(positions)) - (np.cumsum(times) - times).repeat(times)
+        repeats = [*(earlier.repeat(times) for earlier in repeats), repeat]
+    if not len(positions):
+        raise DataError("No row was drawn.")
+    sample = rows.take(positions)
+    sample.groupings = nest([_split(grouping, repeats) for grouping in sample.groupings])
+    sample.crossed = [_split(grouping, repeats) for grouping in sample.crossed]
+    return sample
+
+
+def _split(grouping: Grouping, codes: list[Array]) -> Grouping:
+    """The groups, divided by these further codes of their rows, and numbered in order."""
+    numbers = grouping.codes.astype(np.int64)
+    for further in codes:
+        numbers = np.unique(numbers * (int(further.max()) + 1) + further, return_inverse=True)[1]
+    return Grouping(numbers, pd.RangeIndex(numbers.max() + 1))
 
 
 def expand(rows: Portfolio) -> Portfolio:
