@@ -15,6 +15,7 @@ from .._types import Array, Column, Values
 from ..data.portfolio import Portfolio
 from ..data.response import RATIO
 from ..data.wide import to_long
+from ..estimation.bootstrap import expand
 from ..estimation.dispersion import CountScatter, Dispersion, overdispersion, sample
 from ..estimation.model import Model
 from ..estimation.record import Fit
@@ -162,6 +163,9 @@ class FreeModel(Model):
 def poisson_dispersion(rows: Portfolio, rate: Array, between: float) -> Dispersion | None:
     """The warning, if counts of these rates scatter more than ``within="poisson"`` assumes."""
     rows = sample(replace(rows, columns=rows.columns | {"rate": np.maximum(rate, 1e-100)}))
+    if "freq_weights" in rows.columns and rows.nobs < 1e6:
+        # Repeated rows would be drawn as one, so write them out unless they are past counting.
+        rows = expand(rows)
     mean = rows.columns["rate"] * volumes(rows)
 
     def draw(rng: np.random.Generator) -> Array:

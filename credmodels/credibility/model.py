@@ -16,6 +16,7 @@ from ..data.basis import find_basis
 from ..data.response import IDENTITY
 from ..distributions.differences import differentiate
 from ..errors import DataError
+from ..estimation.balance import is_signed
 from ..estimation.covariance import find_clusters, sandwich, spelt
 from ..estimation.objective import Search
 from ..estimation.profile import Profile
@@ -200,7 +201,6 @@ class LinearModel(FreeModel):
                 "theta": theta,
                 "basis": sample.basis,
                 "spread": spread,
-                "signed": bool(rows.y.min() < 0) and "exposure" not in rows.columns,
                 **estimate.settings,
             },
         )
@@ -209,6 +209,9 @@ class LinearModel(FreeModel):
         if estimate.settings.get("unscaled"):
             fit.params[len(spread) :], fit.llf, fit.undefined[:] = np.nan, np.nan, True
         results = self._results_class(self, fit)
+        # A few recoveries do not make a negative premium any less wrong.
+        has_negatives = bool(rows.y.min() < 0) and "exposure" not in rows.columns
+        fit.settings["signed"] = has_negatives and is_signed(results)
         if cov_type != "nonrobust":
             robust = self._sandwich(results, spread, clusters)
             fit.covariance[: len(spread), : len(spread)] = sample.basis @ robust @ sample.basis.T

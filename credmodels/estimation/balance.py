@@ -74,7 +74,7 @@ def measure(fit: Any) -> Soundness:
     elif not (model._link.multiplies or model._parts):
         # Where levels drift, the premiums to charge are not those of the fitted rows.
         collected = fit._collected()
-    if negative and _is_signed(fit):
+    if negative and is_signed(fit):
         negative = 0
     with np.errstate(all="ignore"):
         balance = np.divide(collected, losses)
@@ -125,7 +125,7 @@ def _below_zero(premiums: Array) -> Array:
     return premiums < -1e-9 * np.abs(premiums).mean()
 
 
-def _is_signed(fit: Any) -> bool:
+def is_signed(fit: Any) -> bool:
     """Whether the response takes either sign by nature, so that its mean is not clearly positive.
 
     It is clearly positive if the total is three standard errors above zero. One huge loss can

@@ -243,14 +243,15 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
     def _cumulative(self) -> pd.DataFrame:
         """Observed and expected cumulative shares: by default, of the residuals as normal."""
         rows = self.model._portfolio
-        errors = np.sort(
-            (rows.y - self._expected(rows))
-            * np.sqrt(rows.get("weights", 1) / rows.get("exposure", 1))
-        )
-        errors, ranks = (errors - errors.mean()) / errors.std(), np.arange(1, len(errors) + 1)
-        return pd.DataFrame(
-            {"observed": ranks / len(ranks), "expected": special.ndtr(errors)}, errors
-        )
+        residuals = rows.y - self._expected(rows)
+        residuals = residuals * np.sqrt(rows.get("weights", 1) / rows.get("exposure", 1))
+        order = np.argsort(residuals)
+        residuals, copies = residuals[order], rows.get("freq_weights", 1)[order]
+        centred = residuals - np.average(residuals, weights=copies)
+        standardised = centred / np.sqrt(np.average(centred**2, weights=copies))
+        observed = np.cumsum(copies) / copies.sum()
+        shares = {"observed": observed, "expected": special.ndtr(standardised)}
+        return pd.DataFrame(shares, standardised)
 
     def _quantiles(self, shares: Array) -> Array | None:
         """The fitted quantiles, if all rows have one continuous distribution."""
@@ -381,6 +382,8 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
     @partial(explained, ignored=("method", "disp", "store"))
     def bootstrap(self, nrep: int = 100, *, seed: Seed = 0) -> tuple[pd.Series, pd.Series, Array]:
         """Refit to portfolios of whole risks drawn with replacement.
+
+        The levels of any crossed grouping are drawn too.
 
         Parameters
         ----------
