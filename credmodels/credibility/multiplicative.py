@@ -210,6 +210,8 @@ class MultiplicativeCredibility(FreeModel):
             "k": k,
             "balance": balance,
         }
+        if self._basis.held.size:
+            fit.settings["unbounded"] = self._basis.held_directions
         self._level(fit, ohlsson.glm, solution, balance)
         return MultiplicativeResults(self, fit)._conclude()
 

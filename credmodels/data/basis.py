@@ -34,9 +34,14 @@ class Basis:
         return len(self.matrix) - len(self.held)
 
     @property
+    def held_directions(self) -> Array:
+        """The directions, as columns, in which the coefficients run off to infinity."""
+        return self.matrix[:, self.free :]
+
+    @property
     def unbounded(self) -> Array:
         """Which coefficients are infinite in the limit."""
-        return (self.matrix[:, self.free :] != 0).any(axis=1)
+        return (self.held_directions != 0).any(axis=1)
 
 
 def find_basis(design: Design, claims: Array | None = None) -> Basis:

@@ -244,7 +244,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
         )
         if basis.held.size:
             fit.boundary.append(describe_empty(self._cells, basis))
-            fit.settings["unbounded"] = basis.matrix[:, basis.free :]
+            fit.settings["unbounded"] = basis.held_directions
         for place, shape in enumerate(self._objective.shapes, width):
             x, name = found.x[place], self.param_names[place]
             if shape.lower == shape.upper:

@@ -105,7 +105,7 @@ class View(PricerView):
         return newcomers.link_prices(self.results, matrices)
 
     def modifications_at(
-        self, level: str | None, values: dict[str, Any], rule: str
+        self, level: str | int | None, values: dict[str, Any], rule: str
     ) -> pd.DataFrame:
         """The modifications, followed by the ``collective`` and the ``premium`` that they link."""
         depth = self.results._depth(level)
