@@ -51,6 +51,35 @@ def test_version_3_holds_a_frequency_and_a_severity():
     assert_allclose(both.predict(THIRD["new"]), THIRD["both"], rtol=1e-9)
 
 
+def test_version_3_gives_the_modifications_that_it_holds():
+    pickles = pickle.loads(gzip.decompress((FIXTURES / "version3" / "pickles.gz").read_bytes()))
+    # A pickle has the rows, from which the totals are worked out anew.
+    for name, level in [("nested", "policy"), ("nested", "sector"), ("crossed", "model")]:
+        loaded = cm.load(FIXTURES / "version3" / f"{name}.json")
+        assert_allclose(loaded.modifications(level), pickles[name].modifications(level), rtol=1e-6)
+        assert_allclose(cm.relativities(loaded), cm.relativities(pickles[name]))
+    for name in ("covered", "multiplicative"):
+        with pytest.warns(cm.FitWarning, match="saved by an earlier release"):
+            table = cm.load(FIXTURES / "version3" / f"{name}.json").modifications()
+        assert_allclose(table.modification, pickles[name].modifications().modification)
+
+
+FOURTH = json.loads((FIXTURES / "version4" / "expected.txt").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::credmodels.NegativePremiumWarning")
+def test_version_4_files_and_pickles_open_whole():
+    folder = FIXTURES / "version4"
+    pickles = pickle.loads(gzip.decompress((folder / "pickles.gz").read_bytes()))
+    assert pickles["claim"].layer(2000, 3000) == approx(FOURTH["layer"], rel=1e-9)
+    for name, expected in FOURTH["models"].items():
+        for fit in (cm.load(folder / f"{name}.json"), pickles[name]):
+            assert_allclose(fit.predict(FOURTH["new"]), expected["predictions"], rtol=1e-9)
+            assert_allclose(fit.modifications(), expected["modifications"], rtol=1e-6)
+            assert_allclose(cm.relativities(fit, base="largest"), expected["relativities"], 1e-6)
+            assert fit.check()["ok"][:3].tolist() == expected["checks"]
+
+
 def old(name):
     return cm.load(FIXTURES / "version1_cases" / f"{name}.json")
 
