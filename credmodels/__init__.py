@@ -4,16 +4,16 @@ The public API is the names in ``__all__``, and the attributes of their objects 
 leading underscore. The subpackages' paths are private.
 """
 
-from . import conjugate, datasets, limited_fluctuation, plots
-from ._version import __version__
-from .comparison.backtest import backtest
-from .comparison.likelihood_ratio import lr_test
-from .comparison.ranking import compare
-from .credibility.buhlmann import Buhlmann, BuhlmannStraub, HierarchicalCredibility
-from .credibility.hachemeister import Hachemeister
-from .credibility.multiplicative import MultiplicativeCredibility
-from .credibility.recursive import RecursiveCredibility
-from .errors import (
+from credmodels import _compatibility, conjugate, datasets, limited_fluctuation, plots
+from credmodels._version import __version__
+from credmodels.comparison.backtest import backtest
+from credmodels.comparison.likelihood_ratio import lr_test
+from credmodels.comparison.ranking import compare
+from credmodels.credibility.buhlmann import Buhlmann, BuhlmannStraub, HierarchicalCredibility
+from credmodels.credibility.hachemeister import Hachemeister
+from credmodels.credibility.multiplicative import MultiplicativeCredibility
+from credmodels.credibility.recursive import RecursiveCredibility
+from credmodels.errors import (
     BoundaryWarning,
     ComparisonWarning,
     DataError,
@@ -26,10 +26,10 @@ from .errors import (
     UndefinedMomentError,
     UnmatchedWarning,
 )
-from .files.claims import attach_claims
-from .files.reader import read_table
-from .files.writer import write_table
-from .models.counts import (
+from credmodels.files.claims import attach_claims
+from credmodels.files.reader import read_table
+from credmodels.files.writer import write_table
+from credmodels.models.counts import (
     NegativeBinomialLindley,
     NegativeBinomialLognormal,
     Poisson,
@@ -41,9 +41,9 @@ from .models.counts import (
     PoissonLindley2,
     PoissonLognormal,
 )
-from .models.glmm import GLMMCredibility
-from .models.mixtures import NegativeBinomialMixture, PoissonMixture, TwoPoisson
-from .models.severity import (
+from credmodels.models.glmm import GLMMCredibility
+from credmodels.models.mixtures import NegativeBinomialMixture, PoissonMixture, TwoPoisson
+from credmodels.models.severity import (
     Exponential,
     ExponentialGamma,
     ExponentialGammaLindley,
@@ -52,14 +52,16 @@ from .models.severity import (
     ExponentialLindley2,
     ExponentialLognormal,
 )
-from .models.shaped_severity import Gamma, GammaGamma, Lognormal, Weibull, WeibullGamma
-from .models.tweedie import Tweedie
-from .pricing.bonus_malus import BonusMalus
-from .pricing.loading import load
-from .pricing.relativities import relativities
-from .pricing.scale import BonusMalusScale
-from .reporting.report import write_report
-from .structure import Structure
+from credmodels.models.shaped_severity import Gamma, GammaGamma, Lognormal, Weibull, WeibullGamma
+from credmodels.models.tweedie import Tweedie
+from credmodels.pricing.bonus_malus import BonusMalus
+from credmodels.pricing.loading import load
+from credmodels.pricing.relativities import relativities
+from credmodels.pricing.scale import BonusMalusScale
+from credmodels.reporting.report import write_report
+from credmodels.structure import Structure
+
+_compatibility.keep_old_paths()
 
 NegativeBinomial = PoissonGamma
 Pareto = ExponentialGamma

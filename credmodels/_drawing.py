@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._optional import require
-from ._types import Array
+from credmodels._optional import require
+from credmodels._types import Array
 
 BLUE, RED, GREY = "#2b6a9f", "#c2452d", "#8a8f98"
 #: Plots thin their points to about this many.

@@ -4,9 +4,8 @@ Each function returns the `Structure` of one observation, so ``.premium(n, mean)
 mean after ``n`` observations. Gamma laws take a shape and a rate.
 """
 
-from ._checks import check_positive
-from .errors import UndefinedMomentError
-from .structure import Structure
+from credmodels.errors import UndefinedMomentError, check_positive
+from credmodels.structure import Structure
 
 __all__ = [
     "bernoulli_beta",

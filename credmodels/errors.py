@@ -7,6 +7,9 @@ from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import Any
+
+import numpy as np
 
 _PACKAGE = str(Path(__file__).parent)
 #: Where our warnings go while a partition is worked on, as no user sees a worker's own.
@@ -94,3 +97,21 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
     return f"The choices are {listing(map(repr, folded.values()), 12)}."
+
+
+# Checks on arguments that are not data.
+
+
+def check_whole(name: str, value: object, least: int = 0) -> int:
+    """Refuse anything but a whole number from ``least`` up."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_positive(*, zero: Any = False, **values: Any) -> None:
+    """Refuse parameters that are not positive (or zero, if that is allowed) and finite."""
+    for name, value in values.items():
+        if not (np.isfinite(value) and (value > 0 or (zero and value == 0))):
+            wanted = "not negative" if zero else "positive"
+            raise ValueError(f"{name} must be finite and {wanted}; got {value!r}.")

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy import special
 
-from ._checks import check_positive
-from ._types import Values
-from .errors import DataError, check_choice
+from credmodels._types import Values
+from credmodels.errors import DataError, check_choice, check_positive
 
 __all__ = ["full_credibility", "partial_credibility"]
 

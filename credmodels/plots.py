@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ._drawing import (
+from credmodels._drawing import (
     BLUE,
     GREY,
     RED,
@@ -24,14 +24,14 @@ from ._drawing import (
     literal,
     ticks,
 )
-from ._optional import require
-from ._types import Array
-from .comparison.ranking import named
-from .comparison.scores import score
-from .errors import DataError
-from .estimation.inference import critical_value
-from .estimation.view import View
-from .pricing.relativities import relativities
+from credmodels._optional import require
+from credmodels._types import Array
+from credmodels.comparison.ranking import named
+from credmodels.comparison.scores import score
+from credmodels.errors import DataError
+from credmodels.estimation.inference.wald import critical_value
+from credmodels.estimation.view import View
+from credmodels.pricing.relativities import relativities
 
 __all__ = [
     "bonus_malus_curves",

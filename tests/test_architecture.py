@@ -1,6 +1,7 @@
 """Imports run one way, and the upper layers know a fit only through its contract."""
 
 import ast
+import collections
 import doctest
 import graphlib
 import importlib
@@ -24,8 +25,8 @@ TREES = {
 UPPER = ("comparison", "pricing", "plots", "reporting", "cli")
 MODELS = sorted({case.model for case in cases.ALL}, key=str)
 LAYERS = [
-    "_version _types _text _optional _cached _checks errors",
-    "_tables _drawing",
+    "_version _types _text _optional _cached _compatibility errors",
+    "_drawing",
     "structure",
     "distributions conjugate limited_fluctuation",
     "data",
@@ -44,9 +45,11 @@ LAYERS = [
 def imports(parts, types=True):
     """The modules that one imports, with or without those that only its annotations name."""
     for node in ast.walk(TREES[parts]) if types else TREES[parts].body:
-        if isinstance(node, ast.ImportFrom) and node.level:
-            for name in [node.module] if node.module else [each.name for each in node.names]:
-                yield (*parts[: -node.level], *name.split("."))
+        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "credmodels":
+            module = tuple(node.module.split(".")[1:])
+            for name in node.names:
+                inside = (*module, name.name)
+                yield inside if inside in TREES or not module else module
 
 
 def test_imports_run_one_way():
@@ -72,6 +75,11 @@ def test_the_upper_layers_use_the_contract_alone(parts):
                 tested = names.get(getattr(each, "id", None))
                 ours = inspect.isclass(tested) and issubclass(tested, Model | Pricer)
                 assert not ours or tested in (Model, Pricer, Results), ast.unparse(node)
+
+
+def test_no_folder_is_crowded():
+    folders = collections.Counter(parts[:-1] for parts in TREES if not parts[-1].startswith("__"))
+    assert max(folders.values()) <= 12, folders.most_common(1)
 
 
 def test_the_contract_is_abstract():

@@ -10,7 +10,7 @@ from pytest import approx
 import credmodels as cm
 from credmodels.comparison.backtest import out_of_sample
 from credmodels.comparison.scores import score
-from credmodels.estimation.bands import periods
+from credmodels.estimation.diagnostics.bands import periods
 from credmodels.estimation.view import View
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

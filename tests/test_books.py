@@ -16,7 +16,8 @@ from pytest import approx
 from scipy import stats
 
 import credmodels as cm
-from credmodels.cli import candidates, main
+from credmodels.cli import main
+from credmodels.cli.rating import candidates
 
 FLEETS = "--groups fleet --exposure vehicles"
 BOTH = "--formula claims~area --severity amount~1 --exposure vehicles --model PoissonGamma"

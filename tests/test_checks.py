@@ -89,7 +89,7 @@ def test_a_few_rows_stand_for_a_large_book(monkeypatch):
         return chance(model.fit())
 
     few = measured()
-    monkeypatch.setattr("credmodels.estimation.balance._STRATA", 10**6)
+    monkeypatch.setattr("credmodels.estimation.diagnostics.balance._STRATA", 10**6)
     assert 0 < few == approx(measured(), abs=0.02)
 
 

@@ -134,7 +134,7 @@ def test_the_default_scheduler_of_threads_does_not_deadlock(model, tmp_path):
 
 
 def test_risks_that_are_whole_are_not_shuffled(monkeypatch):
-    monkeypatch.setattr("credmodels.data.partitions.shuffled", None)
+    monkeypatch.setattr("credmodels.data.partitioned.partitions.shuffled", None)
     data = portfolio()
     for order in (data.policy, data.policy.str[1:].astype(int)):
         agree(*both(cm.PoissonGamma, "claims ~ age", data.loc[order.sort_values().index], **PANEL))
@@ -206,7 +206,7 @@ def test_what_partitions_cannot_do_is_refused():
 @pytest.mark.filterwarnings("ignore::credmodels.NegativePremiumWarning")
 @pytest.mark.parametrize("model", [cm.PoissonGamma, cm.BuhlmannStraub])
 def test_very_many_risks_are_joined_and_saved_apart(model, monkeypatch, tmp_path):
-    monkeypatch.setattr("credmodels.estimation.spread.MANY", 100)
+    monkeypatch.setattr("credmodels.estimation.predicting.partitioned.MANY", 100)
     data = portfolio().assign(policy=lambda d: d.policy.str[1:].str.zfill(4))
     whole, parts = both(model, "claims ~ age", data, **PANEL)
     new = data[::3].assign(policy=lambda d: d.policy.astype(int) + 50 * (d.year > 2))

@@ -4,6 +4,8 @@ import gzip
 import json
 import pickle
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import cases
@@ -62,6 +64,17 @@ def test_version_3_gives_the_modifications_that_it_holds():
         with pytest.warns(cm.FitWarning, match="saved by an earlier release"):
             table = cm.load(FIXTURES / "version3" / f"{name}.json").modifications()
         assert_allclose(table.modification, pickles[name].modifications().modification)
+
+
+def test_pickles_that_name_moved_modules_open_in_a_new_process():
+    code = """
+import gzip, pickle, sys
+saved = pickle.load(gzip.open(sys.argv[1]))
+assert abs(saved["fit"].predict({"year": 2}).item() / saved["price"] - 1) < 1e-12
+assert saved["gof"].pvalue == saved["pvalue"] and saved["distribution"].mean() > 0
+"""
+    path = FIXTURES / "version3_paths" / "pickles.gz"
+    subprocess.run([sys.executable, "-c", code, path], check=True)
 
 
 FOURTH = json.loads((FIXTURES / "version4" / "expected.txt").read_text())

@@ -255,9 +255,9 @@ def test_blocks_and_caching_change_nothing(model, monkeypatch):
         ).fit()
 
     whole = fit()
-    monkeypatch.setattr("credmodels.models.mixed.blocks._BLOCK_ROWS", 16)
-    monkeypatch.setattr("credmodels.models.mixed.blocks._CACHE", 0)
-    monkeypatch.setattr("credmodels.data.design.CHUNK", 64)
+    monkeypatch.setattr("credmodels.models.mixed.engine.blocks._BLOCK_ROWS", 16)
+    monkeypatch.setattr("credmodels.models.mixed.engine.blocks._CACHE", 0)
+    monkeypatch.setattr("credmodels.data.formula.design.CHUNK", 64)
     pieces = fit()
     assert_allclose([pieces.params, pieces.bse], [whole.params, whole.bse], rtol=1e-5)
 
@@ -293,8 +293,8 @@ def test_a_start_from_a_sample_reaches_the_same_optimum(model, rare, monkeypatch
     data.loc[rare & (data.policy % 300 == 2), "area"] = "island"
     arguments = {"formula": "claims ~ area + x", "data": data, "groups": "policy"}
     plain = model.from_formula(**arguments).fit()
-    monkeypatch.setattr("credmodels.models.mixed.search._HUGE", 1000)
-    monkeypatch.setattr("credmodels.estimation.dispersion._ROWS", 6000)
+    monkeypatch.setattr("credmodels.models.mixed.engine.search._HUGE", 1000)
+    monkeypatch.setattr("credmodels.estimation.diagnostics.dispersion._ROWS", 6000)
     quick = model.from_formula(**arguments).fit()
     assert quick.converged and quick.llf == approx(plain.llf, abs=1e-5)
     assert quick.params.tolist() == approx(plain.params.tolist(), abs=1e-6)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import credmodels as cm
-from credmodels.data.columns import encode
+from credmodels.data.values.columns import encode
 
 
 def build(data, terms="area + power", **options):

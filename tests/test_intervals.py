@@ -81,7 +81,7 @@ def test_an_interval_may_end_on_the_boundary_and_the_summary_shows_it(tmp_path):
 
 
 def test_a_well_known_shape_keeps_walds_interval_and_a_fit_profiles_nothing(monkeypatch):
-    monkeypatch.setattr("credmodels.estimation.profile.Profile.limit", None)
+    monkeypatch.setattr("credmodels.estimation.inference.profile.Profile.limit", None)
     quietly(cm.PoissonGamma.from_formula("y ~ x", panel(0, 0.01), groups="risk")).premiums()
     data = panel(0, 0.8, 3000)
     fit = cm.PoissonGamma.from_formula("y ~ x", data, groups="risk").fit()

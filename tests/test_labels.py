@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import credmodels as cm
-from credmodels.data.columns import encode
+from credmodels.data.values.columns import encode
 
 LONG = 202400000000000000
 padded = "{:04d}".format

@@ -139,7 +139,7 @@ def test_laplace_on_a_level_that_is_nested_is_close_to_exact():
 def test_sparse_and_dense_algebra_agree(model, monkeypatch):
     options = {"groups": "area", "crossed": ["policy", "model"]}
     dense = counts(model, data=cases.data()[:150], **options)
-    monkeypatch.setattr("credmodels.models.mixed.sparse._DENSE", 20)
+    monkeypatch.setattr("credmodels.models.mixed.engine.sparse._DENSE", 20)
     assert dense.model.loglike(dense.params) == approx(dense.llf, abs=1e-7)
     assert_allclose(dense.model.predict(dense.params), dense.fittedvalues, rtol=1e-7)
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special, stats
 
 from credmodels.data.response import COUNT
-from credmodels.distributions.differences import differentiate
 from credmodels.distributions.shapes import Shape
-from credmodels.estimation.likelihood import LikelihoodModel
-from credmodels.estimation.objective import Objective
-from credmodels.estimation.optimiser import Point
+from credmodels.distributions.special import differentiate
+from credmodels.estimation.fitting.likelihood import LikelihoodModel
+from credmodels.estimation.fitting.objective import Objective
+from credmodels.estimation.fitting.optimiser import Point
 from credmodels.estimation.predicting.price import Price, quote
 from credmodels.estimation.predicting.reading import read_rows, risk_rows
 from credmodels.estimation.predicting.tables import Credibility
@@ -70,10 +70,12 @@ class HalvesResults(Results):
         return Price(prior * level, prior**2 * (gap**2 - (level - 1) ** 2))
 
     def _risk_rows(self, depth):
-        return risk_rows(self, depth, offset=np.log(self._own["s"] / self._own["weight"]))
+        return risk_rows(
+            self, depth, offset=np.log(self._risk_statistics["s"] / self._risk_statistics["weight"])
+        )
 
     def _credibility(self, depth, rows, premium):
-        risks = self._own
+        risks = self._risk_statistics
         z = risks["s"] / (risks["s"] + self.params["gap"] ** -2)
         return Credibility(risks["total"] / risks["weight"], z, np.sqrt(premium.mse))
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..errors import DataError
-from ..files.reader import TableFile
-from ..files.writer import as_csv, write_table
-from ..storage.document import drafted
+from credmodels.errors import DataError
+from credmodels.files.reader import TableFile
+from credmodels.files.writer import as_csv, write_table
+from credmodels.storage.document import drafted
 
 
 def progress(message: str = "") -> None:

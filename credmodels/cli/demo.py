@@ -5,11 +5,11 @@ import warnings
 
 import pandas as pd
 
-from .. import datasets
-from ..comparison.ranking import compare
-from ..errors import BoundaryWarning
-from ..models import counts, mixtures, severity
-from ..pricing.bonus_malus import BonusMalus
+from credmodels import datasets
+from credmodels.comparison.ranking import compare
+from credmodels.errors import BoundaryWarning
+from credmodels.models import counts, mixtures, severity
+from credmodels.pricing.bonus_malus import BonusMalus
 
 
 def demo(options: argparse.Namespace) -> None:

@@ -8,13 +8,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .._version import __version__
-from ..pricing.scale import BonusMalusScale
-from .console import say
-from .demo import demo
-from .inputs import CLAIMS, ROLES
-from .predict import predict
-from .rate import rate
+from credmodels._version import __version__
+from credmodels.cli.console import say
+from credmodels.cli.demo import demo
+from credmodels.cli.predict import predict
+from credmodels.cli.rating.command import rate
+from credmodels.cli.rating.inputs import CLAIMS, ROLES
+from credmodels.pricing.scale import BonusMalusScale
 
 
 class _Parser(argparse.ArgumentParser):

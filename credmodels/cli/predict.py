@@ -6,15 +6,23 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.grouping import find_labels, locate
-from ..data.layout import Layout
-from ..data.schema import ColumnType
-from ..errors import DataError, suggestion
-from ..estimation.results import Results
-from ..estimation.view import View
-from ..files.writer import check_suffix
-from ..pricing.loading import load
-from .console import check_outputs, emit, is_workbook, number_or_name, open_table, progress, say
+from credmodels.cli.console import (
+    check_outputs,
+    emit,
+    is_workbook,
+    number_or_name,
+    open_table,
+    progress,
+    say,
+)
+from credmodels.data.grouping import find_labels, locate
+from credmodels.data.layout import Layout
+from credmodels.data.values.schema import ColumnType
+from credmodels.errors import DataError, suggestion
+from credmodels.estimation.results import Results
+from credmodels.estimation.view import View
+from credmodels.files.writer import check_suffix
+from credmodels.pricing.loading import load
 
 
 def predict(options: argparse.Namespace) -> None:

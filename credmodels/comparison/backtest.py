@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import check_whole
-from .._types import Array
-from ..data.columns import column, combine, refuse
-from ..data.portfolio import Portfolio
-from ..errors import ComparisonWarning, DataError, DroppedRowsWarning, warn
-from ..estimation import bands
-from ..estimation.view import ModelView, View
-from .ranking import named
-from .scores import Basis, Scores, finest_risks
+from credmodels._types import Array
+from credmodels.comparison.ranking import named
+from credmodels.comparison.scores import Basis, Scores, finest_risks
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.values.columns import column, combine, refuse
+from credmodels.errors import ComparisonWarning, DataError, DroppedRowsWarning, check_whole, warn
+from credmodels.estimation.diagnostics import bands
+from credmodels.estimation.view import ModelView, View
 
 #: Up to so many rows, counted ones included, the folds come from one shuffle of them all.
 _SHUFFLED = 10**7

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 
 from scipy import special
 
-from .._types import Seed
-from ..distributions.shapes import Position
-from ..errors import ComparisonWarning, DataError, warn
-from ..estimation.bootstrap import bootstrap_pvalue, report_failures, simulated_statistics
-from ..estimation.comparability import require_same_data
-from ..estimation.nesting import position_in
-from ..estimation.results import Results
-from .ranking import named
+from credmodels._types import Seed
+from credmodels.comparison.ranking import named
+from credmodels.distributions.shapes import Position
+from credmodels.errors import ComparisonWarning, DataError, warn
+from credmodels.estimation.inference.bootstrap import (
+    bootstrap_pvalue,
+    report_failures,
+    simulated_statistics,
+)
+from credmodels.estimation.inference.nesting import position_in, require_same_data
+from credmodels.estimation.results import Results
 
 
 @dataclass(frozen=True)

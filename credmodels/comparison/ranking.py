@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import ComparisonWarning, FitWarning, listing, warn
-from ..estimation.comparability import likelihood_kinds, require_same_data
-from ..estimation.results import Results
-from ..estimation.view import View
-from .scores import score
+from credmodels.comparison.scores import score
+from credmodels.errors import ComparisonWarning, FitWarning, listing, warn
+from credmodels.estimation.inference.nesting import likelihood_kinds, require_same_data
+from credmodels.estimation.results import Results
+from credmodels.estimation.view import View
 
 
 def named(results: Any, check: Callable[[Any, Any], object] = View) -> dict[Any, Any]:

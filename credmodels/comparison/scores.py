@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ..data.portfolio import Portfolio
-from ..data.response import Response
-from ..errors import DataError, DroppedRowsWarning, warn
-from ..estimation.results import Results
-from ..estimation.view import View
+from credmodels._types import Array
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.response import Response
+from credmodels.errors import DataError, DroppedRowsWarning, warn
+from credmodels.estimation.results import Results
+from credmodels.estimation.view import View
 
 
 @dataclass

@@ -8,18 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._cached import cached_property
-from .._checks import check_positive
-from .._types import Array, Column, Values
-from ..data.portfolio import Portfolio
-from ..data.wide import from_table
-from ..distributions.shapes import Shape
-from ..errors import DataError, check_choice
-from ..structure import Structure
-from .model import LinearModel, Variances
-from .nested import Nested
-from .nested_results import NestedResults
-from .remote import RemoteNested, collapsed
+from credmodels._cached import cached_property
+from credmodels._types import Array, Column, Values
+from credmodels.credibility.buhlmann_results import NestedResults
+from credmodels.credibility.engine.nested import NestedCovariance, RemoteNestedCovariance, collapsed
+from credmodels.credibility.linear import LinearModel, Variances
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.wide import from_table
+from credmodels.distributions.shapes import Shape
+from credmodels.errors import DataError, check_choice, check_positive
+from credmodels.structure import Structure
 
 
 class BuhlmannStraub(LinearModel):
@@ -49,7 +47,7 @@ class BuhlmannStraub(LinearModel):
     [2055.0, 1524.0, 1793.0, 1443.0, 1603.0]
     """
 
-    _dependence_class = Nested
+    _dependence_class = NestedCovariance
     _results_class = NestedResults
     _shapes = (Shape("vhm"), Shape("epv"))
 
@@ -82,7 +80,11 @@ class BuhlmannStraub(LinearModel):
 
     @cached_property
     def _dependence(self) -> Any:
-        return RemoteNested.of(self._held, self._parts) if self._parts else super()._dependence
+        return (
+            RemoteNestedCovariance.of(self._held, self._parts)
+            if self._parts
+            else super()._dependence
+        )
 
     def _check(self) -> None:
         # One risk is enough if fit is given k.
@@ -193,7 +195,11 @@ class BuhlmannStraub(LinearModel):
         if isinstance(collective, str):
             check_choice("collective", collective, ("credibility", "exposure"))
             return None
-        if not self._witness.design.is_intercept or not np.isfinite(collective) or method == "reml":
+        if (
+            not self._representative_rows.design.is_intercept
+            or not np.isfinite(collective)
+            or method == "reml"
+        ):
             raise ValueError(
                 "A given collective must be a finite number, for a formula without covariates and "
                 "a method other than 'reml'."
@@ -202,7 +208,7 @@ class BuhlmannStraub(LinearModel):
         return (collective - fitted.coefficients) / fitted.basis[0]
 
     def _poisson_epv(self, method: str, collective: str | float) -> float:
-        rows = self._witness
+        rows = self._representative_rows
         if method in ("ml", "reml") or not rows.design.is_intercept:
             raise ValueError(
                 "within='poisson' is a moment method for a formula without covariates. For a "
@@ -287,7 +293,7 @@ class HierarchicalCredibility(LinearModel):
     [1522.0, 1489.0, 1587.0, 2050.0, 1864.0]
     """
 
-    _dependence_class = Nested
+    _dependence_class = NestedCovariance
     _results_class = NestedResults
 
     _nests = True

@@ -9,25 +9,24 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._checks import check_whole
-from .._types import Array, Column
-from ..data.base_class import average
-from ..data.factors import Factor
-from ..data.labels import spell
-from ..data.portfolio import Portfolio, variables
-from ..data.sources import Source
-from ..distributions.shapes import Shape
-from ..errors import DataError, check_choice
-from ..estimation.predicting.price import Price
-from ..estimation.predicting.reading import risk_rows
-from ..estimation.predicting.rows import NEW, PricingRows, Risks
-from ..estimation.predicting.tables import Credibility, premium_table
-from ..structure import Structure
-from .free_results import RULES
-from .gaussian import Sample
-from .model import LinearModel, Variances
-from .regression import PartRegression, Regression, symmetric, times
-from .results import Effects, LinearResults
+from credmodels._types import Array, Column
+from credmodels.credibility.engine.gaussian import Sample
+from credmodels.credibility.engine.regression import PartRegression, Regression, symmetric, times
+from credmodels.credibility.linear import LinearModel, Variances
+from credmodels.credibility.linear_results import Effects, LinearResults
+from credmodels.credibility.results import RULES
+from credmodels.data.formula.base_class import average
+from credmodels.data.formula.factors import Factor
+from credmodels.data.portfolio import Portfolio, variables
+from credmodels.data.sources import Source
+from credmodels.data.values.labels import spell
+from credmodels.distributions.shapes import Shape
+from credmodels.errors import DataError, check_choice, check_whole
+from credmodels.estimation.predicting.price import Price
+from credmodels.estimation.predicting.reading import risk_rows
+from credmodels.estimation.predicting.rows import NEW, PricingRows, Risks
+from credmodels.estimation.predicting.tables import Credibility, premium_table
+from credmodels.structure import Structure
 
 
 class HachemeisterResults(LinearResults):
@@ -98,7 +97,7 @@ class HachemeisterResults(LinearResults):
 
     @property
     def _latest_factors(self) -> list[Factor]:
-        return super()._latest_factors if "to_latest" in self._own else []
+        return super()._latest_factors if "to_latest" in self._risk_statistics else []
 
     def _point(self, exog: Any) -> Array:
         layout = self.model._layout
@@ -129,7 +128,7 @@ class HachemeisterResults(LinearResults):
         check_choice("rule", rule, RULES)
         if exog is None:
             return self._premiums_of(0, rule)
-        point = np.broadcast_to(self._point(exog), self._own["x"].shape)
+        point = np.broadcast_to(self._point(exog), self._risk_statistics["x"].shape)
         rows = risk_rows(self, 0, self._from_basis(point))
         return premium_table(self, 0, rows, rule, period=self._name(exog))
 

@@ -10,20 +10,18 @@ import numpy as np
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._cached import cached_property
-from .._checks import check_positive, check_whole
-from .._types import Array, Column, State, Values
-from ..data.basis import Basis, describe_empty, find_basis, regress
-from ..distributions.shapes import Shape
-from ..errors import DataError, check_choice, warn
-from ..estimation.optimiser import Report
-from ..estimation.record import Fit
-from .crossed import coordinate_covariance, solve_at, solve_crossed, variance_covariance
-from .free import FreeModel
-from .gaussian import Sample, masses, ratios
-from .multiplicative_results import MultiplicativeResults
-from .nested import Nested
-from .ohlsson import (
+from credmodels._cached import cached_property
+from credmodels._types import Array, Column, State, Values
+from credmodels.credibility.base import DistributionFreeModel
+from credmodels.credibility.engine.crossed import (
+    coordinate_covariance,
+    solve_at,
+    solve_crossed,
+    variance_covariance,
+)
+from credmodels.credibility.engine.gaussian import Sample, masses, ratios
+from credmodels.credibility.engine.nested import NestedCovariance
+from credmodels.credibility.engine.ohlsson import (
     MOST_PASSES,
     TOLERANCE,
     Ohlsson,
@@ -35,6 +33,12 @@ from .ohlsson import (
     no_relativities,
     over_tariff,
 )
+from credmodels.credibility.multiplicative_results import MultiplicativeResults
+from credmodels.data.formula.basis import Basis, describe_empty, find_basis, regress
+from credmodels.distributions.shapes import Shape
+from credmodels.errors import DataError, check_choice, check_positive, check_whole, warn
+from credmodels.estimation.fitting.optimiser import Report
+from credmodels.estimation.record import Fit
 
 _FLOORED = (
     "Some groups have a negative total, and were priced as if they had had no losses, so that no "
@@ -50,7 +54,7 @@ _LARGEST_COORDINATE = 100
 _SAME_INTERCEPT = 1e-8
 
 
-class MultiplicativeCredibility(FreeModel):
+class MultiplicativeCredibility(DistributionFreeModel):
     """A multiplicative tariff with credibility factors, for frequency, severity or loss cost.
 
     Notes
@@ -213,7 +217,7 @@ class MultiplicativeCredibility(FreeModel):
         if self._basis.held.size:
             fit.settings["unbounded"] = self._basis.held_directions
         self._level(fit, ohlsson.glm, solution, balance)
-        return MultiplicativeResults(self, fit)._conclude()
+        return MultiplicativeResults(self, fit)._check_and_warn()
 
     def _check_within(self, within: str | None) -> None:
         if within is None:
@@ -235,7 +239,7 @@ class MultiplicativeCredibility(FreeModel):
         flat = np.ones(len(rows.y))
         plain = over_tariff(rows, rows.groupings, flat, self._options["power"], design)
         matrix = find_basis(plain.design).matrix
-        Nested(Sample(plain, matrix, np.zeros(len(matrix)))).check_identified()
+        NestedCovariance(Sample(plain, matrix, np.zeros(len(matrix)))).check_identified()
 
     def _glm(self, basis: Array, free: int) -> TariffGLM:
         baseline = self._baseline if self.k_constant else None
@@ -312,7 +316,7 @@ class MultiplicativeCredibility(FreeModel):
         (step,) = solution.steps
         tariff = glm.tariff(solution.coordinates)
         relative = over_tariff(rows, rows.groupings, tariff, glm.power, rows.design)
-        nested = Nested(Sample(relative, glm.basis, np.zeros(len(glm.basis))))
+        nested = NestedCovariance(Sample(relative, glm.basis, np.zeros(len(glm.basis))))
         products = nested.reduce(step.theta)[1][: glm.free, : glm.free]
         return step.theta[-1] / step.mean**2 * np.linalg.pinv(products)
 

@@ -7,26 +7,46 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._types import Array, Column
-from ..data.portfolio import Portfolio
-from ..errors import DataError, check_choice
-from ..estimation.dispersion import Dispersion
-from ..estimation.inference import critical_value
-from ..estimation.predicting.linear import or_linear
-from ..estimation.predicting.price import Price, price, quote
-from ..estimation.predicting.reading import read_rows, risk_rows
-from ..estimation.predicting.rows import PricingRows, Risks
-from ..estimation.predicting.tables import Credibility
-from ..estimation.prediction import Prediction
-from ..estimation.summary import Table, structure_table
-from ..structure import Structure
-from .free import UNSCALED, cap_note, poisson_dispersion
-from .free_results import RULES, FreeResults
-from .multiplicative_risks import risk_statistics
+from credmodels._types import Array, Column
+from credmodels.credibility.base import (
+    UNSCALED,
+    DistributionFreeModel,
+    cap_note,
+    poisson_dispersion,
+)
+from credmodels.credibility.engine.crossed import with_joint_errors
+from credmodels.credibility.engine.fixed_point import fixed_point
+from credmodels.credibility.engine.gaussian import masses
+from credmodels.credibility.engine.nested import NestedCovariance
+from credmodels.credibility.engine.ohlsson import (
+    MOST_PASSES,
+    TOLERANCE,
+    Step,
+    credibility_steps,
+    log_relativities,
+    no_relativities,
+    passes_remembered,
+    relativities_by_row,
+)
+from credmodels.credibility.results import RULES, DistributionFreeResults
+from credmodels.data.portfolio import Portfolio
+from credmodels.errors import DataError, check_choice, warn
+from credmodels.estimation.diagnostics.dispersion import Dispersion
+from credmodels.estimation.inference.prediction import Prediction
+from credmodels.estimation.inference.wald import critical_value
+from credmodels.estimation.predicting.linear import or_linear
+from credmodels.estimation.predicting.price import Price, price, quote
+from credmodels.estimation.predicting.reading import read_rows, risk_rows
+from credmodels.estimation.predicting.rows import PricingRows, Risks
+from credmodels.estimation.predicting.tables import Credibility
+from credmodels.estimation.record import Fit
+from credmodels.estimation.summary import Table, structure_table
+from credmodels.structure import Structure
 
 
-class MultiplicativeResults(FreeResults):
+class MultiplicativeResults(DistributionFreeResults):
     """A fitted `MultiplicativeCredibility`. With no likelihood, ``llf`` and ``aic`` are NaN."""
 
     _measure, _by_likelihood = "no likelihood", False
@@ -179,7 +199,7 @@ class MultiplicativeResults(FreeResults):
         between = self._variances[self._depth(None)]
         if not self._fit.settings["options"]["within"] or not between:
             return None
-        rows, own = self.model._portfolio, self._own
+        rows, own = self.model._portfolio, self._risk_statistics
         rate = (
             self._expected(rows)
             / rows.get("exposure", 1)
@@ -196,3 +216,74 @@ class MultiplicativeResults(FreeResults):
             return [], [*notes, UNSCALED, *cap_note(self._fit)]
         notes.append("The variances are on the ratio's scale, and the standard errors approximate.")
         return [structure_table(self.structure())], notes + cap_note(self._fit)
+
+
+# What the multiplicative model's prices need to know of each group.
+
+
+def risk_statistics(model: DistributionFreeModel, fit: Fit, portfolio: Portfolio) -> Risks:
+    """Each grouping's labels and statistics: the nested ones, and then the crossed.
+
+    Beside those of `ohlsson.relativities`, a group has its ``weight``; its ``scale``, the average
+    tariff of its rows in the latest period, with the other hierarchies' relativities; and
+    ``above``, the relativity of its parent.
+    """
+    rows = model._capped_and_decayed(portfolio)
+    coefficients = fit.params[: len(model.exog_names)]
+    intercept = coefficients @ model._baseline if model.k_constant else 0.0
+    tariff = np.exp(rows.design.dot(coefficients) + rows.known - intercept)
+    power = model._options["power"]
+    steps = _settle(rows, power, tariff, fit)
+    if rows.crossed:
+        # No intercept was fitted to a history that is given later.
+        centred = bool(model.k_constant) and portfolio is model._rows
+        steps = with_joint_errors(steps, power, centred)
+
+    mass = masses(rows)
+    latest_tariff = np.exp(rows.design.at_latest().dot(coefficients) + rows.known)
+    premium = mass * latest_tariff * np.prod([step.relativity for step in steps], axis=0)
+    risks = []
+    for step in steps:
+        groupings = step.nested.groupings
+        for depth, grouping in enumerate(groupings):
+            weight = grouping.sum(mass)
+            scale = grouping.sum(premium / step.relativity) / weight
+            if depth:
+                above = step.levels[depth - 1]["mean"][grouping.parents(groupings[depth - 1])]
+            else:
+                above = np.ones(len(weight))
+            statistics = step.levels[depth] | {"weight": weight, "scale": scale, "above": above}
+            risks.append((grouping.labels, statistics))
+    return risks
+
+
+def _settle(rows: Portfolio, power: float, tariff: Array, fit: Fit) -> list[Step]:
+    """The credibility steps at the fit's variances. Crossed ones depend on one another."""
+    if np.isnan(np.concatenate(fit.settings["thetas"])).any():
+        raise DataError(
+            "The variances among the parameters are NaN, as after fit(k=) on one row a risk, so "
+            "they do not say how credible a risk is. Use that fit's own predict, or give any two "
+            "variances whose ratio is the credibility constant."
+        )
+    steps: list[Step] = []
+
+    def structure(position: int, nested: NestedCovariance) -> tuple[Array, float]:
+        return fit.settings["thetas"][position], fit.settings["means"][position]
+
+    def advance(logs: Array) -> Array:
+        nonlocal steps
+        steps = credibility_steps(rows, power, tariff, relativities_by_row(rows, logs), structure)
+        return log_relativities(steps)
+
+    start = no_relativities(rows)
+    if not rows.crossed:
+        advance(start)
+        return steps
+    memory = passes_remembered(rows)
+    if not fixed_point(advance, start, MOST_PASSES, TOLERANCE / 10, memory=memory).converged:
+        warn(
+            f"The crossed relativities had not settled after {MOST_PASSES} passes, so the "
+            "premiums are not exact. If one grouping lies within another, nest them in groups=.",
+            ConvergenceWarning,
+        )
+    return steps

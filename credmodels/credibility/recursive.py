@@ -10,22 +10,21 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._checks import check_whole
-from .._types import Array, Column, Values
-from ..data.factors import Factor
-from ..data.periods import PLAIN, label_of
-from ..data.portfolio import Portfolio
-from ..distributions.shapes import Shape
-from ..errors import DataError, check_choice
-from ..estimation.predicting.price import Price
-from ..estimation.predicting.reading import risk_rows
-from ..estimation.predicting.rows import PricingRows, Risks
-from ..estimation.predicting.tables import Credibility, premium_table
-from ..structure import Structure
-from .free_results import RULES
-from .kalman import Drift, Lasting
-from .model import LinearModel, Variances
-from .results import Effects, LinearResults
+from credmodels._types import Array, Column, Values
+from credmodels.credibility.engine.kalman import Drift, Lasting
+from credmodels.credibility.linear import LinearModel, Variances
+from credmodels.credibility.linear_results import Effects, LinearResults
+from credmodels.credibility.results import RULES
+from credmodels.data.formula.factors import Factor
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.values.periods import PLAIN, label_of
+from credmodels.distributions.shapes import Shape
+from credmodels.errors import DataError, check_choice, check_whole
+from credmodels.estimation.predicting.price import Price
+from credmodels.estimation.predicting.reading import risk_rows
+from credmodels.estimation.predicting.rows import PricingRows, Risks
+from credmodels.estimation.predicting.tables import Credibility, premium_table
+from credmodels.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -189,7 +188,7 @@ class RecursiveResults(LinearResults):
             return self._premiums_of(0, rule)
         layout = self.model._layout
         time = layout.numbers("time", pd.DataFrame(index=[0]), [time], None)[0]
-        last = self._own["time"].max()
+        last = self._risk_statistics["time"].max()
         if not time >= last:
             least = label_of(last, layout.clock)
             raise ValueError(f"time must be {least} or later. For past periods, use predict.")
@@ -197,11 +196,11 @@ class RecursiveResults(LinearResults):
 
     @property
     def _coming_period(self) -> float:
-        return self._own["time"].max() + self._fit.settings["period"]
+        return self._risk_statistics["time"].max() + self._fit.settings["period"]
 
     @property
     def _latest_factors(self) -> list[Factor]:
-        return super()._latest_factors if "to_latest" in self._own else []
+        return super()._latest_factors if "to_latest" in self._risk_statistics else []
 
     def _premiums_of(self, depth: int, rule: str = "bayes") -> pd.DataFrame:
         return self._premiums_in(self._coming_period, rule)
@@ -222,12 +221,12 @@ class RecursiveResults(LinearResults):
         return replace(rows, time=np.full(len(rows), time))
 
     def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
-        effects, z = self._carry(self._own, rows.experience.places(0), rows.time)
+        effects, z = self._carry(self._risk_statistics, rows.experience.places(0), rows.time)
         x = self._in_basis(rows)
         if self._lasting:
             deviation = effects.effect / np.maximum(z, 1e-300)
         else:
-            deviation = self._own["deviation"]
+            deviation = self._risk_statistics["deviation"]
         observed = self._prior_mean(x) + deviation
         se = self._se(effects.mse, x - effects.replaced)
         return Credibility(self._loading * observed, np.minimum(z, 1), self._loading * se)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ..errors import DataError, UnmatchedWarning, warn
-from .columns import align, combine, encode
-from .labels import FLOAT_LIMIT, match, spell
+from credmodels._types import Array
+from credmodels.data.values.columns import align, combine, encode
+from credmodels.data.values.labels import FLOAT_LIMIT, match, spell
+from credmodels.errors import DataError, UnmatchedWarning, warn
 
 
 @dataclass

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import DataError, FitWarning, warn
-from .grouping import Grouping, group
-from .sources import Source
+from credmodels.data.grouping import Grouping, group
+from credmodels.data.sources import Source
+from credmodels.errors import DataError, FitWarning, warn
 
 
 def from_bars(source: Source) -> tuple[list[str], list[str]]:

@@ -10,18 +10,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array, Column
-from ..errors import DataError, ReadWarning, listing, warn
-from .columns import align, as_frame, numbers, refuse, to_pandas
-from .design import Coding, Design
-from .factors import Factor
-from .grouping import find_labels
-from .origins import origin
-from .periods import PLAIN, read_times
-from .portfolio import Portfolio, assemble, cleaned, needed, variables
-from .response import Response
-from .rules import check_role, describe, if_blank
-from .sources import Source
+from credmodels._types import Array, Column
+from credmodels.data.formula.design import Coding, Design
+from credmodels.data.formula.factors import Factor
+from credmodels.data.grouping import find_labels
+from credmodels.data.origins import origin
+from credmodels.data.portfolio import Portfolio, assemble, cleaned, needed, variables
+from credmodels.data.response import Response
+from credmodels.data.sources import Source
+from credmodels.data.values.columns import (
+    align,
+    as_frame,
+    check_role,
+    describe,
+    if_blank,
+    numbers,
+    refuse,
+    to_pandas,
+)
+from credmodels.data.values.periods import PLAIN, read_times
+from credmodels.errors import DataError, ReadWarning, listing, warn
 
 
 @dataclass

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Column
-from ..errors import DataError, UnmatchedWarning, outside_frame, warn
-from .columns import align, encode, to_pandas
-from .labels import match
-from .sources import Source
+from credmodels._types import Column
+from credmodels.data.sources import Source
+from credmodels.data.values.columns import align, encode, to_pandas
+from credmodels.data.values.labels import match
+from credmodels.errors import DataError, UnmatchedWarning, outside_frame, warn
 
 
 def origin(value: Column, source: Source) -> tuple[str | None, bool]:

@@ -9,17 +9,25 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._types import Array, Column
-from ..errors import DataError, DroppedRowsWarning, listing, warn
-from .aliases import without_aliases
-from .columns import column, numbers, plain, refuse
-from .design import Coding, Design, learn_design
-from .factors import Factor
-from .grouping import Grouping, group, nest
-from .periods import PLAIN, read_times
-from .response import Response
-from .rules import check_role, describe, if_blank, unobserved
-from .sources import Source
+from credmodels._types import Array, Column
+from credmodels.data.formula.basis import without_aliases
+from credmodels.data.formula.design import Coding, Design, learn_design
+from credmodels.data.formula.factors import Factor
+from credmodels.data.grouping import Grouping, group, nest
+from credmodels.data.response import Response
+from credmodels.data.sources import Source
+from credmodels.data.values.columns import (
+    check_role,
+    column,
+    describe,
+    if_blank,
+    numbers,
+    plain,
+    refuse,
+    unobserved,
+)
+from credmodels.data.values.periods import PLAIN, read_times
+from credmodels.errors import DataError, DroppedRowsWarning, listing, warn
 
 NOTHING = "The data has no rows that can be used"
 

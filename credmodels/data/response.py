@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._types import Array
-from .columns import refuse
-from .rules import CORRECT
+from credmodels._types import Array
+from credmodels.data.values.columns import CORRECT, refuse
 
 
 @dataclass(frozen=True)

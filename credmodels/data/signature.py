@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array, State
-from .portfolio import Portfolio
+from credmodels._types import Array, State
+from credmodels.data.portfolio import Portfolio
 
 
 def features(values: Array) -> Array:

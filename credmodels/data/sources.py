@@ -11,13 +11,20 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._types import Array, Column, Values
-from ..errors import DataError, listing
-from .bars import Bar, split_bars
-from .columns import align, as_frame, column, is_dask, numbers, refuse, to_pandas
-from .expressions import BUILTINS, names_in
-from .factors import Factor
-from .grouping import find_labels
+from credmodels._types import Array, Column, Values
+from credmodels.data.formula.expressions import BUILTINS, Bar, names_in, split_bars
+from credmodels.data.formula.factors import Factor
+from credmodels.data.grouping import find_labels
+from credmodels.data.values.columns import (
+    align,
+    as_frame,
+    column,
+    is_dask,
+    numbers,
+    refuse,
+    to_pandas,
+)
+from credmodels.errors import DataError, listing
 
 
 @dataclass

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ..errors import DataError
-from .columns import as_frame, column, numbers
-from .labels import spell
-from .periods import column_periods
+from credmodels._types import Array
+from credmodels.data.values.columns import as_frame, column, numbers
+from credmodels.data.values.labels import spell
+from credmodels.data.values.periods import column_periods
+from credmodels.errors import DataError
 
 
 def to_long(

@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from .._checks import check_whole
-from .._types import Seed
-from ..distributions.mixing import LAWS
-from ..errors import check_choice
+from credmodels._types import Seed
+from credmodels.distributions.mixing import LAWS
+from credmodels.errors import check_choice, check_whole
 
 _AREAS = {"city": 1.0, "rural": 0.7, "town": 0.85}
 _AGES = {"adult": 1.0, "senior": 0.9, "young": 1.6}

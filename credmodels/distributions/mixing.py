@@ -7,12 +7,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._types import Array, Values
-from .differences import differentiate
-from .quadrature import Conditional, Nodes, Tilt, across, integrate, place
-from .shapes import Position, Shape, bounds, to_internal, to_natural
-from .special import centred, normalise
-from .terms import EXACT, Mesh, Terms
+from credmodels._types import Array, Values
+from credmodels.distributions.quadrature import Conditional, Nodes, Tilt, across, integrate, place
+from credmodels.distributions.shapes import Position, Shape, bounds, to_internal, to_natural
+from credmodels.distributions.special import centred, differentiate, normalise
+from credmodels.distributions.terms import EXACT, Mesh, Terms
 
 #: The laws that `GLMMCredibility` offers, by name.
 LAWS: dict[str, type[MixingLaw]] = {}

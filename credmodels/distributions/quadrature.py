@@ -12,9 +12,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import special
 
-from .._types import Array, Values
-from .special import TINY, log_rise, normalise
-from .terms import Mesh, Rows, Terms
+from credmodels._types import Array, Values
+from credmodels.distributions.special import TINY, log_rise, normalise
+from credmodels.distributions.terms import Mesh, Rows, Terms
 
 _MAX_NODES = 4096
 #: Beyond this, ``exp(u)`` times a statistic could overflow.
@@ -261,3 +261,10 @@ def integrate(
 
 def _mean(values: Array, weights: Array) -> Array:
     return np.einsum("...qr,qr->...r", values, weights)
+
+
+def lognormal_nodes(variance: Array) -> tuple[Array, Array]:
+    """Factors (7, R) with mean one and this variance of their log, and their probabilities."""
+    points, weights = (each[:, None] for each in special.roots_hermitenorm(7))
+    variance = np.maximum(variance, 0)
+    return np.exp(np.sqrt(variance) * points - variance / 2), weights / weights.sum()

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from .._types import Array
+from credmodels._types import Array
 
 #: How an infinite parameter is reported. A finite number keeps ratios, such as the mean
 #: alpha / tau, and gives the limiting distribution to double precision.

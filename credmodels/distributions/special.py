@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._types import Array, Values
+from credmodels._types import Array, Values
 
 #: Stands in for a zero variance: every formula in ``v`` is at its limit here.
 TINY = 1e-100
@@ -135,3 +135,66 @@ def first_whole(beyond: Callable[[Array, Array], Array], low: Array) -> Array:
         above = beyond(trial, at)
         high[at[above]], low[at[~above]] = trial[above], trial[~above]
     return high
+
+
+# Finite differences that respect bounds.
+
+
+def differentiate(
+    function: Callable[[Array], Values],
+    x: Array,
+    steps: Values,
+    lower: Values = -np.inf,
+    upper: Values = np.inf,
+    *,
+    value: Values = None,
+    mixed: bool = True,
+) -> tuple[Array, Array]:
+    """First and second derivatives of an array-valued function, on the leading axes.
+
+    Near a bound the stencil moves inside, and the first derivative is extrapolated back.
+    ``value`` is the function at ``x``, if known. Without ``mixed``, mixed partials are left zero.
+    ``x`` may have a column for each of the R risks on the function's last axis.
+    """
+    steps = np.broadcast_to(steps, x.shape)
+    centre = np.clip(x.T, lower + steps.T, upper - steps.T).T
+    if value is None or (centre != x).any():
+        value = function(centre)
+    moves = [(steps.T * unit).T for unit in np.eye(len(x))]
+    first = np.empty((len(x), *np.shape(value)))
+    second = np.zeros((len(x), *first.shape))
+    bends = []
+    for i, step in enumerate(steps):
+        up, down = function(centre + moves[i]), function(centre - moves[i])
+        bends.append((up - value) + (down - value))
+        first[i], second[i, i] = (up - down) / (2 * step), bends[i] / step**2
+        for j in range(i if mixed else 0):
+            move = moves[i] + moves[j]
+            bend = (function(centre + move) - value) + (function(centre - move) - value)
+            second[i, j] = second[j, i] = (bend - bends[i] - bends[j]) / (2 * step * steps[j])
+    if (centre != x).any():
+        first += sum(back * bend for back, bend in zip(x - centre, second, strict=True))
+    return first, second
+
+
+# A small tail probability as the integral of its own density, so that it keeps its digits.
+
+#: Below this, one less the other tail has lost two digits or more.
+FAR = 0.01
+
+
+def tail_integral(log_density: Callable[[Array], Array], start: Array, upward: bool) -> Array:
+    """The integral from each ``start`` to infinity, up or down, of a density that falls that way.
+
+    With the distance ``unit·exp(v - exp(-v))``, the integrand falls doubly exponentially at both
+    ends of v, and the trapezoidal rule converges geometrically (Takahasi and Mori 1974).
+    """
+    with np.errstate(all="ignore"):
+        low, here, high = log_density(start + np.array([[-1e-3], [0], [1e-3]]))
+        unit = 1e-3 / (np.abs(high - low) / 2 + np.sqrt(np.abs(high + low - 2 * here)) + 1e-9)
+        v = np.arange(-3.6, 6.1, 0.1)[:, None]
+        distance = np.nan_to_num(np.minimum(unit, 100)) * np.exp(v - np.exp(-v))
+        # No float is much beyond exp(700).
+        at = np.minimum(start + distance, 700) if upward else start - distance
+        values = np.exp(log_density(at)) * (at < 700) * distance * (1 + np.exp(-v))
+    return 0.1 * np.nan_to_num(values).sum(axis=0)

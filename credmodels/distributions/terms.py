@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._cached import cached_property
-from .._types import Array, Values
+from credmodels._cached import cached_property
+from credmodels._types import Array, Values
 
 
 def _ones() -> Array:

@@ -14,23 +14,22 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from .._cached import cached_property
-from .._types import Array, Column, State, Values
-from ..data import sources
-from ..data.expressions import caller_namespace
-from ..data.hierarchy import from_bars
-from ..data.portfolio import Portfolio
-from ..data.signature import added, features, signature
-from ..data.tasks import gather
-from ..distributions.shapes import Shape
-from ..errors import DataError, FormatError
-from ..storage import layout as stored
-from ..storage.document import unwrap, wrap
-from .arguments import spell_out
-from .habits import not_offered
-from .holder import Holder, sizes
-from .profile import Profile
-from .record import Fit
+from credmodels._cached import cached_property
+from credmodels._types import Array, Column, State, Values
+from credmodels.data import sources
+from credmodels.data.formula.expressions import caller_namespace
+from credmodels.data.hierarchy import from_bars
+from credmodels.data.partitioned.tasks import gather
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.signature import added, features, signature
+from credmodels.distributions.shapes import Shape
+from credmodels.errors import DataError, FormatError
+from credmodels.estimation.inference.profile import Profile
+from credmodels.estimation.model_data import Holder, sizes
+from credmodels.estimation.options import not_offered, spell_out
+from credmodels.estimation.record import Fit
+from credmodels.storage import layout as stored
+from credmodels.storage.document import unwrap, wrap
 
 MODELS: dict[str, type[Model]] = {}
 #: Some editors follow this where they do not follow Self.
@@ -213,7 +212,7 @@ class Model(Holder, GenericLikelihoodModel, ABC):
 
     def _bare(self) -> Self:
         """The model without its rows or their sums, to send to a worker."""
-        other = self._with_rows(self._witness)
+        other = self._with_rows(self._representative_rows)
         other._rows, other._facts = None, self._facts
         other._fingerprints, other._signature = [], None
         return other

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._types import Array
-from ..data.response import Response
+from credmodels._types import Array
+from credmodels.data.response import Response
 
 
 class RatingClass(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._types import Array
-from ..errors import BoundaryWarning, FitWarning, warn
+from credmodels._types import Array
+from credmodels.errors import BoundaryWarning, FitWarning, warn
 
 FLAT = (
     "The likelihood is flat in some direction: other values of the parameters without standard "

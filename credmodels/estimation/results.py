@@ -13,33 +13,40 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._cached import cached_property
-from .._checks import check_whole
-from .._types import Array, Seed, State, Values
-from ..data.base_class import ALL_ZERO
-from ..data.factors import Factor
-from ..data.portfolio import Portfolio
-from ..data.response import Response
-from ..distributions.shapes import Position
-from ..errors import listing, suggestion
-from .bootstrap import bootstrap
-from .checks import Checked
-from .covariance import AS_HC0
-from .dispersion import Dispersion
-from .doubt import Doubt
-from .habits import explained
-from .inference import critical_value
-from .model import Model
-from .predicting import tables
-from .predicting.price import Price, price
-from .predicting.reading import observed_rows
-from .predicting.rows import PricingRows, Risks
-from .predicting.tables import Credibility, Totals
-from .pricer import Pricer
-from .residuals import Residuals
-from .saving import Saved, restore_results
-from .spread import Spread
-from .summary import Frames, Table, Tables, estimate_tables, estimates, facts_table, fit_facts
+from credmodels._cached import cached_property
+from credmodels._types import Array, Seed, State, Values
+from credmodels.data.formula.base_class import ALL_ZERO
+from credmodels.data.formula.factors import Factor
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.response import Response
+from credmodels.distributions.shapes import Position
+from credmodels.errors import check_whole, listing, suggestion
+from credmodels.estimation.diagnostics.checks import Checked
+from credmodels.estimation.diagnostics.dispersion import Dispersion
+from credmodels.estimation.diagnostics.residuals import Residuals
+from credmodels.estimation.inference.bootstrap import bootstrap
+from credmodels.estimation.inference.covariance import AS_HC0
+from credmodels.estimation.inference.intervals import Doubt
+from credmodels.estimation.inference.wald import critical_value
+from credmodels.estimation.model import Model
+from credmodels.estimation.options import rejecting_unknown_keywords
+from credmodels.estimation.predicting import tables
+from credmodels.estimation.predicting.partitioned import Spread
+from credmodels.estimation.predicting.price import Price, price
+from credmodels.estimation.predicting.reading import observed_rows
+from credmodels.estimation.predicting.rows import PricingRows, Risks
+from credmodels.estimation.predicting.tables import Credibility, Totals
+from credmodels.estimation.pricer import Pricer
+from credmodels.estimation.saving import Saved, restore_results
+from credmodels.estimation.summary import (
+    Frames,
+    Table,
+    Tables,
+    estimate_tables,
+    estimates,
+    facts_table,
+    fit_facts,
+)
 
 _FRACTIONS = (
     "freq_weights says how many times a row occurs, but some are fractions, so the fit counts "
@@ -65,7 +72,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
         ]
 
     @property
-    def _own(self) -> dict[str, Array]:
+    def _risk_statistics(self) -> dict[str, Array]:
         """The statistics of the innermost risks."""
         return self._risks[self._depth(None)][1]
 
@@ -272,11 +279,11 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
         """How much the rows of a risk vary, where the model assumes that."""
         return None
 
-    def _keep(self) -> None:
+    def _cache_before_removing_data(self) -> None:
         """Work out what needs the rows, before they go."""
         self._balance, self._best_limits(0.05), self._wider()
 
-    def _conclude(self) -> Self:
+    def _check_and_warn(self) -> Self:
         """Check the fit against its data, and warn of whatever the user must know."""
         rows = self.model._sample
         copies = rows.get("freq_weights", 1)
@@ -314,7 +321,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
 
     def _risk_predictors(self) -> Array:
         """Each risk's average a-priori linear predictor."""
-        return np.log(np.maximum(self._own["scale"], 1e-300))
+        return np.log(np.maximum(self._risk_statistics["scale"], 1e-300))
 
     @property
     def _coefficients(self) -> Array:
@@ -379,7 +386,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
             warnings.simplefilter("ignore")
             return model.fit(method=self.method, **self._fit.settings.get("options", {}), **options)
 
-    @partial(explained, ignored=("method", "disp", "store"))
+    @partial(rejecting_unknown_keywords, ignored=("method", "disp", "store"))
     def bootstrap(self, nrep: int = 100, *, seed: Seed = 0) -> tuple[pd.Series, pd.Series, Array]:
         """Refit to portfolios of whole risks drawn with replacement.
 

@@ -9,22 +9,22 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-from .._types import State
-from ..data.tasks import gather, hold
-from ..errors import FormatError
-from ..storage import apart, document
-from ..storage.layout import labels_state, restore_labels
-from .model import Model, restore_model
-from .predicting.rows import Risks
-from .predicting.tables import with_totals
-from .record import Fit
+from credmodels._types import State
+from credmodels.data.partitioned.tasks import gather, hold
+from credmodels.errors import FormatError
+from credmodels.estimation.model import Model, restore_model
+from credmodels.estimation.predicting.rows import Risks
+from credmodels.estimation.predicting.tables import with_totals
+from credmodels.estimation.record import Fit
+from credmodels.storage import apart, document
+from credmodels.storage.layout import labels_state, restore_labels
 
 
 class Saved:
     """The part of a fit's results that keeps it."""
 
     _risks: Any
-    _keep: Any
+    _cache_before_removing_data: Any
     _many: Any
     _risk_tables: Any
 
@@ -46,7 +46,7 @@ class Saved:
 
     def _saved_risks(self, rows: bool) -> Risks | None:
         if not rows:
-            self._keep()
+            self._cache_before_removing_data()
         # Without groups each row is a risk, and its statistics would be the raw data.
         if not self.model._layout.groups:
             return None
@@ -63,7 +63,7 @@ class Saved:
 
     def _apart(self, fname: Any) -> State:
         """Write the risks to their own file, and give the state without them."""
-        self._keep()
+        self._cache_before_removing_data()
         tables = (each for piece in hold(self._risk_tables()[0]) for each in gather([piece]))
         fit = replace(
             self._fit, settings=self._fit.settings | {"apart": apart.write(tables, fname)}

@@ -13,8 +13,8 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from .._text import for_csv, for_latex
-from ..structure import Structure
+from credmodels._text import for_csv, for_latex
+from credmodels.structure import Structure
 
 _WIDTH = 78
 

@@ -9,18 +9,18 @@ from typing import Any
 
 import pandas as pd
 
-from .._types import Array, State
-from ..data.design import Coding
-from ..data.portfolio import Portfolio
-from ..data.signature import exposures
-from ..errors import DataError
-from .model import Model
-from .predicting import newcomers, reading
-from .predicting.price import Price, price, quote
-from .predicting.rows import PricingRows, Risks
-from .predicting.tables import modification_table
-from .pricer import Pricer
-from .results import Results
+from credmodels._types import Array, State
+from credmodels.data.formula.design import Coding
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.signature import exposures
+from credmodels.errors import DataError
+from credmodels.estimation.model import Model
+from credmodels.estimation.predicting import newcomers, reading
+from credmodels.estimation.predicting.price import Price, price, quote
+from credmodels.estimation.predicting.rows import PricingRows, Risks
+from credmodels.estimation.predicting.tables import modification_table
+from credmodels.estimation.pricer import Pricer
+from credmodels.estimation.results import Results
 
 
 class PricerView:

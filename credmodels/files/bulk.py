@@ -11,9 +11,9 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from .cells import TEXT, Cells
-from .decoding import chunks
+from credmodels._types import Array
+from credmodels.files.cells import TEXT, Cells
+from credmodels.files.decoding import chunks
 
 #: Ids and dates in one case, which no tidying could change and no word for missing could be.
 _IDS = ("[A-Z_/-]*[0-9][0-9A-Z_/-]*", "[a-z_/-]*[0-9][0-9a-z_/-]*")

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._cached import cached_property
-from .._text import from_csv
-from .._types import Array
-from ..errors import DataError, ReadWarning, warn
+from credmodels._cached import cached_property
+from credmodels._text import from_csv
+from credmodels._types import Array
+from credmodels.errors import DataError, ReadWarning, warn
 
 #: Arrow runs the patterns if it is there, so they keep to what its engine shares with Python's.
 TEXT = pd.StringDtype("pyarrow" if find_spec("pyarrow") else "python")

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_positive
-from .._types import Array
-from ..data.columns import as_frame, column, encode, numbers, refuse
-from ..data.grouping import find_labels
-from ..data.labels import match, spell
-from ..data.periods import calendar, read_dates
-from ..errors import DataError, check_choice, listing
+from credmodels._types import Array
+from credmodels.data.grouping import find_labels
+from credmodels.data.values.columns import as_frame, column, encode, numbers, refuse
+from credmodels.data.values.labels import match, spell
+from credmodels.data.values.periods import calendar, read_dates
+from credmodels.errors import DataError, check_choice, check_positive, listing
 
 _EPOCH, _DAY = pd.Timestamp("1970-01-01"), pd.Timedelta(days=1)
 #: In place of a claim's row: it has none, or only one that the user has left out.

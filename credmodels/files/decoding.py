@@ -8,8 +8,8 @@ from typing import IO
 
 import numpy as np
 
-from .._optional import require
-from ..errors import DataError, ReadWarning, warn
+from credmodels._optional import require
+from credmodels.errors import DataError, ReadWarning, warn
 
 #: The largest file, after decompression. Ten million policy rows take about 0.6 GB.
 MAX_BYTES = 2 * 2**30

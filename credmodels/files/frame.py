@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
-from ..errors import DataError, ReadWarning, listing, warn
-from .cells import Cells, is_number
+from credmodels._types import Array
+from credmodels.errors import DataError, ReadWarning, listing, warn
+from credmodels.files.cells import Cells, is_number
 
 MAX_COLUMNS = 5000
 MAX_CELLS = 500_000_000

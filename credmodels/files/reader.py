@@ -10,13 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import DataError, ReadWarning, check_choice, listing, suggestion, warn
-from .cells import Cells, tidy
-from .frame import Grid, find_columns, find_header
-from .sources import opened
-from .text import from_text
-from .typed import from_typed, stored
-from .workbook import from_workbook
+from credmodels.errors import DataError, ReadWarning, check_choice, listing, suggestion, warn
+from credmodels.files.cells import Cells, tidy
+from credmodels.files.frame import Grid, find_columns, find_header
+from credmodels.files.sources import opened
+from credmodels.files.text import from_text
+from credmodels.files.typed import from_typed, stored
+from credmodels.files.workbook import from_workbook
 
 
 def read_table(

@@ -13,8 +13,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ..errors import DataError, listing
-from .decoding import check_size
+from credmodels.errors import DataError, listing
+from credmodels.files.decoding import check_size
 
 #: How each kind of file begins.
 _KINDS = {

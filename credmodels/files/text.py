@@ -12,12 +12,12 @@ from typing import IO, Any
 
 import pandas as pd
 
-from .._text import from_csv
-from ..errors import DataError, ReadWarning, warn
-from . import bulk
-from .cells import Cells, is_number, tidy
-from .decoding import as_utf8
-from .frame import Grid, check_shape
+from credmodels._text import from_csv
+from credmodels.errors import DataError, ReadWarning, warn
+from credmodels.files import bulk
+from credmodels.files.cells import Cells, is_number, tidy
+from credmodels.files.decoding import as_utf8
+from credmodels.files.frame import Grid, check_shape
 
 #: The rows that are read cell by cell, to decide how to read the others.
 SAMPLE = 1000

@@ -6,12 +6,12 @@ from typing import IO, Any
 
 import pandas as pd
 
-from .._optional import require
-from ..data.columns import plain, to_pandas
-from .cells import Cells
-from .decoding import check_size, decode
-from .frame import check_shape
-from .sources import reading
+from credmodels._optional import require
+from credmodels.data.values.columns import plain, to_pandas
+from credmodels.files.cells import Cells
+from credmodels.files.decoding import check_size, decode
+from credmodels.files.frame import check_shape
+from credmodels.files.sources import reading
 
 
 def from_typed(source: IO[bytes] | Path, kind: str) -> pd.DataFrame:

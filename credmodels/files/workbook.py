@@ -9,12 +9,12 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .._optional import require
-from .._types import Array
-from ..errors import DataError, ReadWarning, listing, suggestion, warn
-from .cells import UNCALCULATED, Cells, tidy
-from .frame import Grid, check_shape
-from .sources import reading
+from credmodels._optional import require
+from credmodels._types import Array
+from credmodels.errors import DataError, ReadWarning, listing, suggestion, warn
+from credmodels.files.cells import UNCALCULATED, Cells, tidy
+from credmodels.files.frame import Grid, check_shape
+from credmodels.files.sources import reading
 
 MAX_WORKBOOK_CELLS = 50_000_000
 _FORMULA = rb"<c ([^>]*)><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v>([^<]*)</v>)?</c>"

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._optional import require
-from .._text import for_csv
-from ..data.columns import refuse, to_pandas
-from ..errors import DataError
-from ..storage.document import write_bytes
+from credmodels._optional import require
+from credmodels._text import for_csv
+from credmodels.data.values.columns import refuse, to_pandas
+from credmodels.errors import DataError
+from credmodels.storage.document import write_bytes
 
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 1_048_575, 16_384, 32_767
 #: What XML cannot hold, which a workbook spells as _x0001_, and text that looks like that spelling.

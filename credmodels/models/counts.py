@@ -7,26 +7,26 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._checks import check_positive
-from .._types import Array, Column, Values
-from ..data.response import COUNT
-from ..data.wide import from_table
-from ..distributions.count_kernels import NegativeBinomialKernel, PoissonKernel
-from ..distributions.finite import PointLaw
-from ..distributions.kernel import Kernel
-from ..distributions.laws import (
+from credmodels._types import Array, Column, Values
+from credmodels.data.response import COUNT
+from credmodels.data.wide import from_table
+from credmodels.distributions.kernels.base import Kernel
+from credmodels.distributions.kernels.counts import NegativeBinomialKernel, PoissonKernel
+from credmodels.distributions.kernels.lindley_odds import LindleyOddsKernel
+from credmodels.distributions.laws import (
     ExponentialLaw,
     GammaLaw,
     InverseGaussianLaw,
     LindleyLaw,
     LognormalLaw,
+    PointLaw,
     TiedLindleyLaw,
 )
-from ..distributions.lindley_odds import LindleyOddsKernel
-from . import lindley
-from .mixed.count_distribution import CountDistribution
-from .mixed.count_results import CountResults
-from .mixed.model import MixedModel
+from credmodels.errors import check_positive
+from credmodels.models import lindley
+from credmodels.models.mixed.frozen.counts import CountDistribution
+from credmodels.models.mixed.model import MixedModel
+from credmodels.models.mixed.results.counts import CountResults
 
 
 class CountModel(MixedModel[CountResults]):

@@ -5,21 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .._types import Array, Column, Values
-from ..data.response import AMOUNT, COUNT, LOSS
-from ..distributions.count_kernels import NegativeBinomialKernel, PoissonKernel
-from ..distributions.covered_kernels import CoveredGammaKernel
-from ..distributions.gamma_kernels import GammaKernel
-from ..distributions.kernel import Kernel
-from ..distributions.laws import GammaLaw
-from ..distributions.mixing import LAWS
-from ..distributions.tweedie import TweedieKernel
-from ..errors import check_choice
-from .counts import PoissonGamma
-from .mixed.count_results import CountResults
-from .mixed.model import MixedModel
-from .mixed.rate_results import LossResults
-from .mixed.severity_results import SeverityResults
+from credmodels._types import Array, Column, Values
+from credmodels.data.response import AMOUNT, COUNT, LOSS
+from credmodels.distributions.kernels.base import Kernel
+from credmodels.distributions.kernels.counts import NegativeBinomialKernel, PoissonKernel
+from credmodels.distributions.kernels.covered import CoveredGammaKernel
+from credmodels.distributions.kernels.gamma import GammaKernel
+from credmodels.distributions.kernels.tweedie import TweedieKernel
+from credmodels.distributions.laws import GammaLaw
+from credmodels.distributions.mixing import LAWS
+from credmodels.errors import check_choice
+from credmodels.models.counts import PoissonGamma
+from credmodels.models.mixed.model import MixedModel
+from credmodels.models.mixed.results.counts import CountResults
+from credmodels.models.mixed.results.rates import LossResults
+from credmodels.models.mixed.results.severity import SeverityResults
 
 _FAMILIES: dict[str, tuple[Any, ...]] = {
     "poisson": (PoissonKernel, COUNT, CountResults),

@@ -5,8 +5,8 @@
 
 import numpy as np
 
-from .._checks import check_positive
-from ..distributions.shapes import HUGE, invert
+from credmodels.distributions.shapes import HUGE, invert
+from credmodels.errors import check_positive
 
 
 def one_parameter(rate: float, relativity: float, name: str) -> tuple[float, float]:

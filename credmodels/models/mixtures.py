@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_positive, check_whole
-from .._types import Array, Column, Values
-from ..distributions.count_kernels import NegativeBinomialKernel, PoissonKernel
-from ..distributions.finite import MAX_COMPONENTS, FiniteLaw
-from ..distributions.kernel import Kernel
-from .counts import CountModel
-from .mixed.count_distribution import CountDistribution
+from credmodels._types import Array, Column, Values
+from credmodels.distributions.kernels.base import Kernel
+from credmodels.distributions.kernels.counts import NegativeBinomialKernel, PoissonKernel
+from credmodels.distributions.laws import MAX_COMPONENTS, FiniteLaw
+from credmodels.errors import check_positive, check_whole
+from credmodels.models.counts import CountModel
+from credmodels.models.mixed.frozen.counts import CountDistribution
 
 
 def _classes(shares: Array, means: Array) -> tuple[float, ...]:

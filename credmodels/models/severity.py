@@ -5,24 +5,24 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from .._checks import check_positive
-from .._types import Array, Column, Values
-from ..data.response import AMOUNT
-from ..distributions.covered_kernels import CoveredGammaKernel
-from ..distributions.finite import PointLaw
-from ..distributions.gamma_kernels import ExponentialKernel, GammaKernel
-from ..distributions.kernel import Kernel
-from ..distributions.laws import (
+from credmodels._types import Array, Column, Values
+from credmodels.data.response import AMOUNT
+from credmodels.distributions.kernels.base import Kernel
+from credmodels.distributions.kernels.covered import CoveredGammaKernel
+from credmodels.distributions.kernels.gamma import ExponentialKernel, GammaKernel
+from credmodels.distributions.laws import (
     GammaLaw,
     InverseGaussianLaw,
     LindleyLaw,
     LognormalLaw,
+    PointLaw,
     TiedLindleyLaw,
 )
-from . import lindley
-from .mixed.model import MixedModel
-from .mixed.severity_distribution import SeverityDistribution
-from .mixed.severity_results import SeverityResults
+from credmodels.errors import check_positive
+from credmodels.models import lindley
+from credmodels.models.mixed.frozen.severity import SeverityDistribution
+from credmodels.models.mixed.model import MixedModel
+from credmodels.models.mixed.results.severity import SeverityResults
 
 
 class SeverityModel(MixedModel[SeverityResults]):

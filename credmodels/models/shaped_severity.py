@@ -7,20 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_positive
-from .._types import Array, Column, Values
-from ..distributions.covered_kernels import CoveredLognormalKernel
-from ..distributions.finite import PointLaw
-from ..distributions.gamma_kernels import GammaKernel
-from ..distributions.kernel import Kernel
-from ..distributions.laws import (
-    GammaLaw,
-)
-from ..distributions.lognormal_kernel import LognormalKernel
-from ..distributions.weibull_kernel import WeibullKernel
-from ..errors import DataError
-from .mixed.severity_distribution import SeverityDistribution
-from .severity import SeverityModel
+from credmodels._types import Array, Column, Values
+from credmodels.distributions.kernels.base import Kernel
+from credmodels.distributions.kernels.covered import CoveredLognormalKernel
+from credmodels.distributions.kernels.gamma import GammaKernel
+from credmodels.distributions.kernels.lognormal import LognormalKernel
+from credmodels.distributions.kernels.weibull import WeibullKernel
+from credmodels.distributions.laws import GammaLaw, PointLaw
+from credmodels.errors import DataError, check_positive
+from credmodels.models.mixed.frozen.severity import SeverityDistribution
+from credmodels.models.severity import SeverityModel
 
 
 class Gamma(SeverityModel):

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .._types import Column, Values
-from ..data.response import LOSS
-from ..distributions.finite import PointLaw
-from ..distributions.kernel import Kernel
-from ..distributions.tweedie import TweedieKernel
-from .mixed.distribution import LossDistribution
-from .mixed.model import MixedModel
-from .mixed.rate_results import LossResults
+from credmodels._types import Column, Values
+from credmodels.data.response import LOSS
+from credmodels.distributions.kernels.base import Kernel
+from credmodels.distributions.kernels.tweedie import TweedieKernel
+from credmodels.distributions.laws import PointLaw
+from credmodels.models.mixed.frozen.base import LossDistribution
+from credmodels.models.mixed.model import MixedModel
+from credmodels.models.mixed.results.rates import LossResults
 
 
 class Tweedie(MixedModel[LossResults]):

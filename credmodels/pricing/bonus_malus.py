@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._tables import claims_table
-from .._types import Array, Values
-from ..data.columns import as_frame
-from ..data.grouping import locate, path_of
-from ..errors import DataError, UndefinedMomentError, check_choice, listing
-from ..estimation.pricer import Pricer
-from ..estimation.results import Results
-from ..estimation.summary import Table, Tables, facts_table, number
-from ..estimation.view import PricerView, View
-from ..storage.document import write_json
+from credmodels._types import Array, Values
+from credmodels.data.grouping import locate, path_of
+from credmodels.data.values.columns import as_frame
+from credmodels.errors import DataError, UndefinedMomentError, check_choice, listing
+from credmodels.estimation.pricer import Pricer
+from credmodels.estimation.results import Results
+from credmodels.estimation.summary import Table, Tables, facts_table, number
+from credmodels.estimation.view import PricerView, View
+from credmodels.storage.document import write_json
+from credmodels.structure import claims_table
 
 _RULES = ("bayes", "buhlmann", "plugin")
 

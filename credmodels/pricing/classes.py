@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ..data.design import Coding
-from ..data.factors import Factor
-from ..data.labels import spell
-from ..errors import DataError
-from ..estimation.view import View
+from credmodels._types import Array
+from credmodels.data.formula.design import Coding
+from credmodels.data.formula.factors import Factor
+from credmodels.data.values.labels import spell
+from credmodels.errors import DataError
+from credmodels.estimation.view import View
 
 #: By the key of each factor, its value.
 RatingClass = Mapping[str, Any]

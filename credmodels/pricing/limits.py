@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array, Values
-from ..data.base_class import counted_quantiles
-from ..estimation.predicting.rows import PricingRows
-from ..estimation.view import View
+from credmodels._types import Array, Values
+from credmodels.data.formula.base_class import counted_quantiles
+from credmodels.estimation.predicting.rows import PricingRows
+from credmodels.estimation.view import View
 
 #: This many different claims are enough to stand for the portfolio's mix of classes.
 _MOST_ROWS = 1000

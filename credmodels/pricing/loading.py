@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
-from ..data.expressions import caller_namespace
-from ..estimation.saving import read_fits
-from .bonus_malus import BonusMalus
+from credmodels.data.formula.expressions import caller_namespace
+from credmodels.estimation.saving import read_fits
+from credmodels.pricing.bonus_malus import BonusMalus
 
 
 def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._types import Array
-from ..data.design import Coding
-from ..data.labels import natural_order
-from ..errors import DataError, check_choice
-from ..estimation.inference import critical_value
-from ..estimation.predicting.newcomers import MAIN
-from ..estimation.results import Results
-from ..estimation.view import View
-from .classes import RatingClass, RatingFactors, Term, design_rows
+from credmodels._types import Array
+from credmodels.data.formula.design import Coding
+from credmodels.data.values.labels import natural_order
+from credmodels.errors import DataError, check_choice
+from credmodels.estimation.inference.wald import critical_value
+from credmodels.estimation.predicting.newcomers import MAIN
+from credmodels.estimation.results import Results
+from credmodels.estimation.view import View
+from credmodels.pricing.classes import RatingClass, RatingFactors, Term, design_rows
 
 #: A class without claims is held about 40 below the others on the log scale, and no real
 #: relativity is as far from one as half of that.

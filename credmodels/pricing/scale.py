@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_positive, check_whole
-from .._types import Array, Values
-from ..errors import UndefinedMomentError
-from ..estimation.pricer import Pricer, RatingClass
-from ..estimation.view import PricerView
-from ..models.counts import Poisson
+from credmodels._types import Array, Values
+from credmodels.errors import UndefinedMomentError, check_positive, check_whole
+from credmodels.estimation.pricer import Pricer, RatingClass
+from credmodels.estimation.view import PricerView
+from credmodels.models.counts import Poisson
 
 MAX_LEVELS = 200
 

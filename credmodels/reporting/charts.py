@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._drawing import BLUE, GREY, RED, axes, literal, ticks
-from ..comparison.scores import Scores
+from credmodels._drawing import BLUE, GREY, RED, axes, literal, ticks
+from credmodels.comparison.scores import Scores
 
 
 def actual_expected(name: str, table: pd.DataFrame, ax: Any) -> Any:

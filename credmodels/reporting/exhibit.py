@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..estimation.view import View
-from ..pricing.scale import BonusMalusScale
+from credmodels.estimation.view import View
+from credmodels.pricing.scale import BonusMalusScale
 
 
 @dataclass

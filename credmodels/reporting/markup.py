@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._optional import require
-from ..errors import DataError, UndefinedMomentError
-from ..estimation.summary import Table, number
+from credmodels._optional import require
+from credmodels.errors import DataError, UndefinedMomentError
+from credmodels.estimation.summary import Table, number
 
 
 def figure(value: Any, digits: int = 4) -> str:

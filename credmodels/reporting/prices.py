@@ -7,17 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._drawing import draw_credibility, draw_premiums, draw_relativities
-from .._types import Values
-from ..data.labels import spell
-from ..estimation.inference import critical_value
-from ..estimation.view import View
-from ..pricing.limits import limit_table
-from ..pricing.relativities import BaseRate, base_rate, combined_relativities, curves, relativities
-from . import charts
-from .exhibit import Exhibit
-from .markup import figure, figures, html_table, text
-from .verdict import money
+from credmodels._drawing import draw_credibility, draw_premiums, draw_relativities
+from credmodels._types import Values
+from credmodels.data.values.labels import spell
+from credmodels.estimation.inference.wald import critical_value
+from credmodels.estimation.view import View
+from credmodels.pricing.limits import limit_table
+from credmodels.pricing.relativities import (
+    BaseRate,
+    base_rate,
+    combined_relativities,
+    curves,
+    relativities,
+)
+from credmodels.reporting import charts
+from credmodels.reporting.exhibit import Exhibit
+from credmodels.reporting.markup import figure, figures, html_table, text
+from credmodels.reporting.verdict import money
 
 #: A table of groups is shown whole up to this length, and else by its percentiles.
 _WHOLE = 25

@@ -14,20 +14,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._version import __version__
-from ..comparison.backtest import ranked
-from ..comparison.ranking import compare, named
-from ..comparison.scores import Scores
-from ..errors import ComparisonWarning, DataError, suggestion
-from ..estimation.checks import TOLERANCE
-from ..estimation.results import Results
-from ..estimation.view import View
-from ..pricing.scale import BonusMalusScale
-from ..storage.document import write_bytes
-from . import charts, prices, sections
-from .exhibit import Exhibit
-from .markup import caution, figure, figures, html_table, section, text
-from .verdict import Finding, Gravity, Review, Study, review, verdict
+from credmodels._version import __version__
+from credmodels.comparison.backtest import ranked
+from credmodels.comparison.ranking import compare, named
+from credmodels.comparison.scores import Scores
+from credmodels.errors import ComparisonWarning, DataError, suggestion
+from credmodels.estimation.diagnostics.checks import TOLERANCE
+from credmodels.estimation.results import Results
+from credmodels.estimation.view import View
+from credmodels.pricing.scale import BonusMalusScale
+from credmodels.reporting import charts, prices, sections
+from credmodels.reporting.exhibit import Exhibit
+from credmodels.reporting.markup import caution, figure, figures, html_table, section, text
+from credmodels.reporting.verdict import Finding, Gravity, Review, Study, review, verdict
+from credmodels.storage.document import write_bytes
 
 _HEADINGS = {
     "k": "Parameters",

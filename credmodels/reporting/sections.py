@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import plots
-from ..estimation.summary import facts_table
-from ..estimation.view import View
-from ..pricing.scale import BonusMalusScale
-from . import charts
-from .markup import figure, figures, html_table, text
+from credmodels import plots
+from credmodels.estimation.summary import facts_table
+from credmodels.estimation.view import View
+from credmodels.pricing.scale import BonusMalusScale
+from credmodels.reporting import charts
+from credmodels.reporting.markup import figure, figures, html_table, text
 
 #: A risk with more years than this is no policy, but a postcode or a class.
 _YEARS = 30

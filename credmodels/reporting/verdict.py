@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..comparison.backtest import ranked
-from ..comparison.scores import Scores, score
-from ..data.rules import VOLUMES
-from ..errors import listing
-from ..estimation.checks import TOLERANCE
-from ..estimation.results import Results
-from ..estimation.view import ModelView, View
-from ..files.claims import counted_noun
+from credmodels.comparison.backtest import ranked
+from credmodels.comparison.scores import Scores, score
+from credmodels.data.values.columns import VOLUMES
+from credmodels.errors import listing
+from credmodels.estimation.diagnostics.checks import TOLERANCE
+from credmodels.estimation.results import Results
+from credmodels.estimation.view import ModelView, View
+from credmodels.files.claims import counted_noun
 
 #: A model that fails one of these gives wrong prices, and not merely doubtful ones.
 _VITAL = ("convergence", "balance", "negative premiums", "dispersion")

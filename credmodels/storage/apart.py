@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._optional import require
-from .._types import Array
-from ..errors import FormatError
-from .document import drafted
+from credmodels._optional import require
+from credmodels._types import Array
+from credmodels.errors import FormatError
+from credmodels.storage.document import drafted
 
 
 def as_table(labels: pd.Index, values: dict[str, Array]) -> pd.DataFrame:

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.columns import as_labels
-from .safety import import_path, listed_object
+from credmodels.data.values.columns import as_labels
+from credmodels.storage.safety import import_path, listed_object
 
 _DTYPES = {
     *("bool", "float32", "float64"),

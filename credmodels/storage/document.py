@@ -9,13 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._types import State
-from .._version import __version__
-from ..data.labels import spell
-from ..errors import FormatError
-from .codec import decode, encode, is_external
-from .migration import STEPS
-from .safety import objection
+from credmodels._types import State
+from credmodels._version import __version__
+from credmodels.data.values.labels import spell
+from credmodels.errors import FormatError
+from credmodels.storage.codec import decode, encode, is_external
+from credmodels.storage.migration import STEPS
+from credmodels.storage.safety import objection
 
 VERSION = 4
 MAX_BYTES = 2**31

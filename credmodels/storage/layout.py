@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import State
-from ..data.columns import as_labels
-from ..data.design import Aliases, Coding, Design
-from ..data.factors import Factor
-from ..data.grouping import Grouping
-from ..data.layout import Layout
-from ..data.portfolio import Portfolio
-from ..data.response import RESPONSES
-from ..data.schema import ColumnType
-from .codec import Reference
-from .safety import listed_name
+from credmodels._types import State
+from credmodels.data.formula.design import Aliases, Coding, Design
+from credmodels.data.formula.factors import Factor
+from credmodels.data.grouping import Grouping
+from credmodels.data.layout import Layout
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.response import RESPONSES
+from credmodels.data.values.columns import as_labels
+from credmodels.data.values.schema import ColumnType
+from credmodels.storage.codec import Reference
+from credmodels.storage.safety import listed_name
 
 _PLAIN = ("formula", "roles", "groups", "crossed", "presumed", "clock")
 
@@ -53,7 +53,7 @@ def _factor_state(factor: Factor) -> State:
     namespace = {name: _portable(value) for name, value in factor.namespace.items()}
     schema = {name: dict(vars(each)) for name, each in factor.schema.items()}
     state = {**vars(factor), "namespace": namespace, "schema": schema}
-    del state["witness"], state["shown"]
+    del state["recorded_outputs"], state["shown"]
     return state
 
 

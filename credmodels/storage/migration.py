@@ -3,11 +3,11 @@
 import ast
 from collections.abc import Callable, Iterator
 
-from .._types import State
-from ..data.expressions import callee, name_of, parse
-from ..data.periods import PLAIN
-from .codec import External
-from .safety import NUMPY, TRANSFORMS, listed_object
+from credmodels._types import State
+from credmodels.data.formula.expressions import callee, name_of, parse
+from credmodels.data.values.periods import PLAIN
+from credmodels.storage.codec import External
+from credmodels.storage.safety import NUMPY, TRANSFORMS, listed_object
 
 
 def _from_version_1(document: State) -> None:

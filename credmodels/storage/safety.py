@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._types import State
-from ..data.design import MAX_COEFFICIENTS
-from ..data.expressions import name_of
+from credmodels._types import State
+from credmodels.data.formula.design import MAX_COEFFICIENTS
+from credmodels.data.formula.expressions import name_of
 
 TRANSFORMS = frozenset(
     "C I Q center standardize scale bs cr cc te log exp sqrt abs "  # noqa: SIM905
@@ -34,7 +34,7 @@ _MODULES = {"np": NUMPY, "pd": frozenset({"cut"})}
 #: out, because it looks names up.
 _PATHS = {
     **{"np": "numpy", "pd": "pandas", "pd.cut": "pandas:cut", "abs": "builtins:abs"},
-    "latest": "credmodels.data.expressions:latest",
+    "latest": "credmodels.data.formula.expressions:latest",
     **{f"np.{name}": f"numpy:{name}" for name in sorted(NUMPY - {"pi", "inf"})},
     **{name: f"numpy:{name}" for name in ("log", "exp", "sqrt")},
 }

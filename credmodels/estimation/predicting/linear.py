@@ -9,10 +9,10 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ..._types import Array, Method
-from ..inference import critical_value
-from ..prediction import Prediction
-from .reading import read_rows
+from credmodels._types import Array, Method
+from credmodels.estimation.inference.prediction import Prediction
+from credmodels.estimation.inference.wald import critical_value
+from credmodels.estimation.predicting.reading import read_rows
 
 
 def or_linear(method: Method) -> Method:

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._types import Array
-from ...data.design import Coding, Design
-from .price import price
-from .rows import PricingRows
+from credmodels._types import Array
+from credmodels.data.formula.design import Coding, Design
+from credmodels.estimation.predicting.price import price
+from credmodels.estimation.predicting.rows import PricingRows
 
 if TYPE_CHECKING:
-    from ..results import Results
+    from credmodels.estimation.results import Results
 
 #: The name of the model's own formula, beside those of ``zero_inflation`` and ``heterogeneity``.
 MAIN = ""

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from ..._types import Array
-from .rows import PricingRows
+from credmodels._types import Array
+from credmodels.estimation.predicting.rows import PricingRows
 
 if TYPE_CHECKING:
-    from ..results import Results
+    from credmodels.estimation.results import Results
 
 
 class Price(NamedTuple):

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._types import Array, Column
-from ...data.design import Design
-from ...data.grouping import locate, path_of
-from ...data.layout import Layout
-from ...data.origins import warn_of_stray_labels
-from ...data.portfolio import Portfolio
-from ...errors import DataError, ReadWarning, UnmatchedWarning, check_choice, warn
-from .rows import NEW, PricingRows, RiskExperience, Risks
+from credmodels._types import Array, Column
+from credmodels.data.formula.design import Design
+from credmodels.data.grouping import locate, path_of
+from credmodels.data.layout import Layout
+from credmodels.data.origins import warn_of_stray_labels
+from credmodels.data.portfolio import Portfolio
+from credmodels.errors import DataError, ReadWarning, UnmatchedWarning, check_choice, warn
+from credmodels.estimation.predicting.rows import NEW, PricingRows, RiskExperience, Risks
 
 if TYPE_CHECKING:
-    from ..results import Results
+    from credmodels.estimation.results import Results
 
 #: The value of a role that leaves the price as it is.
 _NEUTRAL = {"exposure": 1, "offset": 0}

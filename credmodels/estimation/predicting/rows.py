@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..._types import Array, Values
-from ...data.design import Design
-from ...data.portfolio import Portfolio
+from credmodels._types import Array, Values
+from credmodels.data.formula.design import Design
+from credmodels.data.portfolio import Portfolio
 
 #: For each grouping, the labels of its risks and their statistics by name.
 Risks = list[tuple[pd.Index, dict[str, Array]]]

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._types import Array
-from ...data.labels import spell
-from ...data.portfolio import Portfolio
-from ...errors import DataError, UndefinedMomentError, listing
-from .price import checked_price, price
-from .reading import fitted_rows_at
-from .rows import PricingRows, RiskExperience, Risks
+from credmodels._types import Array
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.values.labels import spell
+from credmodels.errors import DataError, UndefinedMomentError, listing
+from credmodels.estimation.predicting.price import checked_price, price
+from credmodels.estimation.predicting.reading import fitted_rows_at
+from credmodels.estimation.predicting.rows import PricingRows, RiskExperience, Risks
 
 if TYPE_CHECKING:
-    from ..results import Results
+    from credmodels.estimation.results import Results
 
 
 class Credibility(NamedTuple):

@@ -9,38 +9,45 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from ..._cached import cached_property
-from ..._checks import check_positive
-from ..._types import Array, Column, State, Values
-from ...data.basis import Basis, find_basis
-from ...data.design import Design
-from ...data.portfolio import Portfolio
-from ...distributions.inflation import InflatedKernel
-from ...distributions.kernel import Kernel
-from ...distributions.mixing import MixingLaw
-from ...distributions.shapes import Shape, variance
-from ...errors import DataError
-from ...estimation.dispersion import sample
-from ...estimation.likelihood import Fitted, LikelihoodModel
-from ...estimation.objective import Objective
-from ...estimation.optimiser import Optimum
-from ...estimation.profile import Profile, linear
-from ...estimation.record import Fit
-from .blocks import Panel
-from .count_distribution import CountDistribution
-from .deductibles import check_totals, judge_deductibles
-from .distribution import LossDistribution
-from .laplace import approximated
-from .moments import match_moments
-from .remote import RemotePanel, panel_of
-from .search import Mixed
-from .severity_distribution import (
+from credmodels._cached import cached_property
+from credmodels._types import Array, Column, State, Values
+from credmodels.data.formula.basis import Basis, find_basis
+from credmodels.data.formula.design import Design
+from credmodels.data.portfolio import Portfolio
+from credmodels.distributions.kernels.base import Kernel
+from credmodels.distributions.kernels.extra_zeros import InflatedKernel
+from credmodels.distributions.mixing import MixingLaw
+from credmodels.distributions.shapes import Shape, variance
+from credmodels.errors import DataError, check_positive
+from credmodels.estimation.diagnostics.dispersion import sample
+from credmodels.estimation.fitting.likelihood import Fitted, LikelihoodModel
+from credmodels.estimation.fitting.objective import Objective
+from credmodels.estimation.fitting.optimiser import Optimum
+from credmodels.estimation.inference.profile import Profile, linear
+from credmodels.estimation.record import Fit
+from credmodels.models.mixed.engine.blocks import Panel
+from credmodels.models.mixed.engine.deductibles import check_totals, judge_deductibles
+from credmodels.models.mixed.engine.heterogeneity import (
+    Heterogeneity,
+    check_constant,
+    check_heterogeneity,
+    heterogeneity_shapes,
+)
+from credmodels.models.mixed.engine.moments import match_moments
+from credmodels.models.mixed.engine.remote import RemotePanel, panel_of
+from credmodels.models.mixed.engine.search import MixedObjective, approximated
+from credmodels.models.mixed.frozen.base import LossDistribution
+from credmodels.models.mixed.frozen.counts import CountDistribution
+from credmodels.models.mixed.frozen.extra_zeros import (
+    InflatedDistribution,
+    describe_inflation,
+    judge_inflation,
+)
+from credmodels.models.mixed.frozen.severity import (
     OuterSeverityDistribution,
     SeverityDistribution,
     TruncatedDistribution,
 )
-from .variation import Variation, check_constant, check_variation, variation_shapes
-from .zeros import InflatedDistribution, describe_inflation, judge_inflation
 
 _NO_LEVEL = (
     "the groups of {} differ no more than by chance, so their experience earns no credibility"
@@ -165,7 +172,7 @@ class MixedModel(LikelihoodModel[Fitted]):
         if "heterogeneity" not in self._options:
             return ()
         coding = self._layout.sides.get("heterogeneity")
-        return variation_shapes(coding.names[1:] if coding else None)
+        return heterogeneity_shapes(coding.names[1:] if coding else None)
 
     @property
     def _outer(self) -> tuple[Shape, ...]:
@@ -185,7 +192,7 @@ class MixedModel(LikelihoodModel[Fitted]):
     def _preparer(self) -> Callable[[Portfolio], Any]:
         assert self._parts is not None
         kernel, variation, share = self._kernel, self._variation, 1 / len(self._parts.pieces)
-        self._check_witness()
+        self._check_representative_rows()
 
         def prepare(rows: Portfolio) -> Panel:
             _check_rows(kernel, rows)
@@ -195,9 +202,9 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     def _check(self) -> None:
         if not self._parts:
-            self._check_witness()
+            self._check_representative_rows()
             _check_rows(self._kernel, self._portfolio)
-        if zeros := self._witness.sides.get("zero_inflation"):
+        if zeros := self._representative_rows.sides.get("zero_inflation"):
             self._options = self._options | {"inflation": describe_inflation(zeros)}
             self._configure(bool(self._layout.groups))
         self._basis  # noqa: B018  Collinear columns are refused here.
@@ -212,14 +219,14 @@ class MixedModel(LikelihoodModel[Fitted]):
     def _size(self) -> int:
         return self._parts.size if self._parts else len(self._portfolio.y)
 
-    def _check_witness(self) -> None:
-        rows, name = self._witness, self.endog_names
+    def _check_representative_rows(self) -> None:
+        rows, name = self._representative_rows, self.endog_names
         if not rows.y.any():
             raise DataError(f"{name} is zero in every row, so there is no frequency to estimate.")
         if "limit" in rows.columns and (rows.y >= rows.columns["limit"]).all():
             raise DataError(f"{name} is at its limit in every row, so no amount is known.")
         if "heterogeneity" in self._options:
-            check_variation(rows)
+            check_heterogeneity(rows)
         if self._response.is_amount and self._kernel.row_shapes:
             each = rows.y / rows.get("counts", 1)
             if np.ptp(each) <= 1e-12 * each.max():
@@ -264,21 +271,25 @@ class MixedModel(LikelihoodModel[Fitted]):
         return self._remote.design if self._parts else super()._cells
 
     @property
-    def _variation(self) -> Variation | None:
-        return Variation.of(self._witness) if "heterogeneity" in self._options else None
+    def _variation(self) -> Heterogeneity | None:
+        return (
+            Heterogeneity.of(self._representative_rows)
+            if "heterogeneity" in self._options
+            else None
+        )
 
-    def _make_objective(self) -> Mixed:
+    def _make_objective(self) -> MixedObjective:
         kernel, further, variation = self._kernel, self._slopes + self._outer, self._variation
         if self._parts:
-            found = Mixed.on(kernel, self._remote, further, variation)
+            found = MixedObjective.on(kernel, self._remote, further, variation)
         else:
-            found = Mixed.of(kernel, self._portfolio, self._basis, further, variation)
+            found = MixedObjective.of(kernel, self._portfolio, self._basis, further, variation)
         rows, basis = self._sample, self._basis
         found.sample = lambda: panel_of(kernel, variation, 0.25, sample(rows), basis)
         return found
 
     def _approximated(self, nodes: int) -> Objective | None:
-        return approximated(self._objective, self._witness, nodes)
+        return approximated(self._objective, self._representative_rows, nodes)
 
     @property
     def _variances(self) -> list[int]:
@@ -345,7 +356,7 @@ class MixedModel(LikelihoodModel[Fitted]):
         fit = super()._record(found, *others)
         if self._objective.panel.truncated:
             judge_deductibles(fit, self._objective, self._sample, found.x)
-        if zeros := self._witness.sides.get("zero_inflation"):
+        if zeros := self._representative_rows.sides.get("zero_inflation"):
             judge_inflation(fit, zeros, self._inflation)
         return fit
 

@@ -1,0 +1,234 @@
+"""All that ``rate`` does before its first fit, so that bad input costs no waiting."""
+
+import argparse
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from credmodels._optional import require
+from credmodels.cli.console import about, check_outputs, flag
+from credmodels.cli.rating import candidates, inputs, tables, where
+from credmodels.cli.rating.candidates import Candidate, Prepared
+from credmodels.cli.rating.choice import Criteria
+from credmodels.cli.rating.inputs import Book
+from credmodels.cli.rating.netting import net_claims
+from credmodels.cli.rating.pure_premium import SeverityPlan, plan_severity
+from credmodels.data.layout import Layout
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.sources import formula_columns
+from credmodels.data.values.columns import refuse
+from credmodels.errors import DataError
+from credmodels.estimation.view import ModelView
+from credmodels.files.writer import check_suffix
+from credmodels.reporting.exhibit import Exhibit
+from credmodels.reporting.verdict import Finding
+
+
+@dataclass
+class Plan:
+    """The models to fit, which have all accepted the data, and what to do with them."""
+
+    book: Book
+    #: The models of ``--formula``.
+    models: dict[str, Prepared]
+    criteria: Criteria
+    exhibit: Exhibit
+    severity: SeverityPlan | None
+    #: What was done to the rows of the book and of the holdout.
+    findings: list[Finding]
+
+
+def make_plan(options: argparse.Namespace) -> Plan:
+    """Read the files and prepare the models. Bad input is refused here."""
+    _check_options(options)
+    try:
+        return _plan(options)
+    except DataError as error:
+        raise DataError(_with_flags(str(error), options)) from None
+
+
+def _check_options(options: argparse.Namespace) -> None:
+    """Refuse options that must fail, before any file is read."""
+    check_outputs(
+        [options.file, options.holdout, options.claims], [options.out, options.report, options.save]
+    )
+    for name in ("on", "claim_cap", "unmatched", *inputs.CLAIMS):
+        if getattr(options, name) and not options.claims:
+            raise DataError(f"{flag(name)} needs --claims.")
+    for name in ("at", "level", "modifications"):
+        if getattr(options, name) and options.severity:
+            raise DataError(f"--{name} does not go with --severity. Use --save, and then predict.")
+    if options.severity_model and not options.severity:
+        raise DataError("--severity-model needs --severity, the formula of the amounts.")
+    if options.scale and not options.report:
+        raise DataError("--scale needs --report, which shows it.")
+    for name in [*(options.model or ()), options.severity_model]:
+        if name is not None:
+            candidates.by_name(name)
+    for formula in inputs.formulas(options):
+        formula_columns(formula)
+    where.columns_of(options.where)
+    if options.out:
+        check_suffix(options.out)
+    if options.report:
+        require("matplotlib.figure", "plot")
+
+
+def _plan(options: argparse.Namespace) -> Plan:
+    book, holdout = inputs.read_books(options)
+    time = inputs.find_period(book.data, options)
+    netted = netted_holdout = None
+    if options.severity:
+        netted = net_claims(book, options)
+        if holdout is not None:
+            with about("Holdout"):
+                netted_holdout = net_claims(holdout, options)
+
+    with about("Frequency" if options.severity else ""):
+        models = _prepare(options, book.data)
+        if _drop_disputed_rows(book, models, options):
+            models = _prepare(options, book.data)
+    views = [prepared.view for prepared in models.values()]
+    first = views[0]
+    _refuse_blank_losses(first.layout, first.rows, book.data, options)
+    if options.severity and not all(view.layout.kind.is_count for view in views):
+        raise DataError("--severity needs a model of claim counts for --formula.")
+    exhibit = tables.plan_exhibit(options, views, book.data)
+    criteria = Criteria(
+        options.select,
+        time,
+        None if holdout is None else holdout.data,
+        named=bool(options.model),
+        by_limit=tables.is_by_limit(options, first.layout),
+    )
+    criteria.check(models, book.data.loc[first.rows.index])
+
+    severity = None
+    if netted is not None:
+        with about("Severity"):
+            severity = plan_severity(
+                options, netted, netted_holdout, first, book.data, criteria.time
+            )
+
+    findings = list(book.findings)
+    if holdout is not None:
+        with about("Holdout"):
+            _check_holdout(holdout, views, options)
+            if severity is not None:
+                for prepared in severity.models.values():
+                    prepared.view.layout.read(severity.criteria.holdout)
+        findings += [replace(note, words=f"Holdout: {note.words}") for note in holdout.findings]
+    return Plan(book, models, criteria, exhibit, severity, findings)
+
+
+def _prepare(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Prepared]:
+    """The models of ``--formula``: those that are named, or else those that suit the data."""
+    common = inputs.arguments(options)
+    settings = inputs.fit_settings(options)
+    if options.model:
+        named = [candidates.by_name(name) for name in options.model]
+        return candidates.prepare_all(named, options.formula, data, common, settings)
+
+    if options.severity:
+        kind = "count"
+    elif options.kind:
+        kind = options.kind
+    elif settings:
+        kind = "ratio"
+    else:
+        kind = candidates.kind_of(options.formula, data, common)
+    if kind == "ratio" and settings and "manual" in common:
+        # Only the k of Poisson's variance is in the unit of the expected total.
+        common.setdefault("power", 1)
+    suitable = candidates.suitable(kind, options.formula, data, common)
+    useful = [candidate for candidate in suitable if _serves(candidate, options)]
+    tried = [candidate for candidate in useful if not candidate.refused(common, settings)]
+    # If none takes the options, the last will say which it refuses.
+    tried = tried or useful[-1:] or suitable[-1:]
+    return candidates.prepare_all(tried, options.formula, data, common, settings)
+
+
+def _drop_disputed_rows(
+    book: Book, models: dict[str, Prepared], options: argparse.Namespace
+) -> bool:
+    """Leave out rows that only some models can use, as fits to different rows do not compare.
+
+    Returns whether there were any.
+    """
+    views = [prepared.view for prepared in models.values()]
+    used = np.array([book.data.index.isin(view.rows.index) for view in views])
+    disputed = np.ptp(used.astype(int), axis=0) > 0
+    if disputed.any():
+        in_use = {name for view in views for name in view.layout.columns}
+        book.drop_incomplete(disputed, in_use, options)
+    return bool(disputed.any())
+
+
+def _serves(candidate: Candidate, options: argparse.Namespace) -> bool:
+    """Whether a candidate can give the tables that are asked for."""
+    if candidate.fit and (inputs.fit_settings(options) or options.modifications):
+        return False
+    needs_distribution = options.severity or options.scale or options.limits
+    if needs_distribution and candidate.model == "MultiplicativeCredibility":
+        return False
+    return not (options.level and "groups" in candidate.arguments)
+
+
+def _refuse_blank_losses(
+    layout: Layout, rows: Portfolio, data: pd.DataFrame, options: argparse.Namespace
+) -> None:
+    """Refuse a response that has blanks but no zero. Its blanks are then likely to be the rows
+    without claims, and dropping those would overprice. Other blanks are dropped, and reported."""
+    if layout.kind.is_amount or (rows.y == 0).any():
+        return
+    observed = np.ones(len(data), dtype=bool)
+    for volume in (options.exposure, options.weights, options.freq_weights):
+        if volume in data.columns:
+            observed &= (pd.to_numeric(data[volume], errors="coerce") > 0).to_numpy(bool)
+    for name in layout.response.needs:
+        remedy = (
+            f"If a blank means no loss, give --blank-as-zero {name}. If the value is unknown, "
+            f'leave those rows out with --where "{_quoted(name)}.notna()".'
+        )
+        blank = observed & data[name].isna().to_numpy()
+        refuse(blank, data.index, f"{name} is never zero, but is blank", remedy)
+
+
+def _check_holdout(holdout: Book, models: list[ModelView], options: argparse.Namespace) -> None:
+    """Refuse a holdout that a model cannot read, and note the rows that cannot be scored."""
+    layout = models[0].layout
+    rows = layout.read(holdout.data)
+    for model in models[1:]:
+        model.layout.read(holdout.data)
+    _refuse_blank_losses(layout, rows, holdout.data, options)
+    if rows.kept is not None:
+        in_use = [name for name in layout.columns if name in holdout.data]
+        incomplete = ~rows.kept & holdout.data[in_use].isna().any(axis=1).to_numpy()
+        if incomplete.any():
+            holdout.drop_incomplete(incomplete, in_use, options)
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"Q('{name}')"
+
+
+def _with_flags(message: str, options: argparse.Namespace) -> str:
+    """A model's refusal, with the flag that does what it advises."""
+    if "--where" in message or "--unmatched" in message:
+        return message
+    if subset := re.search(r"fit the subset data\[data\['(.*)'\] > 0\]\.", message):
+        return message.replace(
+            subset[0],
+            f'keep them with --where "{_quoted(subset[1])} > 0". Their average then overstates the '
+            "cost of all the claims; for a pure premium that does not, use --severity.",
+        )
+    if "Set those rows to zero" in message:
+        problem = message.partition("Set those rows to zero")[0]
+        return f"{problem}To price recoveries, give --groups, or fit the counts with --severity."
+    if options.exposure and "true exposure, or drop them." in message:
+        return f'{message[:-1]} with --where "{_quoted(options.exposure)} > 0".'
+    if re.search(r"drop (them|those rows)\.", message):
+        return f"{message} --where keeps only the rows that meet a condition."
+    return message

@@ -1,0 +1,150 @@
+"""``--severity``: the claim sizes that go with a frequency, and what the two collect."""
+
+import argparse
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from credmodels.cli.rating import candidates
+from credmodels.cli.rating.choice import Criteria, choose
+from credmodels.cli.rating.netting import Netted, row_copies
+from credmodels.errors import DataError, UndefinedMomentError, listing
+from credmodels.estimation.diagnostics.checks import TOLERANCE
+from credmodels.estimation.results import Results
+from credmodels.estimation.view import ModelView, View
+from credmodels.pricing.bonus_malus import BonusMalus
+from credmodels.reporting.verdict import Finding, Gravity, Study, money
+
+#: The verdict allows TOLERANCE. The choice is stricter, as the table prices each risk's latest
+#: class and not its rows, and that moves the total a little further.
+_CLOSE = TOLERANCE / 2
+#: Severities whose totals differ by less than this share of the losses collect alike.
+_TIE = 0.001
+
+
+@dataclass
+class SeverityPlan:
+    """The severities to fit, which have all accepted the data."""
+
+    models: dict[str, candidates.Prepared]
+    criteria: Criteria
+    #: What the premiums should collect.
+    losses: float
+
+
+def plan_severity(
+    options: argparse.Namespace,
+    netted: Netted,
+    holdout: Netted | None,
+    frequency: ModelView,
+    data: pd.DataFrame,
+    time: str | None,
+) -> SeverityPlan:
+    """Prepare the severities, and refuse a formula that cannot price all the frequency's rows."""
+    groups = frequency.layout.groups
+    common: dict[str, Any] = {"counts": netted.count}
+    if groups and "|" not in netted.formula:
+        common["groups"] = options.groups or groups[-1]
+    if options.freq_weights:
+        common["freq_weights"] = frequency.layout.roles["freq_weights"]
+    if options.severity_model:
+        tried = [candidates.by_name(options.severity_model)]
+        if "counts" in tried[0].refused(common, {}):
+            raise DataError(
+                f"--severity-model needs a model of claim amounts that takes the total of several "
+                f"claims, such as Gamma or Lognormal. {tried[0].name} is not one."
+            )
+    else:
+        suitable = candidates.suitable("amount", netted.formula, netted.rows, common)
+        tried = [candidate for candidate in suitable if not candidate.refused(common, {})]
+    models = candidates.prepare_all(tried, netted.formula, netted.rows, common, {})
+
+    layout = next(iter(models.values())).view.layout
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            layout.design(data.loc[frequency.rows.index])
+    except DataError as error:
+        raise DataError(
+            f"The rows with paid claims do not show how to price all the others. {error} Merge "
+            "a level that has no claims with another, or leave its rows out with --where."
+        ) from None
+
+    # A candidate's name selects the frequency alone.
+    select = options.select if options.select in ("aic", "bic", "holdout") else None
+    # AIC rewards a severity that takes heavy tails for differences between groups.
+    criteria = Criteria(
+        select, time, None if holdout is None else holdout.rows, tested=bool(groups)
+    )
+    return SeverityPlan(models, criteria, netted.losses)
+
+
+def study_severity(
+    plan: SeverityPlan, frequency: Results, options: argparse.Namespace
+) -> tuple[Study, list[Finding]]:
+    """Choose among the severities that collect the losses. Also gives what the pair collects."""
+    fits = candidates.fit_all(plan.models)
+    collected = {name: _collected(frequency, fit, options) for name, fit in fits.items()}
+    errors = {
+        name: max(abs(total / plan.losses - 1) for total in totals.values())
+        for name, totals in collected.items()
+    }
+    closest = min((errors[name] for name in fits if fits[name].converged), default=math.inf)
+    # If none is close, those that are about as good as the closest remain.
+    allowed = _CLOSE if closest <= _CLOSE else closest + _TIE
+    barred = {name: "not collecting the losses" for name in fits if errors[name] > allowed}
+    study = choose(fits, plan.criteria, barred)
+
+    findings = []
+    for basis, total in collected[study.chosen].items():
+        words = (
+            f"{basis}, frequency times severity collects {money(total)}, which is "
+            f"{total / plan.losses:.1%} of the net losses of {money(plan.losses)}."
+        )
+        if abs(total / plan.losses - 1) > TOLERANCE:
+            remedy = _remedy(frequency, study.fit, options)
+            findings.append(Finding(f"{words} {remedy}", Gravity.FAULT))
+            break
+        if not findings:
+            findings.append(Finding(words))
+    return study, findings
+
+
+def _collected(
+    frequency: Results, severity: Results, options: argparse.Namespace
+) -> dict[str, float]:
+    """What the pure premiums would have brought in on the fitted rows, by how they are asked for.
+
+    Without groups the table gives each row its own experience, which ``predict`` does not. So the
+    table is totalled too, unless it is for a later period than the losses are.
+    """
+    view = View(frequency)
+    rows = view.fitted_frame()
+    copies = row_copies(rows, options)
+    pair = BonusMalus(frequency, severity)
+    factors = view.layout.factors + View(severity).layout.factors
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            premiums = pair.predict(rows, rule=options.rule)["premium"]
+            totals = {"On the fitted rows": float(copies @ premiums)}
+            if not view.layout.groups and not any(factor.is_latest for factor in factors):
+                table = pair.premiums(options.rule)
+                totals["In the table"] = float(copies @ (table["weight"] * table["premium"]))
+    except UndefinedMomentError:
+        return {"On the fitted rows": math.inf}
+    return totals
+
+
+def _remedy(frequency: Results, severity: Results, options: argparse.Namespace) -> str:
+    """The likeliest cure for a pair that does not collect the losses."""
+    if options.rule == "plugin":
+        return "The plugin rule charges less than the expected cost: use --rule bayes."
+    in_frequency = View(frequency).layout.factor_columns
+    absent = [name for name in View(severity).layout.factor_columns if name not in in_frequency]
+    if absent:
+        return f"Add {listing(absent)} to --formula, so that it puts the claims where they occur."
+    if options.severity_model:
+        return "Leave out --severity-model, or try Gamma."
+    return "Write the severity's numbers as bands, or try another --model."

@@ -1,0 +1,1 @@
+"""Tables that Dask holds in partitions."""

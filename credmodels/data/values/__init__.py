@@ -1,0 +1,1 @@
+"""One column at a time: numbers, labels, periods and types."""

@@ -1,0 +1,266 @@
+"""Whether a fit's prices can be trusted: each check's verdict, and its advice."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from credmodels._types import Array
+from credmodels.data.formula.base_class import is_period, period_names
+from credmodels.data.portfolio import Portfolio
+from credmodels.data.values.columns import column
+from credmodels.data.values.labels import spell
+from credmodels.errors import DataError, UndefinedMomentError, listing
+from credmodels.estimation.diagnostics.actual_expected import by_column, by_known_part
+from credmodels.estimation.diagnostics.balance import TOLERANCE, Soundness, finite_expected, measure
+from credmodels.estimation.model import Model
+from credmodels.estimation.record import Fit
+
+#: Losses that are less likely than this, on their side of the premiums, are not put down to chance.
+_UNLIKELY = 0.005
+#: With fewer claims, a level's relativity has an error of about a half.
+_THIN = 5
+#: Whole totals are numbers of claims if their variance is at most this many times their mean.
+_COUNT_DISPERSION = 5
+
+
+class Check(NamedTuple):
+    name: str
+    value: float
+    ok: bool
+    advice: str
+
+
+class Checked(ABC):
+    """The part of a fit's results that judges it."""
+
+    model: Model
+    _fit: Fit
+
+    @abstractmethod
+    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
+        """The expected response in these rows, given the fitted experience."""
+
+    def _own_checks(self) -> Iterator[Check]:
+        """Those of the family: of its dispersion and its distribution."""
+        yield self._dispersion_check(1.0)
+
+    def _dispersion_check(self, ratio: float) -> Check:
+        """``ratio`` is shown if the fit did not measure the dispersion itself."""
+        caution = self._fit.cautions.get("dispersion")
+        ratio = float(self._fit.settings.get("dispersion", ratio))
+        advice = caution or "No noise is taken for differences between risks."
+        return Check("dispersion", ratio, not caution, advice)
+
+    def _row_variances(self, rows: Portfolio, mean: Array, largest: float) -> Array:
+        """Each row's variance, given the largest response. By default it is its squared error."""
+        return (rows.y - mean) ** 2
+
+    def _collected(self) -> float:
+        """What the premiums of a model that adds its terms would have brought in on its rows."""
+        rows = self.model._portfolio
+        return float(rows.weights @ self._expected(rows))
+
+    @property
+    def _balance(self) -> float:
+        """Premiums over losses. Asking for it also keeps all else that `_vital_checks` needs."""
+        return _soundness(self).balance
+
+    def _vital_checks(self) -> list[Check]:
+        """Those that a model must pass to be chosen."""
+        soundness = _soundness(self)
+        checks = [_convergence_check(self._fit.converged), _balance_check(soundness)]
+        if self.model._response.is_amount and not np.isnan(soundness.infinite):
+            checks.append(_finite_check(soundness.infinite))
+        if not np.isnan(soundness.negative):
+            checks.append(_negative_check(soundness.negative))
+        return checks
+
+    def _period(self, time: str | None) -> str | None:
+        """The column of periods: as given, as fitted, or as its name and its values suggest."""
+        frame, rows = self.model._fitted_frame(), self.model._portfolio
+        if time is not None:
+            return column(frame, time).name
+        fitted = self.model._layout.roles.get("time")
+        if fitted in frame.columns:
+            return str(fitted)
+        risks = rows.risks.codes if rows.groupings else None
+        names = period_names(frame.columns)
+        return next((name for name in names if is_period(frame[name], risks)), None)
+
+    def _actual_expected(self, time: str | None = None) -> dict[str, pd.DataFrame]:
+        """By each column that the formula reads, by period, and by manual rate and offset."""
+        return {name: table for name, (table, _) in _class_checks(self, time).items()}
+
+    def check(self, *, time: str | None = None) -> pd.DataFrame:
+        """Whether the prices can be trusted, and what to do if not.
+
+        Parameters
+        ----------
+        time : str, optional
+            The column of periods. By default that of the fit, or one named like ``year``. Dates
+            are grouped into years, quarters or months.
+
+        Returns
+        -------
+        DataFrame
+            By check: its ``value``, whether it is ``ok``, and its ``advice``. Without the fitted
+            rows there are only the checks from ``convergence`` to ``dispersion``.
+        """
+        checks = self._vital_checks()
+        if self.model._rows is None:
+            checks.append(self._dispersion_check(np.nan))
+        else:
+            checks += self._own_checks()
+            checks += [check for _, check in _class_checks(self, time).values()]
+            checks.append(_thin_levels_check(self))
+        for name, caution in self._fit.cautions.items():
+            if name != "dispersion":
+                checks.append(Check(name, np.nan, False, caution))
+        return pd.DataFrame(checks, columns=["check", *Check._fields[1:]]).set_index("check")
+
+
+def _soundness(fit: Checked) -> Soundness:
+    """It is measured when first asked for, and then kept in the fit's settings."""
+    settings = fit._fit.settings
+    if "soundness" not in settings and fit.model._has_data:
+        measured = measure(fit)._asdict()
+        settings["balance"] = measured.pop("balance")
+        settings["soundness"] = measured
+    # A file may hold the balance alone. The rest is then unknown, and chance excuses nothing.
+    unknown = dict.fromkeys(Soundness._fields[1:], np.nan)
+    return Soundness(settings.get("balance", np.nan), **settings.get("soundness", unknown))
+
+
+def _convergence_check(converged: bool) -> Check:
+    if converged:
+        return Check("convergence", 1.0, True, "The fit reached a verified optimum.")
+    advice = "The fit did not converge. Raise maxiter, or choose a simpler model."
+    return Check("convergence", 0.0, False, advice)
+
+
+def _balance_check(soundness: Soundness) -> Check:
+    balance = soundness.balance
+    if not abs(balance - 1) > TOLERANCE:
+        return Check("balance", balance, True, "The premiums add up to about the losses.")
+    size = "are infinite without a limit"
+    if np.isfinite(balance):
+        size = f"collect {balance:.0%} of the losses"
+    if soundness.chance >= _UNLIKELY:
+        advice = (
+            f"On the fitted rows the premiums {size}. Under this model chance explains that gap of "
+            f"{abs(balance - 1):.0%}, so the data leave the level of the premiums uncertain."
+        )
+        return Check("balance", balance, True, advice)
+    advice = f"On the fitted rows the premiums {size}. Choose another model, or rescale them."
+    return Check("balance", balance, False, advice)
+
+
+def _finite_check(count: float) -> Check:
+    advice = "The mean claim is finite."
+    if count:
+        advice = "The tail is so heavy that the mean claim is infinite. Price only up to a limit."
+    return Check("finite premiums", count, not count, advice)
+
+
+def _negative_check(count: float) -> Check:
+    advice = "No premium is negative, unless the response takes either sign."
+    if count:
+        advice = (
+            f"{count:,.0f} premiums of fitted rows and of risks are negative. Fit "
+            "MultiplicativeCredibility."
+        )
+    return Check("negative premiums", count, not count, advice)
+
+
+def fit_check(results: Any) -> Iterator[Check]:
+    """The check of a distribution's ``gof``, unless it has too few cells or too many."""
+    try:
+        pvalue = float(results.gof().pvalue)
+    except (DataError, UndefinedMomentError):
+        return
+    if pvalue < 1e-3:
+        advice = (
+            f"The data do not follow this distribution (p = {pvalue:.1g}). Its means may still be "
+            "sound, but distrust its intervals, tails and tables, and judge its prices by a "
+            "backtest."
+        )
+        yield Check("fit", pvalue, False, advice)
+    else:
+        yield Check("fit", pvalue, True, "The data do not contradict this distribution.")
+
+
+def _class_checks(fit: Checked, time: str | None) -> dict[str, tuple[pd.DataFrame, Check]]:
+    """For each way of dividing the rows, its table of actual against expected, and its check."""
+    period = fit._period(time)
+    comparisons = {}
+    for name, comparison in by_column(fit, time).items():
+        term = f"latest({name}) or a trend" if name == period else "a spline or an interaction"
+        fault = (
+            f"Where {name} is {comparison.worst}, the actual is {comparison.ratio:.0%} of the "
+            f"expected. Try {term} in the formula."
+        )
+        comparisons[name] = comparison, fault
+    for part, comparison in by_known_part(fit).items():
+        fault = (
+            f"Where the {part} is {comparison.worst}, the actual is {comparison.ratio:.0%} of the "
+            f"expected before experience rating. Correct the {part}, or add it to the formula too."
+        )
+        # The formula may read a column of the same name.
+        comparisons[f"the {part}" if part in comparisons else part] = comparison, fault
+    checks = {}
+    for name, (comparison, fault) in comparisons.items():
+        ok = not comparison.mispriced
+        advice = f"No part of {name} is clearly mispriced." if ok else fault
+        check = Check(f"actual/expected by {name}", float(comparison.ratio), ok, advice)
+        checks[name] = comparison.table, check
+    return checks
+
+
+def _thin_levels_check(fit: Checked) -> Check:
+    rows = fit.model._portfolio
+    design, thin = rows.design, []
+    measures = [design.totals(values) for values in _measures_of_claims(fit, rows)]
+    for factor, codes in zip(design.coding.factors, design.values, strict=True):
+        if not factor.levels:
+            continue
+        least, by_losses, by_volume = (np.bincount(codes, m, len(factor.levels)) for m in measures)
+        # One huge loss is not many claims, so the level's volume must bear its losses out.
+        claims = np.maximum(least, np.floor(np.minimum(by_losses, by_volume)))
+        for level, count in zip(factor.levels, claims, strict=True):
+            if count < _THIN:
+                thin.append(f"{factor.code} {spell(level)} ({count:g})")
+    advice = f"Every level has {_THIN} claims or more."
+    if thin:
+        advice = (
+            f"These levels have fewer than {_THIN} claims: {listing(thin)}. Merge them, or pass "
+            "their factor as groups= or crossed=."
+        )
+    return Check("thin levels", float(len(thin)), not thin, advice)
+
+
+def _measures_of_claims(fit: Checked, rows: Portfolio) -> tuple[Array, Array, Array]:
+    """Each row's claims: at the least, as its losses suggest, and as its volume suggests.
+
+    Losses do not say how many claims they are. But a compound Poisson total has the variance
+    ``size·mean``, and ``mean / size`` claims of one size would be just as steady.
+    """
+    response, copies = fit.model._response, rows.get("freq_weights", 1)
+    if response.is_count or response.is_amount:
+        claims = copies * (rows.y if response.is_count else rows.get("counts", 1))
+        return claims, claims, claims
+    weights = rows.get("weights", 1)
+    totals = np.abs(weights * rows.y)
+    errors = weights * (rows.y - finite_expected(fit, rows))
+    size = max(copies @ errors**2, 1e-100) / max(copies @ totals, 1e-100)
+    # A frequency that was written to a file has lost its last digits.
+    if size <= _COUNT_DISPERSION and np.allclose(totals, np.rint(totals), rtol=1e-3, atol=0):
+        claims = copies * np.rint(totals)
+        return claims, claims, claims
+    by_losses = copies * totals / size
+    volume = rows.weights * rows.volume
+    return copies * (totals > 0), by_losses, volume * by_losses.sum() / volume.sum()

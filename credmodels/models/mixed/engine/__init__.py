@@ -1,0 +1,1 @@
+"""The likelihood of a mixed distribution, and the search for its maximum."""

@@ -1,0 +1,1 @@
+"""Distributions with known parameters, which need no data."""

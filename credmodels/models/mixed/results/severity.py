@@ -1,0 +1,343 @@
+"""Results of the claim amount models."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from credmodels._types import Array, Column, Seed, Values
+from credmodels.data.portfolio import Portfolio
+from credmodels.distributions.kernels.amounts import AmountKernel
+from credmodels.distributions.kernels.base import Estimate
+from credmodels.errors import BoundaryWarning, DataError, ReadWarning, UndefinedMomentError, warn
+from credmodels.estimation.diagnostics.dispersion import AmountScatter
+from credmodels.estimation.inference.prediction import Prediction
+from credmodels.estimation.predicting.linear import or_linear
+from credmodels.estimation.predicting.partitioned import by_partition, of_partitions
+from credmodels.estimation.predicting.price import price, quote
+from credmodels.estimation.predicting.reading import read_rows
+from credmodels.estimation.predicting.rows import PricingRows
+from credmodels.estimation.predicting.tables import premium_table
+from credmodels.models.mixed.frozen.severity import (
+    SeverityDistribution,
+    checked_amounts,
+    limit_factors,
+)
+from credmodels.models.mixed.results import goodness
+from credmodels.models.mixed.results.base import ONLY_BAYES, MixedResults
+from credmodels.models.mixed.results.unit_price import Levels, a_priori_scale
+from credmodels.structure import Structure, scalar_or_array
+
+#: A layer that is a smaller share of the limited price than this is not found by subtraction.
+_THIN_LAYER = 1e-4
+
+
+class SeverityResults(MixedResults):
+    """A fitted claim amount model."""
+
+    _scatter = AmountScatter
+
+    @property
+    def _measure(self) -> str:
+        truncated, capped = self._fit.settings["cover"]
+        cover = f" ({truncated:g} truncated, {capped:g} capped)" if truncated or capped else ""
+        return "density" + cover
+
+    def _risk_level(self, levels: Levels, rule: str, limit: Values, deductible: Values) -> Estimate:
+        kernel: AmountKernel = self._kernel
+        if deductible is None:
+            if limit is not None and not np.all(limit > 0):
+                raise DataError("limit must be positive.")
+            return kernel.price(levels.statistics, levels.shape, rule, limit)
+        if limit is not None and not np.all(limit > deductible):
+            raise DataError("limit must be positive, and exceed above.")
+        level = kernel.price_above(levels.statistics, levels.shape, rule, deductible, limit)
+        return Estimate(level, np.zeros_like(level))
+
+    def _check_rows(self, rows: PricingRows) -> None:
+        self._identified(0.0 if rows.deductible is None else rows.deductible)
+
+    def _identified(self, above: Values = 0.0) -> None:
+        """Refuse a price that needs the claims which a fit that has run off knows nothing of."""
+        floor = self._fit.settings.get("above", 0.0)
+        if not np.all(np.asarray(above) >= 0):
+            raise DataError("above must not be negative or missing.")
+        if np.any(np.asarray(above) < floor):
+            raise UndefinedMomentError(
+                f"The data identify only the claims above {floor:g}, so there is no price that "
+                f"includes smaller ones. Pass above={floor:g} to predict, lev, ilf or layer."
+            )
+
+    def _shapes_gradient(self, rows: PricingRows, levels: Levels, rule: str) -> Array | None:
+        kernel, width = self._kernel, len(self._coefficients)
+        # A known risk's interval has the error of the law's shape from the wider fits.
+        if rows.experience.names_risks or kernel.law.tie or not kernel.shapes or self.model._slopes:
+            return None
+        values = self._fit.params[width:][: len(kernel.shapes)]
+        scale = a_priori_scale(self, rows) * levels.outer_mean
+        limit = None if rows.limit is None else rows.limit / scale
+        found = np.zeros((len(rows), len(self._fit.params) - width))
+
+        def log_mean(values: Array) -> Array:
+            shape = kernel.internal(values)
+            return np.log(kernel.price(kernel.no_experience(shape), shape, rule, limit).level)
+
+        for at in np.flatnonzero(~self._fit.undefined[width:][: len(values)]):
+            step = 1e-5 * values * np.eye(len(values))[at]
+            found[:, at] = (log_mean(values + step) - log_mean(values - step)) / (2 * step[at])
+        return np.nan_to_num(found, posinf=0, neginf=0)
+
+    @property
+    def scale(self) -> float:
+        """A claim's squared coefficient of variation; with groups, given its risk's level."""
+        kernel, shape = self._kernel, self._shape
+        ratio, (level, variance) = (
+            kernel.row_moment(2, np.array(1.0), 1.0, shape),
+            kernel.prior(shape),
+        )
+        if self.model._layout.groups:
+            return float(ratio - 1)
+        return float(ratio * (1 + variance / level**2) - 1) if np.isfinite(variance) else np.inf
+
+    def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
+        scale, limit = self._scale(self._conditioned(rows)), rows.get("limit", np.inf)
+        cover = rows.get("deductible", 0) / scale, rows.get("counts", 1), self._row_shapes()
+        above = self._kernel.survival_above(np.minimum(rows.y, limit) / scale, *cover)
+        # Below 1e-16 the difference has no digits left.
+        return np.maximum(1 - above, 1e-16), above * (rows.y >= limit), above * (rows.y < limit)
+
+    def _cumulative(self) -> pd.DataFrame:
+        return self.gof().table
+
+    def _quantiles(self, shares: Array) -> Array | None:
+        rows = self.model._portfolio
+        alike = rows.design.n_cells == 1 and rows.columns.keys() <= {"freq_weights"}
+        alike = alike and not (rows.outer or rows.sides)
+        return self.get_distribution().ppf(shares) if alike else None
+
+    @by_partition
+    def premiums(
+        self, rule: str = "bayes", *, limit: float | None = None, level: str | int | None = None
+    ) -> pd.DataFrame:
+        """The expected amount of each risk's next claim.
+
+        Parameters
+        ----------
+        rule, limit
+            As in `SeverityDistribution.premium`.
+        level : str or int, optional
+            A column of ``groups`` or ``crossed``; by default the innermost of the groups.
+
+        Returns
+        -------
+        DataFrame
+            One row a risk: its claims (``weight``), their mean (``observed``), a newcomer's
+            expected claim (``collective``), ``z``, the ``premium``, and its root mean squared
+            error at the fitted parameters (``se``).
+        """
+        depth = self._depth(level)
+        if limit is None:
+            return self._premiums_of(depth, rule)
+        if depth != self._depth(None):
+            raise ValueError(ONLY_BAYES)
+        rows = self._risk_rows(depth).up_to(limit)
+        # A capped claim depends on how uncertain the crossed levels are, not only on their mean.
+        variance = self._risks[depth][1].get("crossed_variance", 0.0)
+        rows = replace(rows, experience=replace(rows.experience, averaged_variance=variance))
+        return premium_table(self, depth, rows, rule)
+
+    @of_partitions
+    @or_linear
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        offset: Column = None,
+        manual: Column = None,
+        groups: Column = None,
+        history: Any = None,
+        which: str = "mean",
+        rule: str = "bayes",
+        limit: Column = None,
+        above: Column = None,
+    ) -> pd.Series:
+        """The expected amount of one claim, before any deductible, for each row.
+
+        The arguments are those of `CountResults.predict`. ``rule`` may also be ``"plugin"``, and
+        ``limit`` (a number, column or array) caps the claim; the fitted limit does not. With
+        ``above``, the claim is one that is seen over such a deductible, and its amount includes
+        that.
+        """
+        columns = {"offset": offset, "manual": manual, "groups": groups}
+        rows = read_rows(
+            self, exog, which=which, history=history, limit=limit, above=above, **columns
+        )
+        return quote(self, rows, rule)
+
+    @or_linear
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        offset: Column = None,
+        manual: Column = None,
+        groups: Column = None,
+        history: Any = None,
+        which: str = "mean",
+        rule: str = "bayes",
+        limit: Column = None,
+    ) -> Prediction:
+        """`predict`, with intervals for the expected claim and the claim itself."""
+        self._identified()
+        columns = {"offset": offset, "manual": manual, "groups": groups, "limit": limit}
+
+        def predict_with(fit: SeverityResults) -> Prediction:
+            rows = read_rows(fit, exog, which=which, history=history, **columns)
+            return fit._prediction(rows, rule)
+
+        return self._with_variance_uncertainty(predict_with, which)
+
+    def get_distribution(self, exog: Any = None, *, above: float | None = None) -> Any:
+        """The fitted distribution of a claim in one class of risks, which needs no data.
+
+        Parameters
+        ----------
+        exog : dict, Series or DataFrame of one row, optional
+            The class's rating factors, with any offset or manual rate; by default the base class,
+            which the summary names. The claim is a newcomer's, whatever labels the row has.
+        above : float, optional
+            Give that of a claim that is seen above this deductible. If the fit identifies no
+            other, that is what is given, with a warning.
+
+        Returns
+        -------
+        SeverityDistribution
+        """
+        row = self._claim_row(exog, above)
+        return self._distribution_of(row)
+
+    def _claim_row(self, exog: Any, above: float | None) -> PricingRows:
+        """A newcomer's claim in one class, seen above a deductible that the fit can price."""
+        if above is None and (above := self._fit.settings.get("above")):
+            warn(
+                f"This is for a claim above {above:g}, as the data identify no smaller ones. Pass "
+                f"above={above:g} to say so.",
+                BoundaryWarning,
+            )
+        self._identified(above or 0.0)
+        if exog is None and not isinstance(self.model._layout.roles.get("offset", 0.0), float):
+            warn(
+                "The size of a claim depends on the offset, and this one is priced at an offset of "
+                "0. Pass exog= with the offset's column.",
+                ReadWarning,
+            )
+        return self._class_row(exog).above(above or None)
+
+    def _distribution_of(self, row: PricingRows, **options: Any) -> Any:
+        above = None if row.deductible is None else row.deductible[0]
+        return super()._distribution_of(row, above=above, outer=self._further[1].sum())
+
+    def structure(self, exog: Any = None) -> Structure:
+        """Bühlmann's parameters for one class, chosen as in `get_distribution`."""
+        self._identified()
+        return super().structure(exog)
+
+    def _limited_prices(self, row: PricingRows, limits: Array) -> Array:
+        """The price of one claim up to each of some limits."""
+        floor = 0.0 if row.deductible is None else row.deductible[0]
+        # A limit that every claim reaches costs just that limit, and is not the kernel's to price.
+        prices = limits.copy()
+        is_open = limits > floor * (1 + 1e-14)
+        rows = row.take(np.zeros(is_open.sum(), dtype=int)).up_to(limits[is_open])
+        if len(rows):
+            prices[is_open] = np.minimum(price(self, rows).mean, limits[is_open])
+        return prices
+
+    def lev(self, limit: Values, *, exog: Any = None, above: float = 0) -> Values:
+        """`SeverityDistribution.lev` for one class, chosen as in `get_distribution`."""
+        row = self._claim_row(exog, above)
+        return scalar_or_array(self._limited_prices(row, checked_amounts("limit", limit)))
+
+    def ilf(self, limits: Values, basic: float, *, exog: Any = None, above: float = 0) -> Values:
+        """`SeverityDistribution.ilf` for one class, chosen as in `get_distribution`."""
+        return limit_factors(lambda limit: self.lev(limit, exog=exog, above=above), limits, basic)
+
+    def layer(
+        self,
+        attachment: Values,
+        limit: Values = np.inf,
+        *,
+        exog: Any = None,
+        above: float | None = None,
+    ) -> Values:
+        """`SeverityDistribution.layer` for one class, chosen as in `get_distribution`."""
+        if above is None and "above" in self._fit.settings:
+            self._identified(attachment)
+        row = self._claim_row(exog, above)
+        bottom, width = np.broadcast_arrays(
+            checked_amounts("attachment", attachment), checked_amounts("limit", limit)
+        )
+        up_to_top = self._limited_prices(row, np.array(bottom + width))
+        with np.errstate(invalid="ignore"):
+            cost = np.array(up_to_top - self._limited_prices(row, bottom))
+        # That difference has few digits left in a high or narrow layer, so integrate the tail.
+        is_thin = ~(cost >= _THIN_LAYER * up_to_top)
+        if is_thin.any():
+            cost[is_thin] = self._distribution_of(row).layer(bottom[is_thin], width[is_thin])
+        return scalar_or_array(cost)
+
+    def premium(
+        self,
+        claims: Values,
+        total: Values,
+        limit: float | None = None,
+        rule: str = "bayes",
+        *,
+        exog: Any = None,
+    ) -> Values:
+        """`SeverityDistribution.premium` for one class, chosen as in `get_distribution`."""
+        return self.get_distribution(exog, above=0).premium(claims, total, limit, rule)
+
+    def bonus_malus(
+        self,
+        total: Values = None,
+        claims: int = 4,
+        base: float = 100,
+        rule: str = "bayes",
+        limit: float | None = None,
+        *,
+        exog: Any = None,
+    ) -> pd.DataFrame:
+        """`SeverityDistribution.bonus_malus` for one class, chosen as in `get_distribution`."""
+        distribution: SeverityDistribution = self.get_distribution(exog, above=0)
+        return distribution.bonus_malus(total, claims, base, rule, limit)
+
+    def gof(
+        self, min_expected: float = 5, *, bootstrap: int = 0, seed: Seed = 0
+    ) -> goodness.GoodnessOfFit:
+        """The Kolmogorov-Smirnov test. Without ``bootstrap``, its p-value is too kind.
+
+        Parameters
+        ----------
+        min_expected : float
+            Has no effect: this test has no cells.
+        bootstrap : int
+            Take the p-value from this many portfolios, simulated from the fit and refitted.
+        seed : int or Generator
+            The source of randomness.
+
+        Returns
+        -------
+        GoodnessOfFit
+        """
+        rows = self._conditioned(self.model._portfolio)
+        test = goodness.kolmogorov(self._kernel, self._row_shapes(), rows, self._scale(rows))
+        if not bootstrap:
+            return test
+        refits = (
+            self._refit(self.model._with_rows(each)) for each in self._simulate(bootstrap, seed)
+        )
+        return test._against([each.gof().statistic for each in refits])
