@@ -101,8 +101,7 @@ class HalvesResults(Results):
 class Halves(LikelihoodModel):
     _response, _shapes, _results_class = COUNT, SHAPES, HalvesResults
 
-    def __init__(self, endog, exog=None, *, groups, exposure):
-        self._read(endog, exog, groups, {"exposure": exposure})
+    _keywords = _required = ("groups", "exposure")
 
     def _make_objective(self):
         return HalvesObjective(self._portfolio, self._basis)

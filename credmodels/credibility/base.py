@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from credmodels._cached import cached_property
-from credmodels._types import Array, Column, Values
+from credmodels._types import Array, Values
 from credmodels.credibility.engine.gaussian import ratios, volumes
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.response import RATIO
+from credmodels.data.sources import Source
 from credmodels.data.wide import to_long
 from credmodels.errors import check_positive
 from credmodels.estimation.diagnostics.dispersion import (
@@ -24,7 +25,7 @@ from credmodels.estimation.diagnostics.dispersion import (
 )
 from credmodels.estimation.inference.bootstrap import expand
 from credmodels.estimation.model import Model
-from credmodels.estimation.record import Fit
+from credmodels.estimation.options import ModelOptions
 
 UNSCALED = (
     "The credibility constant was given, and no risk has several rows to show its variance, so "
@@ -32,40 +33,45 @@ UNSCALED = (
 )
 
 
-def cap_note(fit: Fit) -> list[str]:
-    """What a summary says of a cap."""
-    loading = fit.settings.get("loading")
-    return (
-        [f"The estimates are of capped totals. The excess adds {loading - 1:.2%} to every premium."]
-        if loading
-        else []
-    )
-
-
 class DistributionFreeModel(Model):
     """A model that assumes only means and variances."""
 
     _response = RATIO
 
-    def _set_options(self, cap: float | None, decay: float | None, time: Column) -> None:
-        given = {name: x for name, x in (("cap", cap), ("decay", decay)) if x is not None}
-        check_positive(**given)
-        if decay is not None and (time is None or decay > 1):
-            raise ValueError("decay must be at most 1, and needs time=, the period of each row.")
-        self._options = self._options | {name: float(x) for name, x in given.items()}
+    def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
+        if options.cap is not None:
+            check_positive(cap=options.cap)
+            options = replace(options, cap=float(options.cap))
+        if options.decay is not None:
+            check_positive(decay=options.decay)
+            if options.time is None or options.decay > 1:
+                raise ValueError(
+                    "decay must be at most 1, and needs time=, the period of each row."
+                )
+            options = replace(options, decay=float(options.decay))
+        if options.weights is not None and options.exposure is not None:
+            raise TypeError("Give weights= with a ratio, or exposure= with a total, but not both.")
+        return options
+
+    def _read(self, endog: Values, exog: Values, options: ModelOptions) -> None:
+        super()._read(endog, exog, options)
+        if self._options.decay:
+            latest = float(self._portfolio.columns["time"].max())
+            self._options = replace(self._options, latest=latest)
 
     def _capped_and_decayed(self, rows: Portfolio, *, capped: bool = True) -> Portfolio:
         """The rows as they count: with their totals capped, and their volumes decayed."""
-        if capped and "cap" in self._options:
-            rows = replace(
-                rows, y=np.minimum(rows.y, self._options["cap"] / rows.get("weights", 1))
-            )
-        if "decay" not in self._options:
+        if capped and self._options.cap:
+            rows = replace(rows, y=np.minimum(rows.y, self._options.cap / rows.get("weights", 1)))
+        if not self._options.decay:
             return rows
         time = rows.columns["time"]
-        age = max(time.max(), self._options.get("latest", -np.inf)) - time
+        age = (
+            max(time.max(), -np.inf if self._options.latest is None else self._options.latest)
+            - time
+        )
         # Long ago a weight would underflow, and leave its risk with none at all.
-        left, totals = np.maximum(self._options["decay"] ** age, 1e-30), "exposure" in rows.columns
+        left, totals = np.maximum(self._options.decay**age, 1e-30), "exposure" in rows.columns
         volume = {"exposure" if totals else "weights": volumes(rows) * left}
         return replace(rows, y=rows.y * left if totals else rows.y, columns=rows.columns | volume)
 
@@ -83,28 +89,9 @@ class DistributionFreeModel(Model):
     def predict(self, params: Values, exog: Any = None, **options: Any) -> pd.Series:
         """Predict at given parameters. The options are those of the results' ``predict``."""
         fit = self._results_at(self._vector(params))
-        if "cap" in self._options:
-            fit._fit.settings["loading"] = self._loading(fit._capped(self._counted))
+        if self._options.cap:
+            fit._fit.loading = self._loading(fit._capped(self._counted))
         return fit.predict(exog, **options)
-
-    def _levels(self, groups: Column) -> Column:
-        if groups is None:
-            raise TypeError(f"{type(self).__name__} needs groups=, the risk of each row.")
-        return groups
-
-    def _start(
-        self,
-        endog: Values,
-        exog: Values,
-        levels: Column,
-        roles: dict[str, Column],
-        crossed: Column = None,
-    ) -> None:
-        if roles.get("weights") is not None and roles.get("exposure") is not None:
-            raise TypeError("Give weights= with a ratio, or exposure= with a total, but not both.")
-        self._read(endog, exog, levels, roles, crossed)
-        if "decay" in self._options:
-            self._options["latest"] = float(self._portfolio.columns["time"].max())
 
     @classmethod
     def from_wide(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from credmodels.data.portfolio import Portfolio
 from credmodels.data.wide import from_table
 from credmodels.distributions.shapes import Shape
 from credmodels.errors import DataError, check_choice, check_positive
+from credmodels.estimation.record import FitOptions
 from credmodels.structure import Structure
 
 
@@ -51,29 +52,22 @@ class BuhlmannStraub(LinearModel):
     _results_class = NestedResults
     _shapes = (Shape("vhm"), Shape("epv"))
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column = None,
-        weights: Column = None,
-        exposure: Column = None,
-        freq_weights: Column = None,
-        cap: float | None = None,
-        decay: float | None = None,
-        time: Column = None,
-        var_weights: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        self._set_options(cap, decay, time)
-        roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
-        roles |= {"var_weights": var_weights, "missing": missing}
-        self._start(endog, exog, groups, roles | {"time": time})
+    _keywords: ClassVar[tuple[str, ...]] = (
+        "groups",
+        "weights",
+        "exposure",
+        "freq_weights",
+        "cap",
+        "decay",
+        "time",
+        "var_weights",
+        "missing",
+    )
+    _required = ()
 
     @property
-    def _partitions(self) -> bool:  # type: ignore[override]
-        return not self._options
+    def _takes_partitions(self) -> bool:  # type: ignore[override]
+        return not (self._options.cap or self._options.decay)
 
     def _preparer(self) -> Callable[[Portfolio], Any]:
         return collapsed
@@ -81,8 +75,8 @@ class BuhlmannStraub(LinearModel):
     @cached_property
     def _dependence(self) -> Any:
         return (
-            RemoteNestedCovariance.of(self._held, self._parts)
-            if self._parts
+            RemoteNestedCovariance.of(self._data.prepared, self._data.partitions)
+            if self._data.partitions
             else super()._dependence
         )
 
@@ -175,7 +169,7 @@ class BuhlmannStraub(LinearModel):
             self._weigh_by_exposure(estimate)
         if within:
             estimate.fixed[-1], estimate.given = True, estimate.given + 1
-        estimate.settings["options"] = {"collective": collective, "within": within, "k": k}
+        estimate.options = FitOptions(collective=collective, within=within, k=k)
         return self._finish(estimate, method, cov_type, cov_kwds)
 
     def _with_k(self, k: float, epv: float | None, method: str) -> Variances:
@@ -187,16 +181,14 @@ class BuhlmannStraub(LinearModel):
         with suppress(DataError):
             epv = epv or self._dependence.epv()
         theta = (epv or 1.0) * np.array([1 / k, 1])
-        return Variances(
-            theta, np.array([True, not epv]), [], given=1, settings={"unscaled": not epv}
-        )
+        return Variances(theta, np.array([True, not epv]), [], given=1, unscaled=not epv)
 
     def _given(self, collective: str | float, method: str) -> Array | None:
         if isinstance(collective, str):
             check_choice("collective", collective, ("credibility", "exposure"))
             return None
         if (
-            not self._representative_rows.design.is_intercept
+            not self._data.representative_rows.design.is_intercept
             or not np.isfinite(collective)
             or method == "reml"
         ):
@@ -208,7 +200,7 @@ class BuhlmannStraub(LinearModel):
         return (collective - fitted.coefficients) / fitted.basis[0]
 
     def _poisson_epv(self, method: str, collective: str | float) -> float:
-        rows = self._representative_rows
+        rows = self._data.representative_rows
         if method in ("ml", "reml") or not rows.design.is_intercept:
             raise ValueError(
                 "within='poisson' is a moment method for a formula without covariates. For a "
@@ -251,22 +243,7 @@ class Buhlmann(BuhlmannStraub):
     [2044.0, 1519.0, 1814.0, 1376.0, 1602.0]
     """
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column = None,
-        freq_weights: Column = None,
-        cap: float | None = None,
-        decay: float | None = None,
-        time: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        options = {"cap": cap, "decay": decay, "time": time}
-        super().__init__(
-            endog, exog, groups=groups, freq_weights=freq_weights, missing=missing, **options
-        )
+    _keywords = ("groups", "freq_weights", "cap", "decay", "time", "missing")
 
 
 class HierarchicalCredibility(LinearModel):

@@ -63,15 +63,15 @@ class NestedResults(LinearResults):
 
     def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
         statistics = self._risks[depth][1]
-        observed = self._loading * statistics["observed"]
-        return Credibility(observed, statistics["z"], self._loading * statistics["se"])
+        observed = self._fit.loading * statistics["observed"]
+        return Credibility(observed, statistics["z"], self._fit.loading * statistics["se"])
 
     def _overdispersion(self) -> Dispersion | None:
         # Only within="poisson" assumes the variance within risks, and does not measure it.
         (vhm, *_), rate = self._theta, self._theta[-1]
-        if not self._fit.settings.get("options", {}).get("within") or not vhm:
+        if not self._fit.options.within or not vhm:
             return None
-        rows = self.model._sample
+        rows = self.model._data.sample
         return poisson_dispersion(rows, np.full(len(rows.y), rate), vhm / rate**2)
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,12 @@ from credmodels.data.sources import Source
 from credmodels.data.values.labels import spell
 from credmodels.distributions.shapes import Shape
 from credmodels.errors import DataError, check_choice, check_whole
+from credmodels.estimation.options import ModelOptions
 from credmodels.estimation.predicting.price import Price
 from credmodels.estimation.predicting.reading import risk_rows
 from credmodels.estimation.predicting.rows import NEW, PricingRows, Risks
 from credmodels.estimation.predicting.tables import Credibility, premium_table
+from credmodels.estimation.record import FitOptions
 from credmodels.structure import Structure
 
 
@@ -44,7 +47,7 @@ class HachemeisterResults(LinearResults):
         regression, contrast = self._dependence(portfolio)
         between, epv = self._between, self._theta[-1]
         z = regression.gain(between / epv)
-        if self._fit.settings.get("separately"):
+        if self._fit.estimates.separately:
             signal = np.diag(between) * np.einsum("rii->ri", regression.gram)
             z[regression.complete] = (np.eye(len(between)) * (signal / (signal + epv))[:, None])[
                 regression.complete
@@ -93,7 +96,7 @@ class HachemeisterResults(LinearResults):
         carried = self._prior_mean(x) + effects.effect / np.maximum(z, 1e-12)
         observed = np.where(z > 1e-12, carried, self._risks[depth][1]["observed"])
         se = self._se(effects.mse, x - effects.replaced)
-        return Credibility(self._loading * observed, z, self._loading * se)
+        return Credibility(self._fit.loading * observed, z, self._fit.loading * se)
 
     @property
     def _latest_factors(self) -> list[Factor]:
@@ -213,34 +216,37 @@ class Hachemeister(LinearModel):
             raise DataError("Hachemeister takes one random term, as in ratio ~ x + t + (t | risk).")
         return {"groups": source.bars[0].groups[0]}
 
-    def _start(self, endog: Any, *arguments: Any, **more: Any) -> None:  # type: ignore[override]
-        for bar in endog.bars if isinstance(endog, Source) else ():
-            terms = [each.name() for each in patsy.ModelDesc.from_formula(bar.terms).rhs_termlist]
-            fixed = [":".join(e.code for e in term) or "Intercept" for term in endog.terms]
-            if absent := [each for each in terms if each not in fixed] or ["a term"] * (not terms):
+    def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
+        if source.bars:
+            (bar,) = source.bars
+            varying = [term.name() for term in patsy.ModelDesc.from_formula(bar.terms).rhs_termlist]
+            fixed = [
+                ":".join(factor.code for factor in term) or "Intercept" for term in source.terms
+            ]
+            absent = [term for term in varying if term not in fixed]
+            if absent or not varying:
                 raise DataError(
-                    f"A term that varies by risk needs its mean too: add {absent[0]} to the "
-                    "formula."
+                    "A term that varies by risk needs its mean too: add "
+                    f"{absent[0] if absent else 'a term'} to the formula."
                 )
-            self._options |= {"random": terms} if len(terms) < len(fixed) else {}
-        super()._start(endog, *arguments, **more)
+            if len(varying) < len(fixed):
+                options = replace(options, random=varying)
+        return super()._checked_options(options, source)
 
     @property
     def _varying(self) -> list[int]:
         """The places of the coefficients that vary by risk."""
         terms = self._layout.coding.terms
-        return sorted(
-            at for each in self._options.get("random", terms) for at in range(*terms[each])
-        )
+        return sorted(at for each in self._options.random or terms for at in range(*terms[each]))
 
     def _to_random(self, basis: Array) -> Array:
         """From a basis of all the coefficients to an orthonormal one of those that vary."""
-        if "random" not in self._options:
+        if not self._options.random:
             return np.eye(len(basis))
         return np.linalg.qr(np.linalg.inv(basis)[:, self._varying])[0]
 
     def _depend(self, sample: Sample) -> Regression:
-        part = "random" in self._options
+        part = bool(self._options.random)
         return PartRegression(sample, self._to_random(sample.basis)) if part else Regression(sample)
 
     @property
@@ -253,9 +259,9 @@ class Hachemeister(LinearModel):
         )
         return (*own, Shape("epv"))
 
-    def _trends(self, data: Mapping[str, pd.Series]) -> dict[str, float]:
+    def _trends(self, rows: Portfolio, data: Mapping[str, pd.Series]) -> dict[str, float]:
         numeric = {name: each for name, each in data.items() if each.dtype.kind in "iuf"}
-        return {name: average(self._portfolio, x) for name, x in numeric.items() if np.ptp(x)}
+        return {name: average(rows, x) for name, x in numeric.items() if np.ptp(x)}
 
     def _shapes_map(self) -> Array:
         regression, matrix = self._dependence, np.eye(len(self._shapes))
@@ -304,7 +310,7 @@ class Hachemeister(LinearModel):
         -------
         HachemeisterResults
         """
-        methods = ("reml", "ml") if "random" in self._options else ("iterative", "ml", "reml")
+        methods = ("reml", "ml") if self._options.random else ("iterative", "ml", "reml")
         check_choice("method", method := method or methods[0], methods)
         regression = self._dependence
         if method != "iterative":
@@ -314,12 +320,12 @@ class Hachemeister(LinearModel):
             between, coordinates, covariance = regression.separately()
             estimate = self._judge(np.r_[between[regression.triangle], regression.epv])
             estimate.coordinates, estimate.covariance = coordinates, covariance
-            estimate.settings["separately"] = True
+            estimate.separately = True
         else:
             between, iterations, converged = regression.iterate(check_whole("maxiter", maxiter))
             estimate = self._judge(np.r_[between[regression.triangle], regression.epv])
             estimate.iterations, estimate.converged = iterations, converged
         if center:
             estimate.given = regression.width * (regression.width - 1) // 2
-        estimate.settings["options"] = {"center": center}
+        estimate.options = FitOptions(center=center)
         return self._finish(estimate, method, cov_type, cov_kwds)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from credmodels._cached import cached_property
-from credmodels._types import Array, Column, State, Values
+from credmodels._types import Array, Column, Values
 from credmodels.credibility.base import DistributionFreeModel
 from credmodels.credibility.engine.gaussian import Dependence, Sample, masses, ratios, solve
 from credmodels.credibility.engine.profiles import gaussian_profile
@@ -23,7 +23,27 @@ from credmodels.estimation.diagnostics.balance import is_signed
 from credmodels.estimation.fitting.objective import Search
 from credmodels.estimation.inference.covariance import find_clusters, sandwich, spelt
 from credmodels.estimation.inference.profile import Profile
-from credmodels.estimation.record import Fit
+from credmodels.estimation.record import Fit, FitOptions
+
+
+@dataclass(frozen=True)
+class LinearEstimates:
+    """What the prices of a linear model need besides its parameters."""
+
+    #: The variances, on the scale that the model's `Dependence` works in.
+    theta: Array
+    #: The coefficients are this matrix times coordinates in which the design is orthonormal.
+    basis: Array
+    #: The covariance of those coordinates.
+    spread: Array
+    #: Whether the response takes either sign by nature, so that a premium may be negative.
+    signed: bool = False
+    #: Whether only the ratio of the variances is known, as after ``fit(k=)`` on one row a risk.
+    unscaled: bool = False
+    #: Whether each of Hachemeister's coefficients was estimated as a problem of its own.
+    separately: bool = False
+    #: The length of a period, where levels drift.
+    period: float | None = None
 
 
 @dataclass
@@ -40,7 +60,11 @@ class Variances:
     coordinates: Array | None = None
     covariance: Array | None = None
     given: int = 0
-    settings: dict[str, Any] = field(default_factory=dict)
+    options: FitOptions = FitOptions()
+    #: These go into the `LinearEstimates`.
+    unscaled: bool = False
+    separately: bool = False
+    period: float | None = None
 
 
 class LinearModel(DistributionFreeModel):
@@ -49,25 +73,19 @@ class LinearModel(DistributionFreeModel):
     _link = IDENTITY
     _dependence_class: ClassVar[type[Dependence]]
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column,
-        weights: Column = None,
-        exposure: Column = None,
-        freq_weights: Column = None,
-        cap: float | None = None,
-        decay: float | None = None,
-        time: Column = None,
-        var_weights: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        self._set_options(cap, decay, time)
-        roles = {"weights": weights, "exposure": exposure, "freq_weights": freq_weights}
-        roles |= {"var_weights": var_weights, "missing": missing}
-        self._start(endog, exog, self._levels(groups), roles | {"time": time})
+    _estimates_class = LinearEstimates
+    _keywords = (
+        "groups",
+        "weights",
+        "exposure",
+        "freq_weights",
+        "cap",
+        "decay",
+        "time",
+        "var_weights",
+        "missing",
+    )
+    _required: ClassVar[tuple[str, ...]] = ("groups",)
 
     def _check(self) -> None:
         self._dependence.check_identified()
@@ -172,10 +190,10 @@ class LinearModel(DistributionFreeModel):
     def _finish(
         self, estimate: Variances, method: str, cov_type: str, cov_kwds: Mapping[str, Column] | None
     ) -> Any:
-        dependence, theta, rows = self._dependence, estimate.theta, self._representative_rows
-        if (cov_type := spelt(cov_type)) != "nonrobust" and self._parts:
+        dependence, theta, rows = self._dependence, estimate.theta, self._data.representative_rows
+        if (cov_type := spelt(cov_type)) != "nonrobust" and self._data.partitions:
             raise ValueError("BuhlmannStraub has no robust covariance for a Dask table.")
-        clusters = find_clusters(rows, self._frame, cov_type, cov_kwds)
+        clusters = find_clusters(rows, self._data.frame, cov_type, cov_kwds)
         sample, reml = dependence.sample, method == "reml"
         logdet, products = dependence.reduce(theta)
         coordinates, spread = estimate.coordinates, estimate.covariance
@@ -197,26 +215,29 @@ class LinearModel(DistributionFreeModel):
             cov_type=cov_type,
             boundary=estimate.boundary,
             given=estimate.given,
-            settings={
-                "theta": theta,
-                "basis": sample.basis,
-                "spread": spread,
-                **estimate.settings,
-            },
+            options=estimate.options,
+            estimates=LinearEstimates(
+                theta=theta,
+                basis=sample.basis,
+                spread=spread,
+                unscaled=estimate.unscaled,
+                separately=estimate.separately,
+                period=estimate.period,
+            ),
         )
         if not np.isfinite(fit.params).all() or not np.isfinite(fit.llf):
             raise DataError("The variances overflow. Rescale the response or the weights.")
-        if estimate.settings.get("unscaled"):
+        if estimate.unscaled:
             fit.params[len(spread) :], fit.llf, fit.undefined[:] = np.nan, np.nan, True
         results = self._results_class(self, fit)
         # A few recoveries do not make a negative premium any less wrong.
         has_negatives = bool(rows.y.min() < 0) and "exposure" not in rows.columns
-        fit.settings["signed"] = has_negatives and is_signed(results)
+        fit.estimates = replace(fit.estimates, signed=has_negatives and is_signed(results))
         if cov_type != "nonrobust":
             robust = self._sandwich(results, spread, clusters)
             fit.covariance[: len(spread), : len(spread)] = sample.basis @ robust @ sample.basis.T
-        if "cap" in self._options:
-            fit.settings["loading"] = self._loading(results._capped(self._counted))
+        if self._options.cap:
+            fit.loading = self._loading(results._capped(self._counted))
         return results._check_and_warn()
 
     def _sandwich(self, results: Any, bread: Array, clusters: Array | None) -> Array:
@@ -227,8 +248,8 @@ class LinearModel(DistributionFreeModel):
         scores = np.column_stack([outer.sum(errors * x) for x in rows.design.dot(sample.basis).T])
         return sandwich(bread, scores / results._theta[-1], np.arange(len(scores)), rows, clusters)
 
-    def _settings_at(self, params: Array) -> State:
-        return {"theta": self._split(params)[1]}
+    def _estimates_at(self, params: Array, fitted: LinearEstimates) -> LinearEstimates:
+        return replace(fitted, theta=self._split(params)[1])
 
     def _profile(self, fit: Fit, place: int) -> Profile | None:
         return gaussian_profile(self._dependence, fit, place, self._shapes, self._shapes_map())
@@ -242,5 +263,5 @@ class LinearModel(DistributionFreeModel):
 
     def _results_at(self, params: Array) -> Any:
         basis = self._dependence.sample.basis
-        settings = {"theta": self._split(params)[1], "basis": basis, "spread": 0 * basis}
-        return self._results_class(self, Fit.at(params, settings))
+        estimates = LinearEstimates(self._split(params)[1], basis, np.zeros_like(basis))
+        return self._results_class(self, Fit.at(params, estimates))

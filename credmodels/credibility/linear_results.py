@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from credmodels._types import Array, Column
-from credmodels.credibility.base import UNSCALED, cap_note
+from credmodels.credibility.base import UNSCALED
 from credmodels.credibility.engine.gaussian import Sample
-from credmodels.credibility.linear import LinearModel
+from credmodels.credibility.linear import LinearEstimates, LinearModel
 from credmodels.credibility.results import RULES, DistributionFreeResults
 from credmodels.data.formula.design import Design
 from credmodels.data.portfolio import Portfolio
@@ -25,6 +25,7 @@ from credmodels.estimation.predicting.partitioned import of_partitions
 from credmodels.estimation.predicting.price import Price, quote
 from credmodels.estimation.predicting.reading import read_rows
 from credmodels.estimation.predicting.rows import PricingRows
+from credmodels.estimation.record import Fit
 from credmodels.estimation.results import Results
 from credmodels.estimation.summary import Table, structure_table
 from credmodels.structure import Structure
@@ -44,10 +45,11 @@ class LinearResults(DistributionFreeResults):
     """A fitted distribution-free model. ``llf`` is that of the Gaussian mixed model."""
 
     model: LinearModel
+    _fit: Fit[LinearEstimates]
 
     @property
     def _theta(self) -> Array:
-        return self._fit.settings["theta"]
+        return self._fit.estimates.theta
 
     _power = 0.0
 
@@ -58,14 +60,16 @@ class LinearResults(DistributionFreeResults):
 
     @property
     def _basis(self) -> Array:
-        return self._fit.settings["basis"]
+        return self._fit.estimates.basis
 
     @property
     def _measure(self) -> str:
         options = self.model._options
-        terms = "".join(
-            f", with {name} {options[name]:g}" for name in ("cap", "decay") if name in options
-        )
+        terms = ""
+        if options.cap:
+            terms += f", with cap {options.cap:g}"
+        if options.decay:
+            terms += f", with decay {options.decay:g}"
         if self.method == "reml":
             return f"restricted density (REML) of {', '.join(self.model.exog_names)}{terms}"
         return (
@@ -76,7 +80,7 @@ class LinearResults(DistributionFreeResults):
 
     def _dependence(self, rows: Portfolio) -> tuple[Any, Array]:
         """The rows' sample, and the combination of its columns that is the fit's residual."""
-        if rows is not self.model._rows:
+        if rows is not self.model._data.rows:
             sample = Sample(self.model._capped_and_decayed(rows), self._basis, self._coefficients)
             return self.model._depend(sample), np.r_[np.zeros(len(self._basis)), 1]
         dependence = self.model._dependence
@@ -116,9 +120,9 @@ class LinearResults(DistributionFreeResults):
 
     def _se(self, mse: Array, rest: Array) -> Array:
         """Add the coefficients' error, which acts through ``rest`` of the design row."""
-        if self._fit.settings.get("unscaled"):
+        if self._fit.estimates.unscaled:
             return np.full(len(rest), np.nan)
-        return np.sqrt(mse + np.einsum("ij,ij->i", rest @ self._fit.settings["spread"], rest))
+        return np.sqrt(mse + np.einsum("ij,ij->i", rest @ self._fit.estimates.spread, rest))
 
     def _prior_mean(self, x: Array) -> Array:
         """The a-priori mean of design rows that are given in the basis."""
@@ -126,7 +130,7 @@ class LinearResults(DistributionFreeResults):
 
     def _check_premiums(self, premiums: Array) -> None:
         """Warn of premiums below zero, which additive terms can give."""
-        if not self._fit.settings.get("signed") and (count := int((premiums < 0).sum())):
+        if not self._fit.estimates.signed and (count := int((premiums < 0).sum())):
             warn(
                 f"{count:,} premiums are negative, because this model adds its terms. For "
                 "rating factors that multiply, fit MultiplicativeCredibility.",
@@ -145,8 +149,8 @@ class LinearResults(DistributionFreeResults):
         ours, theirs = self.model._dependence_class, getattr(small.model, "_dependence_class", None)
         if theirs is None or not (theirs.constant or issubclass(ours, theirs)):
             return None, True
-        if not {*small.model._options.get("random", ())} <= {
-            *self.model._options.get("random", self.model._layout.coding.terms)
+        if not {*(small.model._options.random or ())} <= {
+            *(self.model._options.random or self.model._layout.coding.terms)
         }:
             return None, True
         same = [each.name for each in small.model._shapes] == [e.name for e in self.model._shapes]
@@ -224,7 +228,7 @@ class LinearResults(DistributionFreeResults):
         a_priori_part = self._in_basis(rows) - effects.replaced
         # Rows that name no risk stand for their class, whose mean has no error of a risk's level.
         level_mse = effects.mse if rows.experience.names_risks else np.zeros(len(rows))
-        se = self._loading * rows.volume * self._se(level_mse, a_priori_part)
+        se = self._fit.loading * rows.volume * self._se(level_mse, a_priori_part)
 
         def limits(alpha: float, obs: bool) -> Array:
             spread = se
@@ -238,7 +242,7 @@ class LinearResults(DistributionFreeResults):
 
     def structure(self) -> Structure:
         """Bühlmann's parameters. The mean is that of the base class, which the summary names."""
-        if self._fit.settings.get("unscaled"):
+        if self._fit.estimates.unscaled:
             raise DataError(UNSCALED)
         return Structure(self._base[0], self._theta[-1], self._vhm)
 
@@ -247,9 +251,9 @@ class LinearResults(DistributionFreeResults):
         return self._theta[0]
 
     def _structure_tables(self) -> tuple[list[Table], list[str]]:
-        if self._fit.settings.get("unscaled"):
+        if self._fit.estimates.unscaled:
             return [], [UNSCALED]
         notes = ["The likelihood and standard errors are those of the Gaussian mixed model."]
         if self.method == "reml":
             notes.append("Restricted likelihoods compare only between fits of the same formula.")
-        return [structure_table(self.structure())], notes + self._base_note + cap_note(self._fit)
+        return [structure_table(self.structure())], notes + self._base_note + self._cap_note()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from credmodels._cached import cached_property
-from credmodels._types import Array, Column, State, Values
+from credmodels._types import Array, Values
 from credmodels.credibility.base import DistributionFreeModel
 from credmodels.credibility.engine.crossed import (
     coordinate_covariance,
@@ -33,12 +34,17 @@ from credmodels.credibility.engine.ohlsson import (
     no_relativities,
     over_tariff,
 )
-from credmodels.credibility.multiplicative_results import MultiplicativeResults
+from credmodels.credibility.multiplicative_results import (
+    MultiplicativeEstimates,
+    MultiplicativeResults,
+)
 from credmodels.data.formula.basis import Basis, describe_empty, find_basis, regress
+from credmodels.data.sources import Source
 from credmodels.distributions.shapes import Shape
 from credmodels.errors import DataError, check_choice, check_positive, check_whole, warn
 from credmodels.estimation.fitting.optimiser import Report
-from credmodels.estimation.record import Fit
+from credmodels.estimation.options import ModelOptions
+from credmodels.estimation.record import Fit, FitOptions
 
 _FLOORED = (
     "Some groups have a negative total, and were priced as if they had had no losses, so that no "
@@ -85,33 +91,36 @@ class MultiplicativeCredibility(DistributionFreeModel):
     _results_class = MultiplicativeResults
     _nests = True
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column,
-        crossed: Column = None,
-        exposure: Column = None,
-        weights: Column = None,
-        offset: Column = None,
-        manual: Column = None,
-        freq_weights: Column = None,
-        power: float = 1.5,
-        cap: float | None = None,
-        decay: float | None = None,
-        time: Column = None,
-        var_weights: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        if not 1 <= power <= 2:
+    _estimates_class = MultiplicativeEstimates
+    _keywords = (
+        "groups",
+        "crossed",
+        "exposure",
+        "weights",
+        "offset",
+        "manual",
+        "freq_weights",
+        "power",
+        "cap",
+        "decay",
+        "time",
+        "var_weights",
+        "missing",
+    )
+    _required = ("groups",)
+    _defaults = {"power": 1.5}
+
+    def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
+        power = options.power
+        if power is None or not 1 <= power <= 2:
             raise ValueError(f"power must be from 1, for counts, to 2, for amounts; got {power!r}.")
-        self._options = {"power": float(power)}
-        self._set_options(cap, decay, time)
-        roles = {"exposure": exposure, "weights": weights, "offset": offset, "manual": manual}
-        roles |= {"freq_weights": freq_weights, "time": time}
-        roles |= {"var_weights": var_weights, "missing": missing}
-        self._start(endog, exog, self._levels(groups), roles, crossed)
+        options = replace(options, power=float(power))
+        return super()._checked_options(options, source)
+
+    @property
+    def _power(self) -> float:
+        assert self._options.power is not None
+        return self._options.power
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:
@@ -208,14 +217,9 @@ class MultiplicativeCredibility(DistributionFreeModel):
         )
         with np.errstate(all="ignore"):
             solution, fit = self._estimate(ohlsson, within is not None, k)
-        fit.settings["options"] = {
-            "collective": collective,
-            "within": within,
-            "k": k,
-            "balance": balance,
-        }
+        fit.options = FitOptions(collective=collective, within=within, k=k, balance=balance)
         if self._basis.held.size:
-            fit.settings["unbounded"] = self._basis.held_directions
+            fit.unbounded = self._basis.held_directions
         self._level(fit, ohlsson.glm, solution, balance)
         return MultiplicativeResults(self, fit)._check_and_warn()
 
@@ -223,7 +227,7 @@ class MultiplicativeCredibility(DistributionFreeModel):
         if within is None:
             return
         check_choice("within", within, ("poisson",))
-        if self._options["power"] != 1 or self._counted.y.min() < 0:
+        if self._power != 1 or self._counted.y.min() < 0:
             raise DataError("within='poisson' is for claim counts, none negative, with power=1.")
 
     def _check_constant(self, k: float) -> None:
@@ -237,13 +241,13 @@ class MultiplicativeCredibility(DistributionFreeModel):
         rows = self._counted
         design = rows.design if self._basis.free else None
         flat = np.ones(len(rows.y))
-        plain = over_tariff(rows, rows.groupings, flat, self._options["power"], design)
+        plain = over_tariff(rows, rows.groupings, flat, self._power, design)
         matrix = find_basis(plain.design).matrix
         NestedCovariance(Sample(plain, matrix, np.zeros(len(matrix)))).check_identified()
 
     def _glm(self, basis: Array, free: int) -> TariffGLM:
         baseline = self._baseline if self.k_constant else None
-        power = self._options["power"]
+        power = self._power
         return TariffGLM(self._counted, power, basis, free, baseline, self._basis.empty)
 
     def _reporter(self, disp: bool, callback: Callable[[Array], Any] | None) -> Report:
@@ -305,7 +309,7 @@ class MultiplicativeCredibility(DistributionFreeModel):
             iterations=solution.passes,
             boundary=notes,
             given=int(poisson) + int(k is not None),
-            settings=_settings(solution) | {"unscaled": unscaled},
+            estimates=_estimates(solution, unscaled=unscaled),
         )
 
     def _nested_covariance(self, glm: TariffGLM, solution: Solution) -> Array:
@@ -347,8 +351,8 @@ class MultiplicativeCredibility(DistributionFreeModel):
             factor = glm.balance(solution)
             fit.params[: len(self.exog_names)] += np.log(factor) * self._constant
             fitted *= factor
-        if "cap" in self._options:
-            fit.settings["loading"] = self._loading(fitted)
+        if self._options.cap:
+            fit.loading = self._loading(fitted)
 
     def _results_at(self, params: Array) -> MultiplicativeResults:
         coefficients, variances = np.split(params, [len(self.exog_names)])
@@ -356,13 +360,15 @@ class MultiplicativeCredibility(DistributionFreeModel):
         epv = variances[-1]
         thetas = [np.r_[between, epv] for between in (variances[:depth], *variances[depth:-1])]
         mean = float(np.exp(coefficients @ self._baseline)) if self.k_constant else 1.0
-        settings = {"thetas": thetas, "means": [mean] * len(thetas)}
-        if self._rows is not None and np.isfinite(params).all():
+        estimates = MultiplicativeEstimates(thetas, [mean] * len(thetas))
+        if self._data.rows is not None and np.isfinite(params).all():
             with np.errstate(all="ignore"):
-                settings = self._recover_settings(coefficients, thetas)
-        return MultiplicativeResults(self, Fit.at(params, settings))
+                estimates = self._recover_estimates(coefficients, thetas)
+        return MultiplicativeResults(self, Fit.at(params, estimates))
 
-    def _recover_settings(self, coefficients: Array, thetas: list[Array]) -> State:
+    def _recover_estimates(
+        self, coefficients: Array, thetas: list[Array]
+    ) -> MultiplicativeEstimates:
         """What prices need beyond the parameters: each hierarchy's μ, and a crossed one's epv.
 
         The rows give these again, by the iteration with only the intercept free. But μ differs
@@ -385,9 +391,8 @@ class MultiplicativeCredibility(DistributionFreeModel):
                 "Use a fit's own predict.",
                 ConvergenceWarning,
             )
-        settings = _settings(solution)
-        settings["means"] = [float(mean * np.exp(-shift)) for mean in settings["means"]]
-        return settings
+        estimates = _estimates(solution)
+        return replace(estimates, means=[float(mean * np.exp(-shift)) for mean in estimates.means])
 
 
 def _nearest_fit(glm: TariffGLM, start: Array, thetas: list[Array]) -> tuple[float, Solution]:
@@ -406,9 +411,7 @@ def _nearest_fit(glm: TariffGLM, start: Array, thetas: list[Array]) -> tuple[flo
     return shifts[nearest], solutions[nearest]
 
 
-def _settings(solution: Solution) -> State:
-    """Each hierarchy's variances and μ, as a fit saves them."""
-    return {
-        "thetas": [step.theta for step in solution.steps],
-        "means": [float(step.mean) for step in solution.steps],
-    }
+def _estimates(solution: Solution, unscaled: bool = False) -> MultiplicativeEstimates:
+    thetas = [step.theta for step in solution.steps]
+    means = [float(step.mean) for step in solution.steps]
+    return MultiplicativeEstimates(thetas, means, unscaled)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from credmodels._types import Array, Column
 from credmodels.credibility.base import (
     UNSCALED,
     DistributionFreeModel,
-    cap_note,
     poisson_dispersion,
 )
 from credmodels.credibility.engine.crossed import with_joint_errors
@@ -46,25 +46,38 @@ from credmodels.estimation.summary import Table, structure_table
 from credmodels.structure import Structure
 
 
+@dataclass(frozen=True)
+class MultiplicativeEstimates:
+    """What the prices need besides the parameters: for the nested groups, then each crossed one."""
+
+    #: Each hierarchy's variances between groups and then within them, on the ratio's scale.
+    thetas: list[Array]
+    #: The mean μ that each hierarchy's relativities refer to.
+    means: list[float]
+    #: Whether only the ratio of the variances is known, as after ``fit(k=)`` on one row a risk.
+    unscaled: bool = False
+
+
 class MultiplicativeResults(DistributionFreeResults):
     """A fitted `MultiplicativeCredibility`. With no likelihood, ``llf`` and ``aic`` are NaN."""
 
+    _fit: Fit[MultiplicativeEstimates]
     _measure, _by_likelihood = "no likelihood", False
 
     @property
     def _variances(self) -> Array:
         """Those of the relativities, at each grouping."""
-        pairs = zip(self._fit.settings["thetas"], self._fit.settings["means"], strict=True)
+        pairs = zip(self._fit.estimates.thetas, self._fit.estimates.means, strict=True)
         return np.concatenate([theta[:-1] / mean**2 for theta, mean in pairs])
 
     @property
     def _power(self) -> float:
-        return self.model._options["power"]
+        return float(self.model._options.power or 1)
 
     @property
     def scale(self) -> float:
         """The dispersion φ, where a ratio's variance is ``φ·mean^power / weight``."""
-        return float(self._fit.params[-1] / self._fit.settings["means"][0] ** self._power)
+        return float(self._fit.params[-1] / self._fit.estimates.means[0] ** self._power)
 
     def _summarise(self, portfolio: Portfolio) -> Risks:
         return risk_statistics(self.model, self._fit, portfolio)
@@ -93,7 +106,7 @@ class MultiplicativeResults(DistributionFreeResults):
                 relative_mse = relative_mse + crossed_mse / crossed**2
 
         mean = np.exp(rows.predictor(self._coefficients)) * relativity
-        if self._fit.settings.get("unscaled"):
+        if self._fit.estimates.unscaled:
             return Price(mean, np.full(len(rows), np.nan))
         return Price(mean, mean**2 * relative_mse)
 
@@ -103,7 +116,7 @@ class MultiplicativeResults(DistributionFreeResults):
 
     def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
         statistics = self._risks[depth][1]
-        observed = self._loading * statistics["scale"] * statistics["ratio"]
+        observed = self._fit.loading * statistics["scale"] * statistics["ratio"]
         return Credibility(observed, statistics["z"], np.sqrt(premium.mse))
 
     def premiums(self, rule: str = "buhlmann", *, level: str | int | None = None) -> pd.DataFrame:
@@ -190,14 +203,15 @@ class MultiplicativeResults(DistributionFreeResults):
 
     def structure(self) -> Structure:
         """Bühlmann's parameters of the innermost groups, in the class whose tariff is one."""
-        settings = self._fit.settings
-        if settings.get("unscaled"):
+        estimates = self._fit.estimates
+        if estimates.unscaled:
             raise DataError(UNSCALED)
-        return Structure(settings["means"][0], *settings["thetas"][0][:-3:-1])
+        *_, vhm, epv = estimates.thetas[0]
+        return Structure(estimates.means[0], epv, vhm)
 
     def _overdispersion(self) -> Dispersion | None:
         between = self._variances[self._depth(None)]
-        if not self._fit.settings["options"]["within"] or not between:
+        if not self._fit.options.within or not between:
             return None
         rows, own = self.model._portfolio, self._risk_statistics
         rate = (
@@ -208,14 +222,11 @@ class MultiplicativeResults(DistributionFreeResults):
         return poisson_dispersion(rows, rate, between)
 
     def _structure_tables(self) -> tuple[list[Table], list[str]]:
-        notes = [
-            "A row's variance is taken to go with its mean to the power "
-            f"{self.model._options['power']:g}."
-        ]
-        if self._fit.settings.get("unscaled"):
-            return [], [*notes, UNSCALED, *cap_note(self._fit)]
+        notes = [f"A row's variance is taken to go with its mean to the power {self._power:g}."]
+        if self._fit.estimates.unscaled:
+            return [], [*notes, UNSCALED, *self._cap_note()]
         notes.append("The variances are on the ratio's scale, and the standard errors approximate.")
-        return [structure_table(self.structure())], notes + cap_note(self._fit)
+        return [structure_table(self.structure())], notes + self._cap_note()
 
 
 # What the multiplicative model's prices need to know of each group.
@@ -232,11 +243,11 @@ def risk_statistics(model: DistributionFreeModel, fit: Fit, portfolio: Portfolio
     coefficients = fit.params[: len(model.exog_names)]
     intercept = coefficients @ model._baseline if model.k_constant else 0.0
     tariff = np.exp(rows.design.dot(coefficients) + rows.known - intercept)
-    power = model._options["power"]
+    power = float(model._options.power or 1)
     steps = _settle(rows, power, tariff, fit)
     if rows.crossed:
         # No intercept was fitted to a history that is given later.
-        centred = bool(model.k_constant) and portfolio is model._rows
+        centred = bool(model.k_constant) and portfolio is model._data.rows
         steps = with_joint_errors(steps, power, centred)
 
     mass = masses(rows)
@@ -259,7 +270,7 @@ def risk_statistics(model: DistributionFreeModel, fit: Fit, portfolio: Portfolio
 
 def _settle(rows: Portfolio, power: float, tariff: Array, fit: Fit) -> list[Step]:
     """The credibility steps at the fit's variances. Crossed ones depend on one another."""
-    if np.isnan(np.concatenate(fit.settings["thetas"])).any():
+    if np.isnan(np.concatenate(fit.estimates.thetas)).any():
         raise DataError(
             "The variances among the parameters are NaN, as after fit(k=) on one row a risk, so "
             "they do not say how credible a risk is. Use that fit's own predict, or give any two "
@@ -268,7 +279,7 @@ def _settle(rows: Portfolio, power: float, tariff: Array, fit: Fit) -> list[Step
     steps: list[Step] = []
 
     def structure(position: int, nested: NestedCovariance) -> tuple[Array, float]:
-        return fit.settings["thetas"][position], fit.settings["means"][position]
+        return fit.estimates.thetas[position], fit.estimates.means[position]
 
     def advance(logs: Array) -> Array:
         nonlocal steps

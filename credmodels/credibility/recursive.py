@@ -17,9 +17,11 @@ from credmodels.credibility.linear_results import Effects, LinearResults
 from credmodels.credibility.results import RULES
 from credmodels.data.formula.factors import Factor
 from credmodels.data.portfolio import Portfolio
+from credmodels.data.sources import Source
 from credmodels.data.values.periods import PLAIN, label_of
 from credmodels.distributions.shapes import Shape
 from credmodels.errors import DataError, check_choice, check_whole
+from credmodels.estimation.options import ModelOptions
 from credmodels.estimation.predicting.price import Price
 from credmodels.estimation.predicting.reading import risk_rows
 from credmodels.estimation.predicting.rows import PricingRows, Risks
@@ -196,7 +198,7 @@ class RecursiveResults(LinearResults):
 
     @property
     def _coming_period(self) -> float:
-        return self._risk_statistics["time"].max() + self._fit.settings["period"]
+        return self._risk_statistics["time"].max() + self._fit.estimates.period
 
     @property
     def _latest_factors(self) -> list[Factor]:
@@ -229,7 +231,7 @@ class RecursiveResults(LinearResults):
             deviation = self._risk_statistics["deviation"]
         observed = self._prior_mean(x) + deviation
         se = self._se(effects.mse, x - effects.replaced)
-        return Credibility(self._loading * observed, np.minimum(z, 1), self._loading * se)
+        return Credibility(self._fit.loading * observed, np.minimum(z, 1), self._fit.loading * se)
 
     def _premiums_at(self, values: dict[str, Any], rule: str) -> pd.DataFrame:
         if list(values) == [self.model._layout.roles["time"]] and len(self._coefficients) == 1:
@@ -239,7 +241,7 @@ class RecursiveResults(LinearResults):
     def _collected(self) -> float:
         # The past is smoothed, and so balances however wrong the coming period's premiums are.
         if (
-            self.model._facts["trends"]
+            self.model._data.summary.trends
             or self.model._layout.roles["time"] in self.model._layout.factor_columns
         ):
             return super()._collected()
@@ -251,7 +253,7 @@ class RecursiveResults(LinearResults):
     def _at_time(self, x: Array, time: float) -> tuple[Array, list[str]]:
         """Design rows with their trend moved to ``time``, and the trends that could not be."""
         layout = self.model._layout
-        name, trends = layout.roles["time"], list(self.model._facts["trends"])
+        name, trends = layout.roles["time"], list(self.model._data.summary.trends)
         if not isinstance(name, str) or layout.clock != PLAIN:
             return x, trends
         try:
@@ -299,41 +301,31 @@ class RecursiveCredibility(LinearModel):
     _results_class = RecursiveResults
     _wide_options = {"time": "period"}
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column,
-        time: Column,
-        weights: Column = None,
-        exposure: Column = None,
-        freq_weights: Column = None,
-        permanent: bool = False,
-        cap: float | None = None,
-        var_weights: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        self._options = {"permanent": True} if permanent else {}
-        self._set_options(cap, None, time)
-        if time is None:
-            raise TypeError("RecursiveCredibility needs time=, the period of each row.")
-        roles = {
-            "time": time,
-            "weights": weights,
-            "exposure": exposure,
-            "freq_weights": freq_weights,
-        }
-        roles |= {"var_weights": var_weights, "missing": missing}
-        self._start(endog, exog, self._levels(groups), roles)
+    _keywords = (
+        "groups",
+        "time",
+        "weights",
+        "exposure",
+        "freq_weights",
+        "permanent",
+        "cap",
+        "var_weights",
+        "missing",
+    )
+    _required = ("groups", "time")
+    _defaults = {"permanent": False}
+
+    def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
+        options = replace(options, permanent=bool(options.permanent))
+        return super()._checked_options(options, source)
 
     @property
     def _dependence_class(self) -> type[Drift]:  # type: ignore[override]
-        return Lasting if "permanent" in self._options else Drift
+        return Lasting if self._options.permanent else Drift
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:
-        lasting = [Shape("permanent")] * ("permanent" in self._options)
+        lasting = [Shape("permanent")] if self._options.permanent else []
         return (Shape("vhm"), Shape("rho", span=(0.0, 1.0)), *lasting, Shape("epv"))
 
     @classmethod
@@ -397,11 +389,11 @@ class RecursiveCredibility(LinearModel):
         RecursiveResults
         """
         check_choice("method", method, ("ml", "reml", "moments"))
-        if method == "moments" and "permanent" in self._options:
+        if method == "moments" and self._options.permanent:
             raise ValueError("permanent=True is fitted by likelihood: use method='ml' or 'reml'.")
         if method == "moments":
             estimate = self._judge(self._dependence.moments())
         else:
             estimate = self._by_likelihood(method, maxiter, tol, disp, callback)
-        estimate.settings["period"] = self._dependence.period
+        estimate.period = self._dependence.period
         return self._finish(estimate, method, cov_type, cov_kwds)

@@ -25,10 +25,19 @@ class DistributionFreeResults(Results):
 
     model: DistributionFreeModel
 
+    def _cap_note(self) -> list[str]:
+        """What a summary says of a cap."""
+        if not self.model._options.cap:
+            return []
+        excess = self._fit.loading - 1
+        return [
+            f"The estimates are of capped totals. The excess adds {excess:.2%} to every premium."
+        ]
+
     def _capped(self, counted: Portfolio) -> Array:
         """The premiums of the fitted rows under their decayed volumes, before any loading."""
         rows = replace(observed_rows(self, self.model._portfolio), volume=counted.volume)
-        return price(self, rows).mean / self._loading
+        return price(self, rows).mean / self._fit.loading
 
     def _ratio_weights(self, exog: Any, weights: Column) -> Array:
         """The volume behind each priced ratio, which only an interval for the ratio needs."""
@@ -37,7 +46,7 @@ class DistributionFreeResults(Results):
             return layout.numbers("weights", layout.frame(exog), weights, 1)
         if weights is None:
             return self.model._portfolio.get("weights", 1)
-        return layout.numbers("weights", self.model._fitted_frame(), weights, 1)
+        return layout.numbers("weights", self.model._data.fitted_frame(), weights, 1)
 
     def _counted_totals(self, premiums: pd.DataFrame) -> dict[str, Array]:
         weight, observed, collective = premiums[["weight", "observed", "collective"]].to_numpy().T
@@ -45,8 +54,8 @@ class DistributionFreeResults(Results):
 
     def _totals_before_version_4(self, depth: int) -> Totals:
         options = self.model._options
-        is_weighted = options.get("power", 1) != 1 or self._depends_on_time
-        if is_weighted or options.keys() & {"cap", "decay"} or self._latest_factors:
+        is_weighted = options.power not in (None, 1) or self._depends_on_time
+        if is_weighted or options.cap or options.decay or self._latest_factors:
             warn(
                 "The model was saved by an earlier release, so its actual and expected totals are "
                 "as the model counts them, and not as they happened. Fit it again.",

@@ -1,14 +1,13 @@
-"""The base of every model: formulas, validated data, and saved state."""
+"""The base of every model: how it reads its data, and the interface that statsmodels expects."""
 
 from __future__ import annotations
 
-import copy
-import functools
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,53 +16,82 @@ from statsmodels.base.model import GenericLikelihoodModel
 from credmodels._cached import cached_property
 from credmodels._types import Array, Column, State, Values
 from credmodels.data import sources
+from credmodels.data.formula.base_class import find_trends
 from credmodels.data.formula.expressions import caller_namespace
-from credmodels.data.hierarchy import from_bars
-from credmodels.data.partitioned.tasks import gather
+from credmodels.data.hierarchy import check_groupings, from_bars
+from credmodels.data.layout import Layout, split_levels
 from credmodels.data.portfolio import Portfolio
-from credmodels.data.signature import added, features, signature
+from credmodels.data.response import LOG, Response
 from credmodels.distributions.shapes import Shape
-from credmodels.errors import DataError, FormatError
+from credmodels.errors import DataError, check_choice
 from credmodels.estimation.inference.profile import Profile
-from credmodels.estimation.model_data import Holder, sizes
-from credmodels.estimation.options import not_offered, spell_out
-from credmodels.estimation.record import Fit
-from credmodels.storage import layout as stored
+from credmodels.estimation.model_data import ModelData
+from credmodels.estimation.model_state import (
+    MODELS,
+    column_sums,
+    model_state,
+    response_sums,
+    restore_model,
+    sums_over_partitions,
+)
+from credmodels.estimation.options import (
+    ModelOptions,
+    Use,
+    document_keywords,
+    make_constructor,
+    not_offered,
+    rejecting_unknown_keywords,
+)
+from credmodels.estimation.record import Fit, NoEstimates
 from credmodels.storage.document import unwrap, wrap
 
-MODELS: dict[str, type[Model]] = {}
 #: Some editors follow this where they do not follow Self.
 _Model = TypeVar("_Model", bound="Model")
-_FACTS = (
-    "nobs",
-    "risks",
-    "baseline",
-    "base",
-    "constant",
-    "trends",
-    "spreads",
-    "median_offset",
-    "manual",
-)
 
 
-class Model(Holder, GenericLikelihoodModel, ABC):
+class Model(GenericLikelihoodModel, ABC):
     """A credibility model. Use one of its subclasses.
 
     statsmodels' constructor is not run: it needs a dense design, which is built only on request.
     """
 
+    # What a family declares.
+
+    _response: Response
+    _link = LOG
     _results_class: Any
-    #: The constructor's options that are not data.
-    _options: dict[str, Any] = {}
-    #: What `from_formula` was given besides.
+    #: The dataclass of what its prices need besides the parameters.
+    _estimates_class: ClassVar[type] = NoEstimates
+    #: The `ModelOptions` that its constructor takes, those that it needs, and any defaults.
+    _keywords: ClassVar[tuple[str, ...]]
+    _required: ClassVar[tuple[str, ...]] = ()
+    _defaults: ClassVar[dict[str, Any]] = {}
+    #: Whether it takes several nested groupings, and whether it takes a Dask table.
+    _nests = False
+    _takes_partitions = False
+
+    # What each model holds.
+
+    _data: ModelData
+    #: The options that are settings. The data behind the others is in `_data`.
+    _options: ModelOptions
+    #: The keywords that `from_formula` was given, so that a backtest can give them again.
     _arguments: dict[str, Any] | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         MODELS[cls._saved_name()] = cls
-        if "." not in cls._saved_name():
-            spell_out(cls)
+        if "_keywords" in vars(cls):
+            cls.__init__ = make_constructor(cls)  # type: ignore[method-assign]
+        if cls.__module__.startswith("credmodels."):
+            document_keywords(cls)
+            if "fit" in vars(cls):
+                cls.fit = rejecting_unknown_keywords(cls.fit)
+
+    @classmethod
+    def _refused(cls) -> tuple[str, ...]:
+        """The keywords that a class inherits but cannot use, and so leaves out of its help."""
+        return ()
 
     @classmethod
     def _saved_name(cls) -> str:
@@ -106,17 +134,16 @@ class Model(Holder, GenericLikelihoodModel, ABC):
         """
         namespace = caller_namespace(eval_env + 1) if isinstance(eval_env, int) else eval_env
         source = sources.from_formula(formula, data, namespace, subset)
-        options |= {} if groups is None else {"groups": groups}
+        if groups is not None:
+            options["groups"] = groups
+        from_the_formula = {}
         if source.bars:
-            if options.get("groups") is not None or options.get("crossed") is not None:
+            if groups is not None or options.get("crossed") is not None:
                 raise DataError("Give the groups in the formula or as arguments, but not both.")
-            options |= cls._from_bars(source)
-        model = cls(source, **options)
-        model._arguments = {
-            name: each
-            for name, each in options.items()
-            if not source.bars or name not in ("groups", "crossed")
-        }
+            options.pop("crossed", None)
+            from_the_formula = cls._from_bars(source)
+        model = cls(source, **options, **from_the_formula)
+        model._arguments = options
         return model
 
     @classmethod
@@ -125,48 +152,104 @@ class Model(Holder, GenericLikelihoodModel, ABC):
         if any(bar.terms != "1" for bar in source.bars):
             raise DataError("Only Hachemeister has random slopes. Write (1 | policy) here.")
         nested, crossed = from_bars(source)
-        if crossed and "crossed" not in inspect.signature(cls).parameters:
+        if not crossed:
+            return {"groups": nested}
+        if "crossed" not in inspect.signature(cls).parameters:
             raise DataError(
                 f"{cls.__name__} has no crossed groups, and {crossed[0]} is not nested."
             )
-        return {"groups": nested} | ({"crossed": crossed} if crossed else {})
+        return {"groups": nested, "crossed": crossed}
 
-    def _remaker(self) -> tuple[pd.DataFrame, Callable[[pd.DataFrame], Self]]:
-        """The table with every role as a column, and how to make this model of some of its rows."""
-        if self._arguments is None or self._frame is None or self.formula is None:
-            raise DataError("This needs a model from from_formula that still holds its table.")
-        layout, rows, frame, formula = (
-            self._layout,
-            self._portfolio,
-            self._frame.copy(deep=False),
-            self.formula,
+    def _read(self, endog: Values, exog: Values, options: ModelOptions) -> None:
+        """Validate the options and the data. Every constructor ends here."""
+        source = endog if isinstance(endog, sources.Source) else sources.from_arrays(endog, exog)
+        options = self._checked_options(options, source)
+        self._options = options.settings_only()
+        nested = split_levels(options.groups, source.frame)
+        crossed = split_levels(options.crossed, source.frame)
+        self._check_groupings(nested, crossed, is_partitioned=source.table is not None)
+        self._configure(grouped=bool(nested))
+
+        if options.missing is not None:
+            check_choice("missing", options.missing, ("drop", "raise", "none"))
+        source = replace(source, missing=options.missing)
+        if options.heterogeneity not in (None, "power"):
+            source = source.with_side("heterogeneity", str(options.heterogeneity))
+        if options.zero_inflation is not None:
+            source = source.with_side("zero_inflation", options.zero_inflation)
+
+        self._data = ModelData.read(source, self._response, self._columns(options), nested, crossed)
+        if self._data.partitions:
+            self._data.prepare_partitions(self._preparer())
+        elif self._link.multiplies:
+            check_groupings(self._portfolio.groupings, self._portfolio.crossed, not source.bars)
+        self._check()
+        self._data.describe(self._trends)
+
+    def _check_groupings(
+        self, nested: list[Column], crossed: list[Column], is_partitioned: bool
+    ) -> None:
+        if len(nested) > 1 and not self._nests:
+            raise DataError(
+                "groups takes one column here. For nested ones, use HierarchicalCredibility."
+            )
+        if crossed and not nested:
+            raise DataError("crossed= needs groups=. Make the factor with most labels the groups.")
+        if not is_partitioned:
+            return
+        advice = (
+            "The count and severity models with one grouping do, and BuhlmannStraub without cap or "
+            "decay. Call compute() on it, or on a sample of risks."
         )
+        if not self._takes_partitions:
+            raise DataError(f"This {type(self).__name__} takes no Dask table. {advice}")
+        if len(nested) > 1 or crossed:
+            raise DataError(f"Several groupings take no Dask table. {advice}")
 
-        def named(name: Any, values: Array, title: str) -> Any:
-            if name is not None and name not in layout.presumed:
-                return name
-            whole = np.full(len(frame), np.nan)
-            whole[slice(None) if rows.kept is None else rows.kept] = values
-            frame[title] = whole
-            return title
+    def _columns(self, options: ModelOptions) -> dict[str, Column]:
+        """The options that give a value for each row, by role."""
+        columns = options.given(Use.COLUMN)
+        if "var_weights" in columns:
+            for role in ("exposure", "weights", "counts"):
+                if role in columns:
+                    raise TypeError(
+                        f"var_weights= is the volume behind an average, so leave out {role}=."
+                    )
+            if self._response.volume == "weights":
+                columns["weights"] = columns.pop("var_weights")
+        return columns
 
-        given = self._arguments | {
-            role: named(name, rows.columns.get(role, rows.volume), f" {role}")
-            for role, name in layout.roles.items()
-        }
-        if "weights" in layout.roles:
-            given.pop("var_weights", None)
-        if given.get("groups") is not None:
-            levels = enumerate(zip(layout.groups, rows.groupings, strict=True))
-            given["groups"] = [
-                named(name, each.codes, f" groups {at}") for at, (name, each) in levels
-            ]
-        scope = {
-            name: each
-            for factor in (layout.response, *layout.factors)
-            for name, each in factor.namespace.items()
-        }
-        return frame, lambda part: type(self).from_formula(formula, part, eval_env=scope, **given)
+    # The steps of `_read` that a family may supply, in their order.
+
+    def _checked_options(self, options: ModelOptions, source: sources.Source) -> ModelOptions:
+        """Refuse options that do not go together, and add the settings that follow from them."""
+        return options
+
+    def _configure(self, grouped: bool) -> None:
+        """Derive what the model needs from `_options`. A loaded model runs this too."""
+
+    def _preparer(self) -> Callable[[Portfolio], Any]:
+        """What a worker keeps of a partition. It is sent there, so it must not hold the model."""
+        raise NotImplementedError
+
+    def _check(self) -> None:
+        """Refuse data that cannot identify the model."""
+
+    def _trends(self, rows: Portfolio, columns: Mapping[str, pd.Series]) -> dict[str, float]:
+        """The averages of the covariates that move with time, which ``premiums`` must name."""
+        return find_trends(rows, columns)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._data.layout
+
+    @property
+    def _portfolio(self) -> Portfolio:
+        return self._data.portfolio
+
+    def _response_divisor(self, rows: Portfolio) -> Values:
+        """What divides a row's total, to give the response as the user has it."""
+        return rows.volume if "var_weights" in self._layout.roles else 1.0
 
     def _usual_fit(self) -> Any:
         """The fit that needs no options."""
@@ -175,7 +258,7 @@ class Model(Holder, GenericLikelihoodModel, ABC):
     @property
     def _baseline(self) -> Array:
         """The design's row for the base class."""
-        return np.array(self._facts["baseline"])
+        return np.array(self._data.summary.baseline)
 
     @property
     def _unbounded(self) -> Array:
@@ -190,46 +273,24 @@ class Model(Holder, GenericLikelihoodModel, ABC):
     @cached_property
     def _fingerprints(self) -> list[list[float]]:
         """Sums that tell whether two fits had the same responses, in any order."""
-        if self._parts:
-            return self._of_parts[0]
-        weights = self._portfolio.columns.get("freq_weights")
-        return [
-            [float(np.sum(each if weights is None else each * weights)) for each in features(y)]
-            for y in self._responses()
-        ]
+        return self._partition_sums[0] if self._data.partitions else response_sums(self)
 
     @cached_property
-    def _of_parts(self) -> Any:
-        """The `_fingerprints` and the `_signature`, which add up over whole risks."""
-        assert self._parts is not None
-        bare = self._bare()
+    def _signature(self) -> State | None:
+        """Sums that tell whether two fits had the same columns; None if they were not saved."""
+        return self._partition_sums[1] if self._data.partitions else column_sums(self)
 
-        def sums(rows: Portfolio, frame: pd.DataFrame) -> Any:
-            model = bare._with_rows(rows)
-            return [model._fingerprints, model._signature]
-
-        return functools.reduce(added, gather(self._parts.map(sums)))
-
-    def _bare(self) -> Self:
-        """The model without its rows or their sums, to send to a worker."""
-        other = self._with_rows(self._representative_rows)
-        other._rows, other._facts = None, self._facts
-        other._fingerprints, other._signature = [], None
-        return other
+    @cached_property
+    def _partition_sums(self) -> list[Any]:
+        return sums_over_partitions(self)
 
     def _responses(self) -> list[Array]:
+        """The forms of the response by which another fit may know the same data."""
         return [self._portfolio.y]
 
     def _conditions(self) -> dict[str, Array]:
         """The known columns that the likelihood is conditional on."""
         return {"offset": self._portfolio.offset}
-
-    @cached_property
-    def _signature(self) -> State | None:
-        """Sums that tell whether two fits had the same columns; None if they were not saved."""
-        if self._parts:
-            return self._of_parts[1]
-        return signature(self._portfolio, self._responses()[0], self._conditions())
 
     @property
     def formula(self) -> str | None:
@@ -239,12 +300,14 @@ class Model(Holder, GenericLikelihoodModel, ABC):
     @property
     def endog(self) -> Array | None:
         """The response in the rows that are used."""
-        return None if self._rows is None else self._rows.y / self._per(self._rows)
+        rows = self._data.rows
+        return None if rows is None else rows.y / self._response_divisor(rows)
 
     @cached_property
     def exog(self) -> Array | None:
         """The dense design matrix, built on first use."""
-        return None if self._rows is None else self._rows.design.matrix(self._rows.design.cell)
+        rows = self._data.rows
+        return None if rows is None else rows.design.matrix(rows.design.cell)
 
     @property
     def endog_names(self) -> str:
@@ -259,13 +322,18 @@ class Model(Holder, GenericLikelihoodModel, ABC):
     @property
     def param_names(self) -> list[str]:
         """The names of the coefficients, then of the shape parameters."""
-        taken = self.exog_names
-        return taken + [each.name + "_" * (each.name in taken) for each in self._shapes]
+        coefficients = self.exog_names
+        # A covariate may have a shape's name, such as "power".
+        shapes = [
+            f"{shape.name}_" if shape.name in coefficients else shape.name for shape in self._shapes
+        ]
+        return coefficients + shapes
 
     @property
     def data(self) -> SimpleNamespace:
         """The names and row labels, where statsmodels' tools look for them."""
-        names, labels = self.param_names, None if self._rows is None else self._rows.index
+        names = self.param_names
+        labels = None if self._data.rows is None else self._data.rows.index
         return SimpleNamespace(
             xnames=names,
             param_names=names,
@@ -277,12 +345,12 @@ class Model(Holder, GenericLikelihoodModel, ABC):
     @property
     def nobs(self) -> float:
         """The number of rows, frequency weights included."""
-        return self._facts["nobs"]
+        return self._data.summary.nobs
 
     @property
     def k_constant(self) -> int:
         """1 if the design has an intercept, or a full set of dummies in its place; else 0."""
-        return int(self._facts["constant"])
+        return int(self._data.summary.constant)
 
     @property
     def df_model(self) -> int:
@@ -319,9 +387,9 @@ class Model(Holder, GenericLikelihoodModel, ABC):
     def _results_at(self, params: Array) -> Any:
         """Results with these parameters, as if they had been estimated."""
 
-    def _settings_at(self, params: Array) -> State:
-        """The settings of a fit that depend on its parameters."""
-        return {}
+    def _estimates_at(self, params: Array, fitted: Any) -> Any:
+        """A fit's estimates, with those that depend on the parameters moved to these."""
+        return fitted
 
     def _profile(self, fit: Fit, place: int) -> Profile | None:
         """The likelihood as a function of one parameter; None if that is not estimated."""
@@ -340,17 +408,20 @@ class Model(Holder, GenericLikelihoodModel, ABC):
     def _widened(self, fit: Fit, place: int, critical: float, exactly: bool) -> Array | None:
         """The parameters at the limit of one of `_variances` where risks differ most."""
         shape = self._shapes[place - len(self.exog_names)]
+        # Risks differ more as the internal value rises, which may lower the one that users read.
         side = 1 if shape.natural(0.6) > shape.natural(0.5) else -1
         if not exactly:
-            column = fit.covariance[place]
-            moved = fit.params + side * critical * column / np.sqrt(column[place])
+            # Wald's limit, with the other parameters following by their regression on this one.
+            covariances = fit.covariance[place]
+            moved = fit.params + side * critical * covariances / np.sqrt(covariances[place])
             if np.isfinite(self.loglike(moved)):
                 return moved
         profile = self._profile(fit, place)
-        found = profile and profile.limit(side, critical)
-        return found.params if found else None
+        limit = profile.limit(side, critical) if profile else None
+        return limit.params if limit else None
 
     def _vector(self, params: Values) -> Array:
+        """Parameters that are given by name or in order, as an array."""
         names = self.param_names
         if isinstance(params, Mapping | pd.Series) and set(params.keys()) == set(names):
             params = [params[name] for name in names]
@@ -361,68 +432,52 @@ class Model(Holder, GenericLikelihoodModel, ABC):
             )
         return values
 
+    @classmethod
+    def _from_data(cls, data: ModelData, options: ModelOptions) -> Self:
+        """A model of data that has been validated already."""
+        model = object.__new__(cls)
+        model._data = data
+        model._options = options
+        model._configure(grouped=bool(data.layout.groups))
+        return model
+
     def _with_rows(self, rows: Portfolio | None) -> Self:
         """The same model of other rows, or of none."""
-        other = object.__new__(type(self))
-        other._layout, other._options, other._facts = self._layout, self._options, self._facts
-        other._rows, other._frame = rows, None
+        other = self._from_data(self._data.with_rows(rows), self._options)
         if rows is None:
-            other._fingerprints, other._signature = self._fingerprints, self._signature
-        else:
-            other._facts = self._facts | sizes(rows)
-        other._configure(bool(self._layout.groups))
+            other._fingerprints = self._fingerprints
+            other._signature = self._signature
         return other
 
-    def _state(self, rows: bool) -> State:
-        return {
-            "class": self._saved_name(),
-            "options": self._options,
-            "layout": stored.layout_state(self._layout),
-            **self._facts,
-            "fingerprints": self._fingerprints,
-            "signature": self._signature,
-            "rows": stored.rows_state(self._rows) if rows and self._rows is not None else None,
-        }
+    def _copy_for_worker(self) -> Self:
+        """The model without its rows or their sums, which is small enough to send to a worker."""
+        other = self._from_data(self._data.with_rows(None), self._options)
+        other._fingerprints = []
+        other._signature = None
+        return other
 
     def __reduce__(self) -> tuple[Callable[[State], Model], tuple[State]]:
-        return unpickle_model, (wrap({"model": self._state(rows=True)}),)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        # The data is never written to, so copies can share it.
-        return self.__copy__()
+        return unpickle_model, (wrap({"model": model_state(self, with_rows=True)}),)
 
     def __copy__(self) -> Self:
-        if self._parts:
+        # The data is never written to, so copies can share it.
+        if self._data.partitions:
+            # What the workers have computed is kept too, as it takes a pass over the table.
             other = object.__new__(type(self))
             other.__dict__ = dict(vars(self))
             return other
-        other = self._with_rows(self._rows)
-        other._frame, other._options = self._frame, copy.copy(self._options)
+        other = self._from_data(replace(self._data), self._options)
         other._arguments = self._arguments
+        if self._data.rows is None:
+            other._fingerprints = self._fingerprints
+            other._signature = self._signature
         return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula or self.endog_names}, {self.nobs:,g} rows>"
-
-
-def saved_class(name: str) -> Any:
-    """The model class that a file or a pickle names."""
-    if name not in MODELS:
-        raise FormatError(f"The saved model is a {name}, a class that is not known here.")
-    return MODELS[name]
-
-
-def restore_model(state: State) -> Model:
-    """The inverse of ``Model._state``."""
-    model = object.__new__(saved_class(state["class"]))
-    model._layout, model._options = stored.restore_layout(state["layout"]), state["options"]
-    model._facts = {name: state[name] for name in _FACTS if name in state or name != "manual"}
-    model._fingerprints, model._frame = state["fingerprints"], None
-    model._rows = state["rows"] and stored.restore_rows(state["rows"], model._layout)
-    if state["signature"] is not None or model._rows is None:
-        model._signature = state["signature"]
-    model._configure(bool(model._layout.groups))
-    return model
 
 
 def unpickle_model(document: State) -> Model:

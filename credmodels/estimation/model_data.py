@@ -1,212 +1,174 @@
-"""A model's data: validated rows in memory, or the partitions of a Dask table."""
+"""A model's data, as validated rows in memory or as a Dask table, and the summary of it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from credmodels._types import Column, Values
-from credmodels.data import sources
-from credmodels.data.formula.base_class import (
-    average,
-    counted_quantiles,
-    find_base,
-    find_spreads,
-    find_trends,
-)
-from credmodels.data.hierarchy import check_groupings
-from credmodels.data.layout import Layout, build, split_levels
+from credmodels._types import Column, State
+from credmodels.data.formula.base_class import average, counted_quantiles, find_base, find_spreads
+from credmodels.data.layout import Layout, build
 from credmodels.data.partitioned.partitions import Partitions, partition
 from credmodels.data.portfolio import Portfolio, cleaned, variables
-from credmodels.data.response import LOG, Response
-from credmodels.errors import DataError, check_choice
+from credmodels.data.response import Response
+from credmodels.data.sources import Source
+from credmodels.errors import DataError
+
+#: From rows and the formula's columns in them, the average of each column that moves with time.
+TrendFinder = Callable[[Portfolio, Mapping[str, pd.Series]], dict[str, float]]
 
 
 class _NoRows(DataError, NotImplementedError):
-    """statsmodels' own summaries pass over what is not implemented."""
+    """The rows are not held. statsmodels' own summaries pass over what is not implemented."""
 
 
-class Holder:
-    """The part of a model that reads its data and holds it."""
+@dataclass(frozen=True)
+class DataSummary:
+    """What a model still knows of its data without the rows. Each field is saved by its name."""
 
-    _response: Response
-    _link = LOG
-    #: Whether it takes several nested groupings.
-    _nests = False
-    #: Whether it takes a Dask table; and that table, whose rows it then does not hold.
-    _partitions = False
-    _parts: Partitions | None = None
-    _layout: Layout
-    _rows: Portfolio | None
-    #: ``nobs``; the number of ``risks`` at each level; the base class's row (``baseline``) and
-    #: description (``base``); whether there is a ``constant``; the ``trends``' averages; the
-    #: numeric columns' ``spreads``; the ``median_offset``; and any average ``manual`` rate.
-    _facts: dict[str, Any]
+    #: The number of rows, frequency weights included.
+    nobs: float
+    #: The number of risks in each nested grouping, and then in each crossed one.
+    risks: list[int]
+    #: The base class's row of the design, and its description.
+    baseline: list[float] = field(default_factory=list)
+    base: str | None = None
+    #: Whether the design has an intercept, or columns that add up to one.
+    constant: bool = False
+    #: The average of each covariate that moves with time.
+    trends: dict[str, float] = field(default_factory=dict)
+    #: By numeric column, its ``median`` and some ``quantiles``.
+    spreads: dict[str, State] = field(default_factory=dict)
+    median_offset: float = 0.0
+    #: The average manual rate, which a class has unless it is given its own.
+    manual: float | None = None
+
+
+@dataclass
+class ModelData:
+    """The data behind a model. A loaded model has only the layout and the summary."""
+
+    layout: Layout
+    summary: DataSummary
+    rows: Portfolio | None = None
     #: The user's table, for columns that are asked for after the fit.
-    _frame: pd.DataFrame | None
+    frame: pd.DataFrame | None = None
+    #: A Dask table, and what its workers hold ready for the family's likelihood.
+    partitions: Partitions | None = None
+    prepared: Any = None
 
-    def _read(
-        self,
-        endog: Values,
-        exog: Values,
-        groups: Column,
-        roles: Mapping[str, Column],
-        crossed: Column = None,
-        **sides: str | None,
-    ) -> None:
-        """Validate the data. Every constructor ends here. ``sides`` are further formulas."""
-        source = endog if isinstance(endog, sources.Source) else sources.from_arrays(endog, exog)
-        nested, across = (split_levels(each, source.frame) for each in (groups, crossed))
-        if len(nested) > 1 and not self._nests:
-            raise DataError(
-                "groups takes one column here. For nested ones, use HierarchicalCredibility."
-            )
-        if across and not nested:
-            raise DataError("crossed= needs groups=. Make the factor with most labels the groups.")
-        for name, formula in sides.items():
-            source = source if formula is None else source.with_side(name, formula)
-        self._configure(bool(nested))
-        source, roles = self._as_in_statsmodels(source, dict(roles))
-        if source.table is not None:
-            self._read_parts(source, roles, nested, across)
-        else:
-            self._layout, self._rows = build(source, self._response, roles, nested, across)
-            if self._link.multiplies:
-                check_groupings(self._rows.groupings, self._rows.crossed, not source.bars)
-            self._frame, self._facts = source.frame, sizes(self._rows)
-        self._check()
-        rows, frame = self._representative_rows, self._parts.shown if self._parts else source.frame
-        data = cleaned(variables(frame, self._layout.coding.factors), rows.kept)
-        base = find_base(rows.design, data)
-        self._facts |= {
-            "baseline": base.row.tolist(),
-            "base": base.words,
-            "constant": base.constant,
-        }
-        self._facts["trends"] = self._trends(data)
-        self._facts |= self._spreads()
-        if "manual" in rows.columns:
-            # A class is at the average manual rate, unless it has its own.
-            own = (
-                self._parts.manual
-                if self._parts
-                else average(rows, pd.Series(rows.columns["manual"]))
-            )
-            self._facts["manual"] = own
-
-    def _as_in_statsmodels(
-        self, source: sources.Source, roles: dict[str, Column]
-    ) -> tuple[sources.Source, dict[str, Column]]:
-        """Take ``missing`` out of the roles, and check ``var_weights``."""
-        if (missing := roles.pop("missing", None)) is not None:
-            check_choice("missing", missing, ("drop", "raise", "none"))
-        if roles.get("var_weights") is not None:
-            for role in ("exposure", "weights", "counts"):
-                if roles.get(role) is not None:
-                    raise TypeError(
-                        f"var_weights= is the volume behind an average, so leave out {role}=."
-                    )
-            if self._response.volume == "weights":
-                roles["weights"] = roles.pop("var_weights")
-        return replace(source, missing=missing), roles
-
-    def _per(self, rows: Portfolio) -> Values:
-        """What divides a row's total, to give the response as the user has it."""
-        return rows.volume if "var_weights" in self._layout.roles else 1.0
-
-    def _read_parts(
-        self,
-        source: sources.Source,
-        roles: Mapping[str, Column],
+    @classmethod
+    def read(
+        cls,
+        source: Source,
+        response: Response,
+        columns: Mapping[str, Column],
         nested: list[Column],
-        across: list[Column],
-    ) -> None:
-        if not self._partitions or len(nested) > 1 or across:
-            what = (
-                "Several groupings take"
-                if self._partitions
-                else f"This {type(self).__name__} takes"
+        crossed: list[Column],
+    ) -> ModelData:
+        """Validate a table. The summary has only its sizes until `describe` has run."""
+        if source.table is None:
+            layout, rows = build(source, response, columns, nested, crossed)
+            return cls(layout, DataSummary(rows.nobs, _numbers_of_risks(rows)), rows, source.frame)
+        partitions = partition(source, response, columns, nested)
+        # The numbers of rows and risks are known once the partitions have been prepared.
+        return cls(partitions.layout, DataSummary(0, []), partitions=partitions)
+
+    def prepare_partitions(self, prepare: Callable[[Portfolio], Any]) -> None:
+        """Have each worker keep what a family needs of its partitions."""
+        assert self.partitions is not None
+        self.prepared = self.partitions.prepare(prepare)
+        risks = [self.partitions.risks for _ in self.layout.groups]
+        self.summary = DataSummary(self.partitions.nobs, risks)
+
+    def describe(self, find_trends: TrendFinder) -> None:
+        """Complete the summary with the base class, the trends and the numbers' spreads."""
+        factors = self.layout.coding.factors
+        if self.partitions:
+            representative = cleaned(
+                variables(self.partitions.shown, factors), self.representative_rows.kept
             )
-            raise DataError(
-                f"{what} no Dask table. The count and severity models with one grouping do, and "
-                "BuhlmannStraub without cap or decay. Call compute() on it, or on a sample of "
-                "risks."
-            )
-        self._parts = parts = partition(source, self._response, roles, nested)
-        self._layout, self._rows, self._frame = parts.layout, None, None
-        self._held = parts.prepare(self._preparer())
-        self._facts = {"nobs": parts.nobs, "risks": [parts.risks] * len(nested)}
+            sampled = cleaned(variables(self.partitions.sampled, self.layout.factors), None)
+        else:
+            assert self.frame is not None
+            numeric = [factor for factor in self.layout.factors if factor.levels is None]
+            sampled = cleaned(variables(self.frame, [*factors, *numeric]), self.portfolio.kept)
+            representative = sampled
+        in_formula = dict.fromkeys(name for factor in factors for name in factor.columns)
+        base = find_base(
+            self.representative_rows.design, {name: representative[name] for name in in_formula}
+        )
+        self.summary = replace(
+            self.summary,
+            baseline=base.row.tolist(),
+            base=base.words,
+            constant=base.constant,
+            trends=find_trends(self.sample, {name: sampled[name] for name in in_formula}),
+            spreads=find_spreads(self.sample, sampled),
+            median_offset=self._median_offset(),
+            manual=self._average_manual_rate(),
+        )
 
-    def _preparer(self) -> Callable[[Portfolio], Any]:
-        """What a worker keeps of a partition. It travels, so it must not hold the model."""
-        raise NotImplementedError
+    def _median_offset(self) -> float:
+        if not self.layout.has_offset:
+            return 0.0
+        copies = self.sample.columns.get("freq_weights")
+        return float(counted_quantiles(self.sample.known, copies, 0.5))
 
-    @property
-    def _representative_rows(self) -> Portfolio:
-        """The rows or, of a Dask table, a few that have every level and extreme."""
-        return self._parts.representative_rows if self._parts else self._portfolio
+    def _average_manual_rate(self) -> float | None:
+        if "manual" not in self.layout.roles:
+            return None
+        if self.partitions:
+            return self.partitions.manual
+        return average(self.portfolio, pd.Series(self.portfolio.columns["manual"]))
 
-    @property
-    def _sample(self) -> Portfolio:
-        """The rows or, of a Dask table, those of a fair sample of the risks."""
-        return self._parts.sample if self._parts else self._portfolio
-
-    @property
-    def _has_data(self) -> bool:
-        return self._rows is not None or self._parts is not None
-
-    def _trends(self, data: Mapping[str, pd.Series]) -> dict[str, float]:
-        """The covariates that move with time, which ``premiums`` must say its period of."""
-        rows = self._sample
-        if self._parts:
-            data = cleaned(variables(self._parts.sampled, self._layout.coding.factors), None)
-        return find_trends(rows, data)
-
-    def _spreads(self) -> dict[str, Any]:
-        """Where the numeric columns and the offset lie, for the base class of relativities."""
-        rows = self._sample
-        frame, kept = (self._parts.sampled, None) if self._parts else (self._frame, rows.kept)
-        numeric = [factor for factor in self._layout.factors if factor.levels is None]
-        median_offset = 0.0
-        if self._layout.has_offset:
-            copies = rows.columns.get("freq_weights")
-            median_offset = float(counted_quantiles(rows.known, copies, 0.5))
-        spreads = find_spreads(rows, cleaned(variables(frame, numeric), kept))
-        return {"spreads": spreads, "median_offset": median_offset}
-
-    def _check(self) -> None:
-        """Refuse data that cannot identify the model."""
+    def with_rows(self, rows: Portfolio | None) -> ModelData:
+        """The same layout with other rows, or with none."""
+        summary = self.summary
+        if rows is not None:
+            summary = replace(summary, nobs=rows.nobs, risks=_numbers_of_risks(rows))
+        return ModelData(self.layout, summary, rows)
 
     @property
-    def _portfolio(self) -> Portfolio:
-        if self._parts:
+    def is_held(self) -> bool:
+        """Whether there are rows to compute from, in memory or in partitions."""
+        return self.rows is not None or self.partitions is not None
+
+    @property
+    def portfolio(self) -> Portfolio:
+        """All the rows, or else an error that says why they are not in memory."""
+        if self.partitions:
             raise _NoRows(
                 "This needs all the rows in memory, and the model was fitted to a Dask table. "
                 "Use premiums() or predict(), or fit to a sample of the risks."
             )
-        if self._rows is None:
+        if self.rows is None:
             raise _NoRows(
                 "This needs the fitted rows, which a loaded model, or one after remove_data(), "
                 "does not hold. Pass the data in, or fit the model again."
             )
-        return self._rows
+        return self.rows
 
-    def _fitted_frame(self) -> pd.DataFrame:
+    @property
+    def representative_rows(self) -> Portfolio:
+        """The rows or, of a Dask table, a few that have every level and every extreme."""
+        return self.partitions.representative_rows if self.partitions else self.portfolio
+
+    @property
+    def sample(self) -> Portfolio:
+        """The rows or, of a Dask table, those of a fair sample of the risks."""
+        return self.partitions.sample if self.partitions else self.portfolio
+
+    def fitted_frame(self) -> pd.DataFrame:
         """The user's table in the fitted rows; without columns if it is no longer held."""
-        rows = self._portfolio
-        if self._frame is None:
+        rows = self.portfolio
+        if self.frame is None:
             return pd.DataFrame(index=rows.index)
-        return self._frame if rows.kept is None else self._frame[rows.kept]
-
-    def _configure(self, grouped: bool) -> None:
-        """Derive what the model needs from ``_options``."""
+        return self.frame if rows.kept is None else self.frame[rows.kept]
 
 
-def sizes(rows: Portfolio) -> dict[str, Any]:
-    return {
-        "nobs": rows.nobs,
-        "risks": [len(level.labels) for level in rows.groupings + rows.crossed],
-    }
+def _numbers_of_risks(rows: Portfolio) -> list[int]:
+    return [len(grouping.labels) for grouping in rows.groupings + rows.crossed]

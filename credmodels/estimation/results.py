@@ -37,6 +37,7 @@ from credmodels.estimation.predicting.reading import observed_rows
 from credmodels.estimation.predicting.rows import PricingRows, Risks
 from credmodels.estimation.predicting.tables import Credibility, Totals
 from credmodels.estimation.pricer import Pricer
+from credmodels.estimation.record import filled_fields
 from credmodels.estimation.saving import Saved, restore_results
 from credmodels.estimation.summary import (
     Frames,
@@ -63,7 +64,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
 
     @cached_property
     def _risks(self) -> Risks:
-        if self.model._parts:
+        if self.model._data.partitions:
             return self._collect()
         # In the memory order that a loaded copy has, so that both give identical sums.
         return [
@@ -128,11 +129,6 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
     def _totals_before_version_4(self, depth: int) -> Totals:
         """What stands in for the totals of `modifications` in a file that does not hold them."""
         raise NotImplementedError
-
-    @property
-    def _loading(self) -> float:
-        """What multiplies every price, to spread the excess over a cap."""
-        return self._fit.settings.get("loading", 1.0)
 
     @property
     def _coming_period(self) -> float:
@@ -285,13 +281,13 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
 
     def _check_and_warn(self) -> Self:
         """Check the fit against its data, and warn of whatever the user must know."""
-        rows = self.model._sample
+        rows = self.model._data.sample
         copies = rows.get("freq_weights", 1)
         fractions = "freq_weights" in rows.columns and (copies != np.rint(copies)).any()
         if fractions and (rows.groupings or self.df_resid <= 0):
             self._fit.cautions["freq_weights"] = _FRACTIONS
         elif rows.groupings and (found := self._overdispersion()):
-            self._fit.settings["dispersion"] = found.ratio
+            self._fit.diagnostics.dispersion = found.ratio
             self._fit.cautions |= {"dispersion": found.caution} if found.caution else {}
         self._fit.announce()
         return self
@@ -304,7 +300,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
     @cached_property
     def _base(self) -> tuple[float, str]:
         """The base class's linear predictor, and its description."""
-        eta, words = float(self._coefficients @ self.model._baseline), self.model._facts["base"]
+        eta, words = float(self._coefficients @ self.model._baseline), self.model._data.summary.base
         layout = self.model._layout
         if words is None and layout.groups and layout.coding.factors and not layout.has_offset:
             # Saved without its base class: the risks show whether the all-zero one is near them.
@@ -315,7 +311,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
                 return float(middle), "the median risk, as none has covariates near zero"
         if isinstance(offset := layout.roles.get("offset"), float):
             eta += offset
-        if manual := self.model._facts.get("manual"):
+        if manual := self.model._data.summary.manual:
             return eta + np.log(manual), f"{words or ALL_ZERO}, at the average manual rate"
         return eta, words or ALL_ZERO
 
@@ -384,7 +380,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
     def _refit(self, model: Model, **options: Any) -> Self:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return model.fit(method=self.method, **self._fit.settings.get("options", {}), **options)
+            return model.fit(method=self.method, **filled_fields(self._fit.options), **options)
 
     @partial(rejecting_unknown_keywords, ignored=("method", "disp", "store"))
     def bootstrap(self, nrep: int = 100, *, seed: Seed = 0) -> tuple[pd.Series, pd.Series, Array]:
@@ -436,7 +432,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
         model = self.model
         last_tables, notes = self._structure_tables()
         failed = [] if self.converged else ["The fit did not converge: do not rely on it."]
-        facts = fit_facts(self, model._facts["risks"], self._balance)
+        facts = fit_facts(self, model._data.summary.risks, self._balance)
         facts["Dep. Variable"] = yname or facts["Dep. Variable"]
         first = facts_table(facts, title or f"{type(model).__name__} Results")
         notes += [AS_HC0.format(self.cov_type)] * (self.cov_type in ("HC1", "HC2", "HC3"))

@@ -6,13 +6,13 @@ import copy
 import os
 import pickle
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 from credmodels._types import State
 from credmodels.data.partitioned.tasks import gather, hold
 from credmodels.errors import FormatError
-from credmodels.estimation.model import Model, restore_model
+from credmodels.estimation.model import Model
+from credmodels.estimation.model_state import model_state, restore_model
 from credmodels.estimation.predicting.rows import Risks
 from credmodels.estimation.predicting.tables import with_totals
 from credmodels.estimation.record import Fit
@@ -50,27 +50,24 @@ class Saved:
         # Without groups each row is a risk, and its statistics would be the raw data.
         if not self.model._layout.groups:
             return None
-        if rows or self.model._rows is None:
+        if rows or self.model._data.rows is None:
             return self._risks
-        return with_totals(self, self._risks, self.model._rows)  # type: ignore[arg-type]
+        return with_totals(self, self._risks, self.model._data.rows)  # type: ignore[arg-type]
 
     def _state(self, rows: bool) -> State:
         kept: Any = self._saved_risks(rows)
         risks = kept and [{"labels": labels_state(labels), "values": each} for labels, each in kept]
         return document.wrap(
-            {"model": self.model._state(rows), "fit": dict(vars(self._fit)), "risks": risks}
+            {"model": model_state(self.model, rows), "fit": self._fit.state(), "risks": risks}
         )
 
     def _apart(self, fname: Any) -> State:
         """Write the risks to their own file, and give the state without them."""
         self._cache_before_removing_data()
         tables = (each for piece in hold(self._risk_tables()[0]) for each in gather([piece]))
-        fit = replace(
-            self._fit, settings=self._fit.settings | {"apart": apart.write(tables, fname)}
-        )
-        return document.wrap(
-            {"model": self.model._state(False), "fit": dict(vars(fit)), "risks": None}
-        )
+        fit = self._fit.state()
+        fit["settings"]["apart"] = apart.write(tables, fname)
+        return document.wrap({"model": model_state(self.model, False), "fit": fit, "risks": None})
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the fit, for `credmodels.load`.
@@ -117,13 +114,16 @@ def restore_results(saved: State) -> Any:
     state = document.unwrap(saved)
     model = restore_model(state["model"])
     risks = state["risks"] and [(restore_labels(e["labels"]), e["values"]) for e in state["risks"]]
-    return model._results_class(model, Fit(**state["fit"]), risks)
+    return model._results_class(model, Fit.from_state(state["fit"], model._estimates_class), risks)
 
 
 def read_fits(path: str | os.PathLike[str], scope: Mapping[str, Any] | None) -> list[Any]:
     """The fit in a file, or its frequency and its severity."""
-    fits = document.read(path, restore_results, scope)
-    for each in fits:
-        if sums := each._fit.settings.pop("apart", None):
-            each._risks = [apart.read(path, sums)]
-    return fits
+
+    def restore(saved: State) -> Any:
+        fit = restore_results(saved)
+        if sums := saved["fit"]["settings"].get("apart"):
+            fit._risks = [apart.read(path, sums)]
+        return fit
+
+    return document.read(path, restore, scope)

@@ -4,9 +4,10 @@
 hands those on, and the upper layers never ask which class a fit is.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from credmodels._types import Array, State
@@ -43,11 +44,14 @@ class View(PricerView):
         self.measure, self.varies = results._measure, results._varies
         self.expected, self.average_class = results._expected, results._average_class
         self.frequencies, self.cumulative = results._frequencies, results._cumulative
-        self.quantiles, self.fitted_frame = results._quantiles, model._fitted_frame
+        self.quantiles, self.fitted_frame = results._quantiles, model._data.fitted_frame
         self.state, self.premiums_at = results._state, results._premiums_at
         self.premiums_of, self.vital_checks = results._premiums_of, results._vital_checks
         self.actual_expected, self.period = results._actual_expected, results._period
-        self.holds_rows, self.holds_table = model._rows is not None, model._frame is not None
+        self.holds_rows, self.holds_table = (
+            model._data.rows is not None,
+            model._data.frame is not None,
+        )
 
     @property
     def rows(self) -> Portfolio:
@@ -79,7 +83,7 @@ class View(PricerView):
 
     @property
     def spreads(self) -> dict[str, State]:
-        return self.results.model._facts["spreads"]
+        return self.results.model._data.summary.spreads
 
     @property
     def price_formulas(self) -> dict[str, Coding]:
@@ -132,5 +136,43 @@ class ModelView:
         model = given.model if isinstance(given, Results) else given
         if not isinstance(model, Model):
             raise TypeError(f"{name} is not a credmodels model. Make it with from_formula.")
-        self.layout, self.rows, self.remaker = model._layout, model._portfolio, model._remaker
+        self._model = model
+        self.layout = model._layout
+        self.rows = model._portfolio
         self.fit = given._refit if isinstance(given, Results) else type(model)._usual_fit
+
+    def remaker(self) -> tuple[pd.DataFrame, Callable[[pd.DataFrame], Model]]:
+        """The table with every role as a column, and how to make the model of some of its rows."""
+        model, layout, rows = self._model, self.layout, self.rows
+        formula = model.formula
+        if model._arguments is None or model._data.frame is None or formula is None:
+            raise DataError("This needs a model from from_formula that still holds its table.")
+        frame = model._data.frame.copy(deep=False)
+
+        def as_column(name: Any, values: Array, new_name: str) -> Any:
+            """The name of a role's column, which is added if the role was given as an array."""
+            if name is not None and name not in layout.presumed:
+                return name
+            column = np.full(len(frame), np.nan)
+            column[slice(None) if rows.kept is None else rows.kept] = values
+            frame[new_name] = column
+            return new_name
+
+        arguments = dict(model._arguments)
+        for role, name in layout.roles.items():
+            arguments[role] = as_column(name, rows.columns.get(role, rows.volume), f" {role}")
+        if "weights" in layout.roles:
+            arguments.pop("var_weights", None)
+        if arguments.get("groups") is not None:
+            arguments["groups"] = [
+                as_column(name, rows.groupings[depth].codes, f" groups {depth}")
+                for depth, name in enumerate(layout.groups)
+            ]
+        scope: dict[str, Any] = {}
+        for factor in (layout.response, *layout.factors):
+            scope |= factor.namespace
+
+        def make(part: pd.DataFrame) -> Model:
+            return type(model).from_formula(formula, part, eval_env=scope, **arguments)
+
+        return frame, make

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from credmodels._types import Array, Column, Values
+from credmodels._types import Array, Values
 from credmodels.data.response import COUNT
 from credmodels.data.wide import from_table
 from credmodels.distributions.kernels.base import Kernel
@@ -23,6 +22,7 @@ from credmodels.distributions.laws import (
     TiedLindleyLaw,
 )
 from credmodels.errors import check_positive
+from credmodels.estimation.options import ModelOptions
 from credmodels.models import lindley
 from credmodels.models.mixed.frozen.counts import CountDistribution
 from credmodels.models.mixed.model import MixedModel
@@ -34,36 +34,18 @@ class CountModel(MixedModel[CountResults]):
 
     _response, _kernel_class, _results_class = COUNT, PoissonKernel, CountResults
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column = None,
-        exposure: Column = None,
-        offset: Column = None,
-        freq_weights: Column = None,
-        manual: Column = None,
-        crossed: Column = None,
-        heterogeneity: str | None = None,
-        zero_inflation: str | None = None,
-        var_weights: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        self._start(
-            endog,
-            exog,
-            groups,
-            crossed,
-            heterogeneity,
-            zero_inflation,
-            exposure=exposure,
-            offset=offset,
-            manual=manual,
-            freq_weights=freq_weights,
-            var_weights=var_weights,
-            missing=missing,
-        )
+    _keywords: ClassVar[tuple[str, ...]] = (
+        "groups",
+        "exposure",
+        "offset",
+        "freq_weights",
+        "manual",
+        "crossed",
+        "heterogeneity",
+        "zero_inflation",
+        "var_weights",
+        "missing",
+    )
 
     @classmethod
     def from_table(cls, table: Values, **options: Any) -> Self:
@@ -415,7 +397,7 @@ class NegativeBinomialLindley(CountModel):
     _law = PointLaw()
 
     @classmethod
-    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
+    def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
         return LindleyOddsKernel()
 
     @classmethod

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-from credmodels._types import Array, Column, Values
+from credmodels._types import Array
 from credmodels.data.response import AMOUNT, COUNT, LOSS
+from credmodels.data.sources import Source
 from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.kernels.counts import NegativeBinomialKernel, PoissonKernel
 from credmodels.distributions.kernels.covered import CoveredGammaKernel
@@ -15,6 +16,7 @@ from credmodels.distributions.kernels.tweedie import TweedieKernel
 from credmodels.distributions.laws import GammaLaw
 from credmodels.distributions.mixing import LAWS
 from credmodels.errors import check_choice
+from credmodels.estimation.options import ModelOptions
 from credmodels.models.counts import PoissonGamma
 from credmodels.models.mixed.model import MixedModel
 from credmodels.models.mixed.results.counts import CountResults
@@ -26,6 +28,13 @@ _FAMILIES: dict[str, tuple[Any, ...]] = {
     "negative_binomial": (NegativeBinomialKernel, COUNT, CountResults),
     "gamma": (GammaKernel, AMOUNT, SeverityResults),
     "tweedie": (TweedieKernel, LOSS, LossResults),
+}
+#: The options that each family cannot take.
+_NOT_FOR_FAMILY = {
+    "poisson": ("power", "counts", "deductible", "limit"),
+    "negative_binomial": ("power", "counts", "deductible", "limit"),
+    "gamma": ("power", "exposure", "zero_inflation"),
+    "tweedie": ("counts", "deductible", "limit", "zero_inflation"),
 }
 
 
@@ -52,70 +61,49 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
     0.255
     """
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column,
-        exposure: Column = None,
-        family: str = "poisson",
-        mixing: str = "lognormal",
-        offset: Column = None,
-        freq_weights: Column = None,
-        counts: Column = None,
-        manual: Column = None,
-        crossed: Column = None,
-        heterogeneity: str | None = None,
-        power: float | None = None,
-        deductible: Column = None,
-        limit: Column = None,
-        zero_inflation: str | None = None,
-        var_weights: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        if groups is None:
-            raise TypeError("GLMMCredibility needs groups=, the risk that each row belongs to.")
-        self._options: dict[str, Any] = {"family": family, "mixing": mixing}
-        if power is not None:
-            if family != "tweedie":
-                raise TypeError(f"family={family!r} cannot take power=.")
-            self._options["power"] = float(power)
-        amounts = {"counts": counts, "deductible": deductible, "limit": limit}
-        refused = {"exposure": exposure} if family == "gamma" else amounts
-        refused = refused | (
-            {"zero_inflation": zero_inflation} if family in ("gamma", "tweedie") else {}
-        )
-        for name, unfit in refused.items():
-            if unfit is not None:
-                raise TypeError(f"family={family!r} cannot take {name}=.")
-        self._start(
-            endog,
-            exog,
-            groups,
-            crossed,
-            heterogeneity,
-            zero_inflation,
-            exposure=exposure,
-            offset=offset,
-            manual=manual,
-            freq_weights=freq_weights,
-            **amounts,
-            var_weights=var_weights,
-            missing=missing,
-        )
+    _keywords = (
+        "groups",
+        "exposure",
+        "family",
+        "mixing",
+        "offset",
+        "freq_weights",
+        "counts",
+        "manual",
+        "crossed",
+        "heterogeneity",
+        "power",
+        "deductible",
+        "limit",
+        "zero_inflation",
+        "var_weights",
+        "missing",
+    )
+    _required = ("groups",)
+    _defaults = {"family": "poisson", "mixing": "lognormal"}
+
+    def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
+        check_choice("family", options.family, _FAMILIES)
+        for name in _NOT_FOR_FAMILY[str(options.family)]:
+            if getattr(options, name) is not None:
+                raise TypeError(f"family={options.family!r} cannot take {name}=.")
+        if options.power is not None:
+            options = replace(options, power=float(options.power))
+        return super()._checked_options(options, source)
 
     def _configure(self, grouped: bool) -> None:
         super()._configure(grouped)
-        self._response, self._results_class = _FAMILIES[self._options["family"]][1:]
+        self._response, self._results_class = _FAMILIES[str(self._options.family)][1:]
 
     @classmethod
-    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
-        check_choice("family", options["family"], _FAMILIES)
-        check_choice("mixing", options["mixing"], LAWS)
-        own = [options["power"]] if "power" in options else []
-        kind = CoveredGammaKernel if "covered" in options else _FAMILIES[options["family"]][0]
-        return kind(LAWS[options["mixing"]](), *own)
+    def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
+        check_choice("family", options.family, _FAMILIES)
+        check_choice("mixing", options.mixing, LAWS)
+        law = LAWS[str(options.mixing)]()
+        kernel_class: Any = (
+            CoveredGammaKernel if options.covered else _FAMILIES[str(options.family)][0]
+        )
+        return kernel_class(law) if options.power is None else kernel_class(law, options.power)
 
     @classmethod
     def from_params(

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from credmodels._types import Array, Column, Values
+from credmodels._types import Array
+from credmodels.data.sources import Source
 from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.kernels.counts import NegativeBinomialKernel, PoissonKernel
 from credmodels.distributions.laws import MAX_COMPONENTS, FiniteLaw
 from credmodels.errors import check_positive, check_whole
+from credmodels.estimation.options import ModelOptions
 from credmodels.models.counts import CountModel
 from credmodels.models.mixed.frozen.counts import CountDistribution
 
@@ -48,43 +49,31 @@ class PoissonMixture(CountModel):
     0.253
     """
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        n_components: int = 2,
-        groups: Column = None,
-        exposure: Column = None,
-        offset: Column = None,
-        freq_weights: Column = None,
-        manual: Column = None,
-        crossed: Column = None,
-        zero_inflation: str | None = None,
-        var_weights: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        if check_whole("n_components", n_components, 1) > MAX_COMPONENTS:
+    _keywords = (
+        "n_components",
+        "groups",
+        "exposure",
+        "offset",
+        "freq_weights",
+        "manual",
+        "crossed",
+        "zero_inflation",
+        "var_weights",
+        "missing",
+    )
+    _defaults = {"n_components": 2}
+
+    def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
+        n_components = check_whole("n_components", options.n_components, 1)
+        if n_components > MAX_COMPONENTS:
             raise ValueError(f"n_components must be at most {MAX_COMPONENTS}; got {n_components}.")
-        self._options = {"n_components": int(n_components)}
-        self._start(
-            endog,
-            exog,
-            groups,
-            crossed,
-            None,
-            zero_inflation,
-            exposure=exposure,
-            offset=offset,
-            manual=manual,
-            freq_weights=freq_weights,
-            var_weights=var_weights,
-            missing=missing,
-        )
+        options = replace(options, n_components=n_components)
+        return super()._checked_options(options, source)
 
     @classmethod
-    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
-        return cls._kernel_class(FiniteLaw(options["n_components"]))
+    def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
+        assert options.n_components is not None
+        return cls._kernel_class(FiniteLaw(options.n_components))
 
     @classmethod
     def from_params(cls, **params: float) -> CountDistribution:  # type: ignore[override]

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from credmodels._types import Array, Column, Values
+from credmodels._types import Array
 from credmodels.data.response import AMOUNT
+from credmodels.data.sources import Source
 from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.kernels.covered import CoveredGammaKernel
 from credmodels.distributions.kernels.gamma import ExponentialKernel, GammaKernel
@@ -19,6 +19,7 @@ from credmodels.distributions.laws import (
     TiedLindleyLaw,
 )
 from credmodels.errors import check_positive
+from credmodels.estimation.options import ModelOptions
 from credmodels.models import lindley
 from credmodels.models.mixed.frozen.severity import SeverityDistribution
 from credmodels.models.mixed.model import MixedModel
@@ -33,51 +34,36 @@ class SeverityModel(MixedModel[SeverityResults]):
     #: Arguments of the released constructor that a class cannot use.
     _refuses: tuple[str, ...] = ()
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column = None,
-        counts: Column = None,
-        deductible: Column = None,
-        limit: Column = None,
-        offset: Column = None,
-        freq_weights: Column = None,
-        manual: Column = None,
-        crossed: Column = None,
-        heterogeneity: str | None = None,
-        var_weights: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        cover = {
-            "counts": counts,
-            "deductible": deductible,
-            "limit": limit,
-            "var_weights": var_weights,
-        }
-        for name, value in cover.items():
-            if value is not None and name in self._refuses:
+    _keywords: ClassVar[tuple[str, ...]] = (
+        "groups",
+        "counts",
+        "deductible",
+        "limit",
+        "offset",
+        "freq_weights",
+        "manual",
+        "crossed",
+        "heterogeneity",
+        "var_weights",
+        "missing",
+    )
+
+    @classmethod
+    def _refused(cls) -> tuple[str, ...]:
+        return super()._refused() + cls._refuses
+
+    def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
+        for name in self._refuses:
+            if getattr(options, name) is not None:
                 raise TypeError(
                     f"{type(self).__name__} cannot take {name}=. Give one row a claim, or fit "
                     "Gamma."
                 )
-        self._start(
-            endog,
-            exog,
-            groups,
-            crossed,
-            heterogeneity,
-            offset=offset,
-            manual=manual,
-            freq_weights=freq_weights,
-            missing=missing,
-            **cover,
-        )
+        return super()._checked_options(options, source)
 
     @classmethod
-    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
-        gamma = cls._kernel_class is GammaKernel and "covered" in options
+    def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
+        gamma = cls._kernel_class is GammaKernel and options.covered
         kind = CoveredGammaKernel if gamma else cls._kernel_class
         return kind(cls._law, grouped=grouped or isinstance(cls._law, PointLaw))
 

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from credmodels._types import Array, Column, Values
+from credmodels._types import Array
 from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.kernels.covered import CoveredLognormalKernel
 from credmodels.distributions.kernels.gamma import GammaKernel
@@ -15,6 +12,7 @@ from credmodels.distributions.kernels.lognormal import LognormalKernel
 from credmodels.distributions.kernels.weibull import WeibullKernel
 from credmodels.distributions.laws import GammaLaw, PointLaw
 from credmodels.errors import DataError, check_positive
+from credmodels.estimation.options import ModelOptions
 from credmodels.models.mixed.frozen.severity import SeverityDistribution
 from credmodels.models.severity import SeverityModel
 
@@ -107,10 +105,8 @@ class Lognormal(SeverityModel):
     _refuses = ("counts", "var_weights")
 
     @classmethod
-    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
-        return (CoveredLognormalKernel if "covered" in options else LognormalKernel)(
-            grouped=grouped
-        )
+    def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
+        return (CoveredLognormalKernel if options.covered else LognormalKernel)(grouped=grouped)
 
     def _check_risks(self, count: int) -> None:
         super()._check_risks(count)
@@ -142,33 +138,17 @@ class _WeibullModel(SeverityModel):
 
     _kernel_class = WeibullKernel
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column = None,
-        deductible: Column = None,
-        limit: Column = None,
-        offset: Column = None,
-        freq_weights: Column = None,
-        manual: Column = None,
-        crossed: Column = None,
-        heterogeneity: str | None = None,
-        missing: str | None = None,
-    ) -> None:
-        roles = {"offset": offset, "manual": manual, "freq_weights": freq_weights}
-        self._start(
-            endog,
-            exog,
-            groups,
-            crossed,
-            heterogeneity,
-            deductible=deductible,
-            limit=limit,
-            **roles,
-            missing=missing,
-        )
+    _keywords = (
+        "groups",
+        "deductible",
+        "limit",
+        "offset",
+        "freq_weights",
+        "manual",
+        "crossed",
+        "heterogeneity",
+        "missing",
+    )
 
 
 class Weibull(_WeibullModel):

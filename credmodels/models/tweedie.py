@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 
-from credmodels._types import Column, Values
 from credmodels.data.response import LOSS
+from credmodels.data.sources import Source
 from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.kernels.tweedie import TweedieKernel
 from credmodels.distributions.laws import PointLaw
+from credmodels.estimation.options import ModelOptions
 from credmodels.models.mixed.frozen.base import LossDistribution
 from credmodels.models.mixed.model import MixedModel
 from credmodels.models.mixed.results.rates import LossResults
@@ -40,38 +40,26 @@ class Tweedie(MixedModel[LossResults]):
 
     _law, _response, _results_class = PointLaw(), LOSS, LossResults
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values = None,
-        *,
-        groups: Column = None,
-        exposure: Column = None,
-        power: float | None = None,
-        offset: Column = None,
-        manual: Column = None,
-        freq_weights: Column = None,
-        crossed: Column = None,
-        var_weights: Column = None,
-        missing: str | None = None,
-    ) -> None:
-        self._options = {"power": power and float(power)}
-        roles = {"offset": offset, "manual": manual, "freq_weights": freq_weights}
-        self._start(
-            endog,
-            exog,
-            groups,
-            crossed,
-            None,
-            exposure=exposure,
-            **roles,
-            var_weights=var_weights,
-            missing=missing,
-        )
+    _keywords = (
+        "groups",
+        "exposure",
+        "power",
+        "offset",
+        "manual",
+        "freq_weights",
+        "crossed",
+        "var_weights",
+        "missing",
+    )
+
+    def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
+        if options.power is not None:
+            options = replace(options, power=float(options.power))
+        return super()._checked_options(options, source)
 
     @classmethod
-    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
-        return TweedieKernel(cls._law, options.get("power"))
+    def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
+        return TweedieKernel(cls._law, options.power)
 
     @classmethod
     def from_params(cls, mean: float, power: float, dispersion: float) -> LossDistribution:

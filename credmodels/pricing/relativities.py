@@ -328,7 +328,9 @@ def _without_errors(view: View, contrasts: Array) -> tuple[Array, Array]:
     width = contrasts.shape[1]
     undefined = view.record.undefined[:width]
     # The directions in which the coefficients of classes without claims run off to infinity.
-    directions = view.record.settings.get("unbounded", np.zeros((width, 0)))
+    directions = view.record.unbounded
+    if directions is None:
+        directions = np.zeros((width, 0))
     is_unbounded = np.abs(contrasts @ directions).sum(axis=1) > 1e-9
     flat = undefined & ~directions.any(axis=1)
     return is_unbounded, np.abs(contrasts[:, flat]).sum(axis=1) > 1e-12

@@ -23,7 +23,8 @@ from credmodels.errors import (
     suggestion,
     warn,
 )
-from credmodels.estimation.model import MODELS, Model
+from credmodels.estimation.model import Model
+from credmodels.estimation.model_state import MODELS
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import ModelView
 

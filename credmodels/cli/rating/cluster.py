@@ -17,7 +17,7 @@ from credmodels.cli.rating.choice import by_aic, converged
 from credmodels.cli.rating.tables import NEGATIVE
 from credmodels.comparison.ranking import compare
 from credmodels.errors import BoundaryWarning, DataError, FitWarning
-from credmodels.estimation.model import MODELS
+from credmodels.estimation.model_state import MODELS
 from credmodels.estimation.view import View
 from credmodels.files.writer import check_suffix
 

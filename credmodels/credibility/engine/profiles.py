@@ -22,15 +22,11 @@ def gaussian_profile(
 
     A fit by moments is judged by the restricted likelihood, which like it allows for the mean.
     """
-    sample, options = dependence.sample, fit.settings.get("options", {})
-    width, size, epv = len(sample.basis), len(dependence.lower), fit.settings["theta"][-1]
-    given = not isinstance(options.get("collective", ""), str)
-    known_epv = bool(options.get("within"))
-    if (
-        options.get("k")
-        or (given and place < width)
-        or (known_epv and place == len(fit.params) - 1)
-    ):
+    sample, options = dependence.sample, fit.options
+    width, size, epv = len(sample.basis), len(dependence.lower), fit.estimates.theta[-1]
+    given = not isinstance(options.collective, str | None)
+    known_epv = bool(options.within)
+    if options.k or (given and place < width) or (known_epv and place == len(fit.params) - 1):
         return None
     reml, unit = fit.method != "ml" and not given, np.sqrt(fit.covariance[place, place])
     reduce = lru_cache(64)(lambda key: dependence.reduce(dependence.expand(np.array(key), 1.0)))
@@ -66,7 +62,7 @@ def gaussian_profile(
     lower = np.r_[dependence.lower, -reach, [-np.inf] * len(own)]
     upper = np.r_[dependence.upper, reach, [np.inf] * len(own)]
     problem = Problem(smooth(loglike, lower, upper), lower, upper, lower == upper)
-    x = np.r_[dependence.contract(fit.settings["theta"]), 0, own].clip(lower, upper)
+    x = np.r_[dependence.contract(fit.estimates.theta), 0, own].clip(lower, upper)
     if place < width:
         return Profile(problem, x, linear(unit * np.eye(len(x))[-1]), params)
     shape = shapes[place - width]

@@ -35,7 +35,7 @@ class Comparison(NamedTuple):
 
 def by_column(fit: Any, time: str | None) -> dict[str, Comparison]:
     """By each column that the formula reads, and by period, at the experience-rated premiums."""
-    rows, frame = fit.model._portfolio, fit.model._fitted_frame()
+    rows, frame = fit.model._portfolio, fit.model._data.fitted_frame()
     period = fit._period(time)
     names = [name for factor in fit.model._layout.coding.factors for name in factor.columns]
     names = [name for name in dict.fromkeys([*names, period]) if name in frame.columns]

@@ -71,7 +71,7 @@ def measure(fit: Any) -> Soundness:
         collected = _sum(
             fit, lambda part, rows: rows.weights @ part._expected(limited(rows, ceiling))
         )
-    elif not (model._link.multiplies or model._parts):
+    elif not (model._link.multiplies or model._data.partitions):
         # Where levels drift, the premiums to charge are not those of the fitted rows.
         collected = fit._collected()
     if negative and is_signed(fit):
@@ -95,7 +95,7 @@ def _by_part(fit: Any, function: Callable[[Any, Portfolio], Any]) -> list[Any]:
             return function(part, rows)
 
     with warnings.catch_warnings(action="ignore"):
-        if fit.model._parts:
+        if fit.model._data.partitions:
             return [value for value in gather(fit._map(apply)[0]) if value is not None]
         return [apply(fit, fit.model._portfolio)]
 

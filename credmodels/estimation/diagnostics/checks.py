@@ -52,7 +52,8 @@ class Checked(ABC):
     def _dispersion_check(self, ratio: float) -> Check:
         """``ratio`` is shown if the fit did not measure the dispersion itself."""
         caution = self._fit.cautions.get("dispersion")
-        ratio = float(self._fit.settings.get("dispersion", ratio))
+        measured = self._fit.diagnostics.dispersion
+        ratio = float(ratio if measured is None else measured)
         advice = caution or "No noise is taken for differences between risks."
         return Check("dispersion", ratio, not caution, advice)
 
@@ -82,7 +83,7 @@ class Checked(ABC):
 
     def _period(self, time: str | None) -> str | None:
         """The column of periods: as given, as fitted, or as its name and its values suggest."""
-        frame, rows = self.model._fitted_frame(), self.model._portfolio
+        frame, rows = self.model._data.fitted_frame(), self.model._portfolio
         if time is not None:
             return column(frame, time).name
         fitted = self.model._layout.roles.get("time")
@@ -112,7 +113,7 @@ class Checked(ABC):
             rows there are only the checks from ``convergence`` to ``dispersion``.
         """
         checks = self._vital_checks()
-        if self.model._rows is None:
+        if self.model._data.rows is None:
             checks.append(self._dispersion_check(np.nan))
         else:
             checks += self._own_checks()
@@ -125,15 +126,16 @@ class Checked(ABC):
 
 
 def _soundness(fit: Checked) -> Soundness:
-    """It is measured when first asked for, and then kept in the fit's settings."""
-    settings = fit._fit.settings
-    if "soundness" not in settings and fit.model._has_data:
+    """Measure the soundness when it is first asked for, and keep it among the diagnostics."""
+    diagnostics = fit._fit.diagnostics
+    if diagnostics.soundness is None and fit.model._data.is_held:
         measured = measure(fit)._asdict()
-        settings["balance"] = measured.pop("balance")
-        settings["soundness"] = measured
+        diagnostics.balance = measured.pop("balance")
+        diagnostics.soundness = measured
+    balance = np.nan if diagnostics.balance is None else diagnostics.balance
     # A file may hold the balance alone. The rest is then unknown, and chance excuses nothing.
     unknown = dict.fromkeys(Soundness._fields[1:], np.nan)
-    return Soundness(settings.get("balance", np.nan), **settings.get("soundness", unknown))
+    return Soundness(balance, **(diagnostics.soundness or unknown))
 
 
 def _convergence_check(converged: bool) -> Check:

@@ -79,7 +79,9 @@ class Residuals:
     def fittedvalues(self) -> pd.Series:
         """The expected response in each fitted row; in a panel, given the risk's experience."""
         rows = self.model._portfolio
-        return pd.Series(self._expected(rows) / self.model._per(rows), index=rows.index)
+        return pd.Series(
+            self._expected(rows) / self.model._response_divisor(rows), index=rows.index
+        )
 
     @property
     def resid(self) -> pd.Series:
@@ -144,17 +146,14 @@ class Residuals:
         model, rows = self.model, self.model._portfolio
         design = Design.of(INTERCEPT, [], len(rows.y))
         null = model._with_rows(replace(rows, design=design))
-        null._layout = replace(model._layout, coding=INTERCEPT)
-        null._facts = null._facts | {
-            "baseline": [1.0],
-            "base": ALL_ZERO,
-            "constant": True,
-            "trends": {},
-        }
+        null._data.layout = replace(model._layout, coding=INTERCEPT)
+        null._data.summary = replace(
+            null._data.summary, baseline=[1.0], base=ALL_ZERO, constant=True, trends={}
+        )
         # Without covariates there are no random slopes, nor any means for a variance to follow.
-        same = model._options.get("heterogeneity") == "power" and not np.ptp(rows.known)
-        spare = ["random"] + ["heterogeneity"] * same
-        null._options = {name: each for name, each in model._options.items() if name not in spare}
+        null._options = replace(model._options, random=None)
+        if model._options.heterogeneity == "power" and not np.ptp(rows.known):
+            null._options = replace(null._options, heterogeneity=None)
         try:
             return self._refit(null)
         except DataError as error:

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from credmodels._cached import cached_property
-from credmodels._types import Array, Column, State, Values
+from credmodels._types import Array, Column, Values
 from credmodels.data.formula.basis import Basis, describe_empty, find_basis
 from credmodels.data.formula.design import Design
 from credmodels.distributions.special import differentiate
@@ -24,7 +24,7 @@ from credmodels.estimation.fitting.optimiser import (
 from credmodels.estimation.inference.covariance import find_clusters, sandwich, small_sample, spelt
 from credmodels.estimation.inference.profile import Profile, linear
 from credmodels.estimation.model import Model
-from credmodels.estimation.record import FLAT, Fit
+from credmodels.estimation.record import FLAT, Fit, FitOptions, NoEstimates
 from credmodels.estimation.results import Results
 
 Fitted = TypeVar("Fitted", bound=Results)
@@ -59,9 +59,9 @@ class LikelihoodModel(Model, Generic[Fitted]):
         """The objective under so many Gauss-Hermite nodes; None if it integrates nothing."""
         return None
 
-    def _settings(self, x: Array) -> dict[str, Any]:
-        """What the results need besides the parameters."""
-        return {}
+    def _estimates_from(self, x: Array) -> Any:
+        """The family's `_estimates_class`, at the optimiser's coordinates."""
+        return NoEstimates()
 
     @property
     def _unbounded(self) -> Array:
@@ -185,14 +185,18 @@ class LikelihoodModel(Model, Generic[Fitted]):
             raise TypeError(f"Write fit(method={start_params!r}): start_params comes first.")
         method = str(method).lower().replace("irls", "newton")
         check_choice("method", method, ("newton", "moments", *OTHER_METHODS))
-        rows, objective, moments = self._representative_rows, self._objective, method == "moments"
+        rows, objective, moments = (
+            self._data.representative_rows,
+            self._objective,
+            method == "moments",
+        )
         rough = None if n_quad is None else self._approximated(check_whole("n_quad", n_quad, 1))
-        if self._parts and (moments or cov_kwds):
+        if self._data.partitions and (moments or cov_kwds):
             raise ValueError(
                 "A Dask table takes no method='moments', and no clusters but its risks."
             )
         cov_type, told = spelt(cov_type), callback and self._told(callback)
-        clusters = find_clusters(rows, self._frame, cov_type, cov_kwds)
+        clusters = find_clusters(rows, self._data.frame, cov_type, cov_kwds)
         search = Search.of(maxiter, tol, disp, told, "newton" if moments else method)
         found = objective.optimum(
             search, None if start_params is None else self._start_at(start_params)
@@ -208,15 +212,15 @@ class LikelihoodModel(Model, Generic[Fitted]):
             open_ = np.zeros_like(found.fixed)
         else:
             covariance, open_ = invert_information(-found.point.hessian, found.fixed)
-            if cov_type != "nonrobust" and self._parts:
+            if cov_type != "nonrobust" and self._data.partitions:
                 covariance = covariance @ objective.outer_scores(found.x) @ covariance
                 if clusters is not None:
-                    covariance *= small_sample(self._parts.risks, self.nobs, len(found.x))
+                    covariance *= small_sample(self._data.partitions.risks, self.nobs, len(found.x))
             elif cov_type != "nonrobust":
                 scores, slot = objective.contributions(found.x, True)
                 covariance = sandwich(covariance, scores, slot, rows, clusters)
         fit = self._record(found, covariance, open_, method, cov_type)
-        fit.settings["options"] = {"n_quad": rough and n_quad}
+        fit.options = FitOptions(n_quad=n_quad if rough else None)
         return self._results_class(self, fit)._check_and_warn()
 
     def _told(self, callback: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -244,11 +248,11 @@ class LikelihoodModel(Model, Generic[Fitted]):
             converged=found.converged,
             iterations=found.iterations,
             cov_type="HC0" if method == "moments" else cov_type,
-            settings=self._settings(found.x),
+            estimates=self._estimates_from(found.x),
         )
         if basis.held.size:
             fit.boundary.append(describe_empty(self._cells, basis))
-            fit.settings["unbounded"] = basis.held_directions
+            fit.unbounded = basis.held_directions
         for place, shape in enumerate(self._objective.shapes, width):
             x, name = found.x[place], self.param_names[place]
             if shape.lower == shape.upper:
@@ -265,10 +269,10 @@ class LikelihoodModel(Model, Generic[Fitted]):
         return fit
 
     def _results_at(self, params: Array) -> Fitted:
-        return self._results_class(self, Fit.at(params, self._settings_at(params)))
+        return self._results_class(self, Fit.at(params, self._estimates_at(params, None)))
 
-    def _settings_at(self, params: Array) -> State:
-        return self._settings(self._to_x(params))
+    def _estimates_at(self, params: Array, fitted: Any) -> Any:
+        return self._estimates_from(self._to_x(params))
 
     def _profile(self, fit: Fit, place: int) -> Profile | None:
         objective, width = self._objective.quick(), len(self.exog_names)

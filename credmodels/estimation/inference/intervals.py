@@ -15,6 +15,7 @@ from credmodels._types import Array, State, Values
 from credmodels.errors import DataError, UndefinedMomentError, check_choice, listing
 from credmodels.estimation.inference.prediction import Prediction
 from credmodels.estimation.inference.wald import Inference, critical_value
+from credmodels.estimation.record import filled_fields
 
 #: Wald's interval misleads once the error is this share of the way to the end of the range.
 _MISLEADS = 0.25
@@ -61,7 +62,7 @@ class Doubt(Inference):
                     f"A profile interval assumes the model, and cov_type={self.cov_type!r} does "
                     "not. Fit by maximum likelihood with the default cov_type."
                 )
-            self.model._representative_rows  # noqa: B018  A fit without its rows is refused here.
+            self.model._data.representative_rows  # noqa: B018  A fit without its rows is refused here.
             for name in table.index:
                 table.loc[name] = self._profiled(self.model.param_names.index(name), alpha)
         return table
@@ -85,14 +86,14 @@ class Doubt(Inference):
     @property
     def _can_profile(self) -> bool:
         model = self.model
-        ready = model._has_data and self.converged and np.isfinite(self._fit.llf)
+        ready = model._data.is_held and self.converged and np.isfinite(self._fit.llf)
         return ready and len(model._shapes) <= _MOST_SHAPES
 
     def _profiles(self, alpha: float) -> dict[str, list[float]]:
         """The profile limits of the shapes whose Wald limits would mislead."""
-        settings, names = self._fit.settings, self.model.param_names
-        if alpha == _ALPHA and "profiles" in settings:
-            return settings["profiles"]
+        diagnostics, names = self._fit.diagnostics, self.model.param_names
+        if alpha == _ALPHA and diagnostics.profiles is not None:
+            return diagnostics.profiles
         if not self._can_profile or self.cov_type != "nonrobust":
             return {}
         places = range(len(self.model.exog_names), len(names))
@@ -100,7 +101,9 @@ class Doubt(Inference):
         doubtful |= linked if doubtful & linked else set()
         found = {names[e]: self._profiled(e, alpha) for e in sorted(doubtful)}
         found = {name: limits for name, limits in found.items() if not np.isnan(limits).any()}
-        return settings.setdefault("profiles", found) if alpha == _ALPHA else found
+        if alpha == _ALPHA:
+            diagnostics.profiles = found
+        return found
 
     def _best_limits(self, alpha: float) -> tuple[pd.DataFrame, list[str]]:
         """A summary's intervals, and its note on them."""
@@ -114,16 +117,16 @@ class Doubt(Inference):
 
     def _wider(self) -> list[State]:
         """The fit at the upper limit of each variance that is in doubt, as it is saved."""
-        settings, model = self._fit.settings, self.model
+        diagnostics, model = self._fit.diagnostics, self.model
         if (
-            "wider" not in settings
+            diagnostics.wider is None
             and self._can_profile
             and model._layout.groups
             and not self._many
         ):
             points = (self._upper(place) for place in model._variances)
-            settings["wider"] = [self._state_at(each) for each in points if each is not None]
-        return settings.get("wider", [])
+            diagnostics.wider = [self._state_at(each) for each in points if each is not None]
+        return diagnostics.wider or []
 
     def _upper(self, place: int) -> Array | None:
         fit, doubt, critical = self._fit, self._doubt(place), critical_value(_ALPHA)
@@ -132,13 +135,18 @@ class Doubt(Inference):
         return self.model._widened(fit, place, critical, exactly=doubt > _MISLEADS / 2)
 
     def _state_at(self, params: Array) -> State:
-        state = {"params": params, "settings": self.model._settings_at(params)}
+        state = {
+            "params": params,
+            "settings": filled_fields(self.model._estimates_at(params, self._fit.estimates)),
+        }
         with np.errstate(all="ignore"):
             return state | {"risks": [values for _, values in self._moved(state)._risks]}
 
     def _moved(self, state: State) -> Any:
         fit = replace(
-            self._fit, params=state["params"], settings=self._fit.settings | state["settings"]
+            self._fit,
+            params=state["params"],
+            estimates=replace(self._fit.estimates, **state["settings"]),
         )
         labels = (each for each, _ in self._risks)
         risks = list(zip(labels, state["risks"], strict=True)) if "risks" in state else None

@@ -33,7 +33,7 @@ def position_in(small: Results, large: Results) -> Position:
     why: str | None = "the first is not a special case of the second"
     if found is None or (why := _obstacle(small.model, large.model, varies)):
         raise DataError(f"The models are not nested: {why}. Use compare() to rank them.")
-    nodes = [each._fit.settings.get("options", {}).get("n_quad") for each in (small, large)]
+    nodes = [each._fit.options.n_quad for each in (small, large)]
     if varies and nodes[0] != nodes[1]:
         raise DataError(
             f"The likelihoods are approximated differently, with n_quad={nodes[0]} and {nodes[1]}, "
@@ -60,11 +60,11 @@ def _obstacle(small: Any, large: Any, grouped: bool) -> str | None:
     if order is None:
         if not same(*offsets):
             return "they differ in their exposure or offset"
-        constant = small._facts["baseline"] == [1.0] and large.k_constant
+        constant = small._data.summary.baseline == [1.0] and large.k_constant
         if constant or among(ours["columns"], theirs["columns"]):
             return None
         return f"{_COLUMNS}, as far as can be told without the same rows in both"
-    inner, outer = small._rows.design, large._rows.design
+    inner, outer = small._data.rows.design, large._data.rows.design
     # A random direction lies in the span only if all do. The basis gives it a length of one.
     direction = find_basis(inner).matrix @ np.random.default_rng(0).normal(size=inner.width)
     if regress(outer, inner.dot(direction)[order])[1] > 1e-6:
@@ -78,7 +78,7 @@ def _obstacle(small: Any, large: Any, grouped: bool) -> str | None:
 
 def _row_order(small: Any, large: Any) -> Array | None:
     """For each row of the larger model, that of the smaller, if they hold the same rows."""
-    ours, theirs = small._rows, large._rows
+    ours, theirs = small._data.rows, large._data.rows
     if ours is None or theirs is None or len(ours.y) != len(theirs.y):
         return None
     orders = [np.arange(len(ours.y))]
@@ -98,7 +98,7 @@ def _same_groups(small: Any, large: Any, order: Array | None) -> bool:
         return not len(theirs) or theirs[-1, 0] == large.nobs
     if order is None:
         return among(ours, theirs)
-    rows: Portfolio = large._rows
+    rows: Portfolio = large._data.rows
     return all(
         any(
             len(level.labels)
@@ -106,14 +106,16 @@ def _same_groups(small: Any, large: Any, order: Array | None) -> bool:
             == len(combine([level.codes[order], other.codes], len(order))[1])
             for other in (rows.groupings or [rows.risks]) + rows.crossed
         )
-        for level in small._rows.groupings + small._rows.crossed
+        for level in small._data.rows.groupings + small._data.rows.crossed
     )
 
 
 def _by_names(small: Any, large: Any, grouped: bool) -> str | None:
-    if grouped and not set(small._facts["risks"]) <= set(large._facts["risks"]):
+    if grouped and not set(small._data.summary.risks) <= set(large._data.summary.risks):
         return _GROUPS
-    if not (set(small.exog_names) <= set(large.exog_names) or small._facts["baseline"] == [1.0]):
+    if not (
+        set(small.exog_names) <= set(large.exog_names) or small._data.summary.baseline == [1.0]
+    ):
         return _COLUMNS
     warn(
         "One of the models was saved without the sums that identify its columns, so the nesting "

@@ -55,7 +55,7 @@ def _sides(fit: Results) -> list[Coding]:
 def _variance_moves_price(fit: Results) -> bool:
     # The level Θ has mean one. It multiplies a count, but it divides an amount, and the mean of
     # 1/Θ grows with the variance.
-    return fit.model._response.is_amount and "heterogeneity" in fit.model._options
+    return fit.model._response.is_amount and fit.model._options.heterogeneity is not None
 
 
 def newcomer_price(fit: Results, matrices: Mapping[str, Array]) -> Array:
@@ -68,9 +68,9 @@ def link_prices(fit: Results, matrices: Mapping[str, Array]) -> LinkPrices:
     # Rows are taken relative to the first, so that no price overflows, as it could in the year 0.
     first = matrices[MAIN][0]
     offset = 0.0
-    if fit.model._options.get("heterogeneity") == "power" and _variance_moves_price(fit):
+    if fit.model._options.heterogeneity == "power" and _variance_moves_price(fit):
         # Here the variance, and so the ratio of two prices, depends on the level of the prices.
-        offset = first @ fit._coefficients + fit.model._facts["median_offset"]
+        offset = first @ fit._coefficients + fit.model._data.summary.median_offset
     relative = matrices[MAIN] - first
     rows = _rows(fit, {**matrices, MAIN: relative}, offset)
 

@@ -38,20 +38,20 @@ class Spread:
 
     @property
     def _many(self) -> bool:
-        parts = self.model._parts
+        parts = self.model._data.partitions
         return parts is not None and bool(self.model._layout.groups) and parts.risks > MANY
 
     def _copy_for_worker(self, risks: Risks) -> Any:
         """The fit with only these risks, and nothing else that would weigh on its way."""
-        settings = {name: each for name, each in self._fit.settings.items() if name != "wider"}
-        model = self.model._bare() if self.model._has_data else self.model
-        return type(self)(model, replace(self._fit, settings=settings), risks)  # type: ignore[call-arg]
+        diagnostics = replace(self._fit.diagnostics, wider=None)
+        model = self.model._copy_for_worker() if self.model._data.is_held else self.model
+        return type(self)(model, replace(self._fit, diagnostics=diagnostics), risks)  # type: ignore[call-arg]
 
     def _map(
         self, function: Callable[[Any, Portfolio, pd.DataFrame], Any]
     ) -> tuple[list[Any], Any]:
         """Promises of a function of each partition's own fit, rows and table; and an example."""
-        parts, bare = self.model._parts, self._copy_for_worker([])
+        parts, bare = self.model._data.partitions, self._copy_for_worker([])
         assert parts is not None
 
         def apply(rows: Portfolio, frame: pd.DataFrame) -> Any:
@@ -110,7 +110,7 @@ def by_partition(premiums: Method) -> Method:
 
     @functools.wraps(premiums)
     def method(self: Any, *args: Any, **options: Any) -> Any:
-        if self.model._parts is None:
+        if self.model._data.partitions is None:
             return premiums(self, *args, **options)
         pieces, example = self._map(lambda fit, *_: aloud(partial(fit.premiums, *args, **options)))
         return table(pieces, example())
@@ -123,7 +123,7 @@ def of_partitions(predict: Method) -> Method:
 
     @functools.wraps(predict)
     def method(self: Any, exog: Any = None, **options: Any) -> Any:
-        if not (is_dask(exog) or (exog is None and self.model._parts)):
+        if not (is_dask(exog) or (exog is None and self.model._data.partitions)):
             return predict(self, exog, **options)
         for name, value in options.items():
             if value is not None and not np.isscalar(value):

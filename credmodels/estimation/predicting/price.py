@@ -27,7 +27,7 @@ def price(fit: Results, rows: PricingRows, rule: str = "bayes") -> Price:
     The price may be infinite or negative. `checked_price` checks it before a user sees it.
     """
     unit = fit._unit_price(rows, rule)
-    factor = rows.volume * fit._loading
+    factor = rows.volume * fit._fit.loading
     return Price(factor * unit.mean, factor**2 * unit.mse)
 
 

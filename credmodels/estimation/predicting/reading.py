@@ -53,7 +53,7 @@ def read_rows(
             "The model was fitted without manual=, so its premiums are no multiple of one."
         )
     fitted = fit.model._portfolio if exog is None else None
-    frame = fit.model._fitted_frame() if fitted else layout.frame(exog)
+    frame = fit.model._data.fitted_frame() if fitted else layout.frame(exog)
     design = fitted.design if fitted else layout.design(frame)
 
     def read(role: str, given: Column) -> Array:
@@ -164,7 +164,7 @@ def observed_rows(fit: Results, portfolio: Portfolio) -> PricingRows:
     size = len(portfolio.y)
     if not portfolio.groupings:
         experience = RiskExperience(size)
-    elif portfolio is fit.model._rows:
+    elif portfolio is fit.model._data.rows:
         experience = RiskExperience.of_own_rows(fit._risks, portfolio)
     else:
         positions = _positions(fit._risks, *_labels_of(portfolio))
@@ -176,7 +176,7 @@ def fitted_rows_at(fit: Results, values: Mapping[str, Any]) -> PricingRows:
     """One unit of each fitted row in the coming period, with some columns set to these values."""
     portfolio = fit.model._portfolio
     if values:
-        frame = fit.model._fitted_frame().assign(**values)
+        frame = fit.model._data.fitted_frame().assign(**values)
         rows = read_rows(fit, frame, exposure=1.0).above(portfolio.columns.get("deductible"))
     else:
         rows = observed_rows(fit, portfolio).per_unit().up_to(None)
@@ -227,7 +227,7 @@ def class_row(fit: Results, exog: Any) -> PricingRows:
         source = layout.roles.get(role, 0.0)
         return not isinstance(source, float) and source not in frame.columns
 
-    manual = fit.model._facts["manual"] if lacks("manual") else None
+    manual = fit.model._data.summary.manual if lacks("manual") else None
     if lacks("offset"):
         source = layout.roles["offset"]
         remedy = f"Add {source!r} to exog." if source else "Fit with the offset as a column."

@@ -70,7 +70,7 @@ def premium_table(
 
 def _default_period(fit: Results) -> str:
     """Which period the premiums are for, in words; empty if the formula has no trend."""
-    trends = fit.model._facts["trends"]
+    trends = fit.model._data.summary.trends
     words = {name: f"own average {name} (about {mean:.6g})" for name, mean in trends.items()}
     for factor in fit._latest_factors:
         name = factor.columns[0]
@@ -108,7 +108,7 @@ def premiums_at(fit: Results, values: Mapping[str, Any], rule: str) -> pd.DataFr
 def _in_last_period(fit: Results, values: Mapping[str, Any]) -> Array:
     """Whether each fitted row is among its risk's last, of which a fleet has one a vehicle."""
     portfolio = fit.model._portfolio
-    frame = fit.model._fitted_frame()
+    frame = fit.model._data.fitted_frame()
     ordered = [name for name in values if frame[name].dtype.kind in "iufM"]
     if "time" in portfolio.columns:
         period = pd.Series(portfolio.columns["time"])
@@ -159,9 +159,9 @@ def _totals_of(fit: Results, depth: int) -> Totals:
     statistics = fit._risks[depth][1]
     if "actual_total" in statistics:
         return Totals(statistics["actual_total"], statistics["expected_total"])
-    if fit.model._rows is None:
+    if fit.model._data.rows is None:
         return fit._totals_before_version_4(depth)
-    return _totals_from_rows(fit, fit._risks, fit.model._rows, depth)
+    return _totals_from_rows(fit, fit._risks, fit.model._data.rows, depth)
 
 
 def _totals_from_rows(fit: Results, risks: Risks, portfolio: Portfolio, depth: int) -> Totals:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from credmodels._cached import cached_property
-from credmodels._types import Array, Column, State, Values
+from credmodels._types import Array
 from credmodels.data.formula.basis import Basis, find_basis
 from credmodels.data.formula.design import Design
 from credmodels.data.portfolio import Portfolio
+from credmodels.data.sources import Source
 from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.kernels.extra_zeros import InflatedKernel
 from credmodels.distributions.mixing import MixingLaw
@@ -24,8 +25,9 @@ from credmodels.estimation.fitting.likelihood import Fitted, LikelihoodModel
 from credmodels.estimation.fitting.objective import Objective
 from credmodels.estimation.fitting.optimiser import Optimum
 from credmodels.estimation.inference.profile import Profile, linear
+from credmodels.estimation.options import ModelOptions
 from credmodels.estimation.record import Fit
-from credmodels.models.mixed.engine.blocks import Panel
+from credmodels.models.mixed.engine.blocks import Block, Panel
 from credmodels.models.mixed.engine.deductibles import check_totals, judge_deductibles
 from credmodels.models.mixed.engine.heterogeneity import (
     Heterogeneity,
@@ -54,15 +56,34 @@ _NO_LEVEL = (
 )
 
 
+@dataclass(frozen=True)
+class MixedEstimates:
+    """What a mixed distribution's prices need besides its parameters. None does not apply."""
+
+    #: For a law whose shape is tied to the mean, the portfolio's average linear predictor.
+    centre: float | None = None
+    #: Under heterogeneity, the standard deviation between risks where its covariates are zero.
+    sd: float | None = None
+    #: The portfolio's average probability of an extra zero.
+    inflation: float | None = None
+    #: For amounts, the numbers of truncated and of capped claims. They tell this likelihood from
+    #: one under other deductibles or limits.
+    cover: list[float] | None = None
+    #: The amount above which alone the data identify a claim's distribution.
+    above: float | None = None
+
+
 class MixedModel(LikelihoodModel[Fitted]):
     """Rows that are independent given their risk's level. Use one of its subclasses."""
 
     _law: ClassVar[MixingLaw]
     _kernel_class: ClassVar[Any]
-    _nests = _partitions = True
+    _estimates_class = MixedEstimates
+    _nests = True
+    _takes_partitions = True
 
     @classmethod
-    def _make_kernel(cls, options: Mapping[str, Any], grouped: bool) -> Kernel:
+    def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
         return cls._kernel_class(cls._law)
 
     @classmethod
@@ -94,7 +115,8 @@ class MixedModel(LikelihoodModel[Fitted]):
 
             return OuterSeverityDistribution(at_level(1.0), float(outer), at_level)
         recipe = {"class": cls._saved_name(), "options": options, "grouped": grouped}
-        kernel, shapes = cls._make_kernel(options, grouped), np.array(values, dtype=float)
+        kernel = cls._make_kernel(ModelOptions(**options), grouped)
+        shapes = np.array(values, dtype=float)
         state = {"recipe": recipe, "scale": float(scale), "values": shapes}
         kind: Any = LossDistribution if kernel.size_role == "exposure" else SeverityDistribution
         kind = CountDistribution if kernel.counts else kind
@@ -109,7 +131,7 @@ class MixedModel(LikelihoodModel[Fitted]):
     @classmethod
     def _from_named(cls, params: Mapping[str, float], **options: Any) -> Any:
         """The inverse of this class's `_literature`."""
-        kernel = cls._make_kernel(options, True)
+        kernel = cls._make_kernel(ModelOptions(**options), True)
         names = list(MixedModel._literature(kernel, 1.0, np.ones(len(kernel.shapes))))
         if set(params) != set(names):
             raise TypeError(f"from_params takes {', '.join(names)}; got {', '.join(params)}.")
@@ -120,45 +142,38 @@ class MixedModel(LikelihoodModel[Fitted]):
         ]
         return cls._distribution(params[names[0]], *values, **options)
 
-    def _start(
-        self,
-        endog: Values,
-        exog: Values,
-        groups: Column,
-        crossed: Column,
-        heterogeneity: str | None,
-        zero_inflation: str | None = None,
-        **roles: Column,
-    ) -> None:
-        power = isinstance(heterogeneity, str) and heterogeneity == "power"
+    @classmethod
+    def _refused(cls) -> tuple[str, ...]:
+        has_fixed_variance = hasattr(cls, "_law") and not cls._law.varies
+        return ("heterogeneity",) if has_fixed_variance else ()
+
+    def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
+        heterogeneity = options.heterogeneity
         if heterogeneity is not None:
-            law = self._make_kernel(self._options, groups is not None).law
-            if not law.varies:
+            if not self._make_kernel(options, options.groups is not None).law.varies:
                 raise DataError(
                     "heterogeneity= needs a free variance between risks, which this "
                     f"{type(self).__name__} lacks. Use a gamma, inverse Gaussian or lognormal law."
                 )
-            if not (power or str(heterogeneity).lstrip().startswith("~")):
+            is_power = isinstance(heterogeneity, str) and heterogeneity == "power"
+            if not (is_power or _is_formula(heterogeneity)):
                 raise DataError(
                     f"heterogeneity is 'power' or a formula like '~ area'; got {heterogeneity!r}."
                 )
-            self._options = self._options | {"heterogeneity": heterogeneity}
-        covered = any(roles.get(each) is not None for each in ("deductible", "limit"))
-        if covered and not getattr(self._make_kernel(self._options, True), "forgets", True):
-            self._options = self._options | {"covered": True}
-        if not (zero_inflation is None or str(zero_inflation).lstrip().startswith("~")):
+        zero_inflation = options.zero_inflation
+        if zero_inflation is not None and not _is_formula(zero_inflation):
             raise DataError(f"zero_inflation is a formula like '~ 1'; got {zero_inflation!r}.")
-        sides = {
-            "heterogeneity": None if power else heterogeneity,
-            "zero_inflation": zero_inflation,
-        }
-        self._read(endog, exog, groups, roles, crossed, **sides)
+        has_cover = options.deductible is not None or options.limit is not None
+        # An exponential claim forgets its deductible, so its usual kernel serves.
+        if has_cover and not getattr(self._make_kernel(options, True), "forgets", True):
+            options = replace(options, covered=True)
+        return options
 
     def _configure(self, grouped: bool) -> None:
         self._kernel = kernel = self._make_kernel(self._options, grouped)
-        if own := self._options.get("inflation"):
+        if own := self._options.inflation:
             self._kernel = InflatedKernel(kernel, own["names"], np.array(own["basis"]), grouped)  # type: ignore[arg-type]
-        if "covered" in self._options and not kernel.law.constant:
+        if self._options.covered and not kernel.law.constant:
             # The claims' own mean no longer estimates the level.
             kernel.rules = ("bayes", "plugin")
 
@@ -169,7 +184,7 @@ class MixedModel(LikelihoodModel[Fitted]):
     @property
     def _slopes(self) -> tuple[Shape, ...]:
         """The coefficients of the variance between risks."""
-        if "heterogeneity" not in self._options:
+        if not self._options.heterogeneity:
             return ()
         coding = self._layout.sides.get("heterogeneity")
         return heterogeneity_shapes(coding.names[1:] if coding else None)
@@ -190,8 +205,12 @@ class MixedModel(LikelihoodModel[Fitted]):
         return {"offset": rows.offset, **{k: rows.get(k, x) for k, x in cover.items()}}
 
     def _preparer(self) -> Callable[[Portfolio], Any]:
-        assert self._parts is not None
-        kernel, variation, share = self._kernel, self._variation, 1 / len(self._parts.pieces)
+        assert self._data.partitions is not None
+        kernel, variation, share = (
+            self._kernel,
+            self._variation,
+            1 / len(self._data.partitions.pieces),
+        )
         self._check_representative_rows()
 
         def prepare(rows: Portfolio) -> Panel:
@@ -201,11 +220,11 @@ class MixedModel(LikelihoodModel[Fitted]):
         return prepare
 
     def _check(self) -> None:
-        if not self._parts:
+        if not self._data.partitions:
             self._check_representative_rows()
             _check_rows(self._kernel, self._portfolio)
-        if zeros := self._representative_rows.sides.get("zero_inflation"):
-            self._options = self._options | {"inflation": describe_inflation(zeros)}
+        if zeros := self._data.representative_rows.sides.get("zero_inflation"):
+            self._options = replace(self._options, inflation=describe_inflation(zeros))
             self._configure(bool(self._layout.groups))
         self._basis  # noqa: B018  Collinear columns are refused here.
         if max(self.nobs, self._size) < len(self.param_names):
@@ -213,19 +232,19 @@ class MixedModel(LikelihoodModel[Fitted]):
                 f"{self._size} rows are too few to identify {len(self.param_names)} parameters."
             )
         if self._layout.groups and self._kernel.law.shapes and not self._kernel.law.tie:
-            self._check_risks(self._facts["risks"][len(self._layout.groups) - 1])
+            self._check_risks(self._data.summary.risks[len(self._layout.groups) - 1])
 
     @property
     def _size(self) -> int:
-        return self._parts.size if self._parts else len(self._portfolio.y)
+        return self._data.partitions.size if self._data.partitions else len(self._portfolio.y)
 
     def _check_representative_rows(self) -> None:
-        rows, name = self._representative_rows, self.endog_names
+        rows, name = self._data.representative_rows, self.endog_names
         if not rows.y.any():
             raise DataError(f"{name} is zero in every row, so there is no frequency to estimate.")
         if "limit" in rows.columns and (rows.y >= rows.columns["limit"]).all():
             raise DataError(f"{name} is at its limit in every row, so no amount is known.")
-        if "heterogeneity" in self._options:
+        if self._options.heterogeneity:
             check_heterogeneity(rows)
         if self._response.is_amount and self._kernel.row_shapes:
             each = rows.y / rows.get("counts", 1)
@@ -241,7 +260,7 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     @cached_property
     def _basis(self) -> Basis:
-        if self._parts:
+        if self._data.partitions:
             basis = self._remote.basis
         elif self._response.is_amount:
             rows = self._portfolio
@@ -261,35 +280,35 @@ class MixedModel(LikelihoodModel[Fitted]):
     def _remote(self) -> RemotePanel:
         amount = self._response.is_amount
         return RemotePanel(
-            self._held,
+            self._data.prepared,
             self._layout.coding,
             lambda block: block.rows.exact if amount else block.rows.y,
         )
 
     @property
     def _cells(self) -> Design:
-        return self._remote.design if self._parts else super()._cells
+        return self._remote.design if self._data.partitions else super()._cells
 
     @property
     def _variation(self) -> Heterogeneity | None:
         return (
-            Heterogeneity.of(self._representative_rows)
-            if "heterogeneity" in self._options
+            Heterogeneity.of(self._data.representative_rows)
+            if self._options.heterogeneity
             else None
         )
 
     def _make_objective(self) -> MixedObjective:
         kernel, further, variation = self._kernel, self._slopes + self._outer, self._variation
-        if self._parts:
+        if self._data.partitions:
             found = MixedObjective.on(kernel, self._remote, further, variation)
         else:
             found = MixedObjective.of(kernel, self._portfolio, self._basis, further, variation)
-        rows, basis = self._sample, self._basis
+        rows, basis = self._data.sample, self._basis
         found.sample = lambda: panel_of(kernel, variation, 0.25, sample(rows), basis)
         return found
 
     def _approximated(self, nodes: int) -> Objective | None:
-        return approximated(self._objective, self._representative_rows, nodes)
+        return approximated(self._objective, self._data.representative_rows, nodes)
 
     @property
     def _variances(self) -> list[int]:
@@ -338,7 +357,7 @@ class MixedModel(LikelihoodModel[Fitted]):
         rows = self._portfolio
         if self._kernel.size_role == "exposure":
             return super()._by_moments(start, cov_type)
-        if rows.outer or self._options.keys() & {"heterogeneity", "inflation"}:
+        if rows.outer or self._options.heterogeneity or self._options.inflation:
             raise DataError(
                 "method='moments' takes one grouping, one variance and no extra zeros. Use the "
                 "default."
@@ -355,8 +374,8 @@ class MixedModel(LikelihoodModel[Fitted]):
     def _record(self, found: Optimum, *others: Any) -> Fit:  # type: ignore[override]
         fit = super()._record(found, *others)
         if self._objective.panel.truncated:
-            judge_deductibles(fit, self._objective, self._sample, found.x)
-        if zeros := self._representative_rows.sides.get("zero_inflation"):
+            judge_deductibles(fit, self._objective, self._data.sample, found.x)
+        if zeros := self._data.representative_rows.sides.get("zero_inflation"):
             judge_inflation(fit, zeros, self._inflation)
         return fit
 
@@ -366,30 +385,37 @@ class MixedModel(LikelihoodModel[Fitted]):
         stop = len(self.exog_names) + len(self._kernel.free_shapes)
         return slice(stop - self._kernel.trailing, stop)
 
-    def _settings(self, x: Array) -> dict[str, Any]:
-        panel = self._objective.panel
-        found: State = (
-            {"centre": float(self._objective.centre @ x[: len(self.exog_names)])}
-            if self._kernel.law.tie
-            else {}
-        )
-        if variation := self._objective.variation:
-            # Far from the data, as m = 1 is for amounts, the reported shape can overflow.
-            shapes = x[len(self.exog_names) :]
-            slopes = shapes[len(self._kernel.shapes) :][: len(self._slopes)] / variation.unit
-            found["sd"] = float(shapes[0] * np.exp(-np.sum(slopes * variation.centre) / 2))
-        if self._kernel.trailing:
-            own = self._to_params(x)[0][self._inflation]
-            found["inflation"] = float(
-                panel.mean(lambda e: special.expit(np.tensordot(own, e.rows.side, 1)))
+    def _estimates_from(self, x: Array) -> MixedEstimates:
+        objective, kernel = self._objective, self._kernel
+        coordinates, shapes = np.split(x, [len(self.exog_names)])
+        estimates = MixedEstimates()
+        if kernel.law.tie:
+            estimates = replace(estimates, centre=float(objective.centre @ coordinates))
+        if terms := objective.variation:
+            # The reported shape can overflow far from the data, as m = 1 is for amounts.
+            slopes = shapes[len(kernel.shapes) :][: len(self._slopes)] / terms.unit
+            sd = shapes[0] * np.exp(-np.sum(slopes * terms.centre) / 2)
+            estimates = replace(estimates, sd=float(sd))
+        if kernel.trailing:
+            logit_coefficients = self._to_params(x)[0][self._inflation]
+            inflation = objective.panel.mean(
+                lambda block: special.expit(np.tensordot(logit_coefficients, block.rows.side, 1))
             )
+            estimates = replace(estimates, inflation=float(inflation))
         if self._response.is_amount:
-            # These tell this likelihood from one under other deductibles or limits.
-            shares = panel.mean(
-                lambda e: np.array([e.rows.deductible > 0 * e.offset, e.rows.exact == 0 * e.offset])
-            )
-            found["cover"] = (shares * self.nobs).round(6).tolist()
-        return found
+            shares = objective.panel.mean(_is_truncated_and_capped)
+            estimates = replace(estimates, cover=(shares * self.nobs).round(6).tolist())
+        return estimates
+
+
+def _is_truncated_and_capped(block: Block) -> Array:
+    """Whether each of a block's claims has a deductible, and whether it reached its limit."""
+    zeros = np.zeros_like(block.offset)
+    return np.array([block.rows.deductible > zeros, block.rows.exact == zeros])
+
+
+def _is_formula(option: object) -> bool:
+    return str(option).lstrip().startswith("~")
 
 
 def _check_rows(kernel: Kernel, rows: Portfolio) -> None:

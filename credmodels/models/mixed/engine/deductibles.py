@@ -113,7 +113,8 @@ def judge_deductibles(fit: Fit, likelihood: Likelihood, rows: Portfolio, x: Arra
         seen = kernel.survival(deductible[doubtful] / scale, 1.0, likelihood.shape(x))
     lost = (seen < 0.5) & ((se[doubtful] > _LOST) | bool(extreme))
     if lost.any():
-        fit.settings["above"] = floor = float(deductible[doubtful][lost].min())
+        floor = float(deductible[doubtful][lost].min())
+        fit.estimates = replace(fit.estimates, above=floor)
         fit.undefined[:width] |= np.diag(fit.covariance)[:width] > _LOST**2
         fit.boundary[:] = [
             each.replace(f": {AT_LIMIT}", "") for each in fit.boundary if each != FLAT

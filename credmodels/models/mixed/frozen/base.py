@@ -12,7 +12,7 @@ from credmodels._types import Array, Seed, State, Values
 from credmodels.data.formula.base_class import ALL_ZERO
 from credmodels.data.response import LOSS, Response
 from credmodels.distributions.kernels.base import Kernel
-from credmodels.estimation.model import saved_class
+from credmodels.estimation.model_state import saved_class
 from credmodels.estimation.pricer import Pricer
 from credmodels.storage.document import unwrap, wrap
 from credmodels.structure import Structure, scalar_or_array

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from credmodels.distributions.terms import Rows
 from credmodels.errors import DataError, FitWarning, UndefinedMomentError, listing, warn
 from credmodels.estimation.inference.prediction import Prediction
 from credmodels.estimation.inference.wald import critical_value
+from credmodels.estimation.options import Use
 from credmodels.estimation.predicting.price import Price, checked_price, price
 from credmodels.estimation.predicting.reading import class_row, risk_rows
 from credmodels.estimation.predicting.rows import PricingRows
@@ -120,8 +122,8 @@ class MixedResults(Diagnosis):
                 law.to_sd(law.internal(values[place][:1])[0])
                 for values in (self._fit.params, params)
             )
-            sd = self._fit.settings["sd"] * (after / before if before else 1.0)
-            moved._fit.settings = self._fit.settings | {"sd": sd}
+            sd = self._fit.estimates.sd * (after / before if before else 1.0)
+            moved._fit.estimates = replace(self._fit.estimates, sd=sd)
         return moved
 
     def _histories(
@@ -235,7 +237,7 @@ class MixedResults(Diagnosis):
         row = class_row(self, exog)
         # A variance needs the square of the scale, which overflows beyond exp(354). A fit that
         # identifies only large claims has a scale near zero, and gives no variance.
-        farthest = 650 if "above" in self._fit.settings else 300
+        farthest = 650 if self._fit.estimates.above else 300
         if abs(row.predictor(self._coefficients)[0]) > farthest:
             raise DataError(
                 "This class lies too far from the data to have a distribution. Pass exog= with "
@@ -258,7 +260,9 @@ class MixedResults(Diagnosis):
         shape = self._shape if law is None else self._with_law(np.ravel(law))[:, 0]
         scale, grouped = np.exp(eta) * self._prior_outer.prod(), bool(model._layout.groups)
         values = self._kernel.natural(shape)[: len(shape) - self._kernel.trailing]
-        options = {"zeros": self._fit.settings.get("inflation")} | model._options | options
+        options = (
+            {"zeros": self._fit.estimates.inflation} | model._options.given(Use.SETTING) | options
+        )
         options.pop("inflation", None)
         return model._distribution(scale, *values, grouped=grouped, **options)
 
@@ -275,7 +279,7 @@ class MixedResults(Diagnosis):
         except (UndefinedMomentError, DataError) as error:
             notes.append(str(error))
         notes += self._base_note if tables else []
-        layout, nodes = self.model._layout, self._fit.settings["options"]["n_quad"]
+        layout, nodes = self.model._layout, self._fit.options.n_quad
         if nodes:
             notes.append(f"The likelihood is approximated by {nodes} Gauss-Hermite nodes.")
         elif layout.crossed:

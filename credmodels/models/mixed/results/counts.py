@@ -111,7 +111,7 @@ class CountResults(RateResults):
 
     def _with_mean(self, log: float, law: Values) -> CountDistribution:
         """The class with this log frequency, any extra zeros being the portfolio's average."""
-        return self._distribution_at(log - np.log1p(-self._fit.settings.get("inflation", 0)), law)
+        return self._distribution_at(log - np.log1p(-(self._fit.estimates.inflation or 0)), law)
 
     def _shapes_gradient(self, rows: PricingRows, levels: Levels, rule: str) -> Array | None:
         if (design := rows.sides.get("zero_inflation")) is None:

@@ -36,7 +36,9 @@ class Diagnosis(RiskStatistics):
         inner, outer = small.model, self.model
         kernel = small._kernel if inner._layout.groups else self._kernel.as_rows(small._kernel)
         grouped, levels = not kernel.law.constant or bool(inner._outer), len(inner._outer)
-        sizes = [each._facts["risks"][: len(each._layout.groups)][-1:] for each in (inner, outer)]
+        sizes = [
+            each._data.summary.risks[: len(each._layout.groups)][-1:] for each in (inner, outer)
+        ]
         if outer._outer and sizes[0] != sizes[1] and isinstance(kernel.law, LognormalLaw):
             # The smaller model's risks may be one of our outer groupings.
             kernel, levels = kernel.under(PointLaw()), levels + 1
@@ -77,7 +79,7 @@ class Diagnosis(RiskStatistics):
         rows = self.model._portfolio
         has_cover = rows.columns.keys() & {"deductible", "limit"}
         ratio = np.nan
-        if "dispersion" not in self._fit.settings and not has_cover:
+        if self._fit.diagnostics.dispersion is None and not has_cover:
             with np.errstate(all="ignore"):
                 mean = self._expected(rows)
                 squares = (rows.y - mean) ** 2 / self._variance(rows, mean)
@@ -88,7 +90,7 @@ class Diagnosis(RiskStatistics):
 
     def _overdispersion(self) -> Dispersion | None:
         """Of the finest grouping that has a variance, given the others."""
-        kernel, rows = self._kernel, self.model._sample
+        kernel, rows = self._kernel, self.model._data.sample
         if kernel.measures_noise:
             return None
         laws, outer = (

@@ -48,9 +48,9 @@ class RiskStatistics(Results):
         values = self._fit.params[len(self._coefficients) :][: len(kernel.free_shapes)]
         shape = kernel.free(kernel.internal, values)
         if kernel.law.tie:
-            return np.r_[kernel.tied(self._fit.settings["centre"]), shape]
+            return np.r_[kernel.tied(self._fit.estimates.centre), shape]
         if self.model._slopes:
-            shape[0] = kernel.law.from_sd(self._fit.settings["sd"])[0]
+            shape[0] = kernel.law.from_sd(self._fit.estimates.sd)[0]
         return shape
 
     @property
@@ -76,7 +76,7 @@ class RiskStatistics(Results):
             return None
         zeta = side.dot(np.r_[0, slopes]) if side else slopes * np.log(np.maximum(scale, 1e-300))
         return self._kernel.law.from_sd(
-            RiskStandardDeviations.of(self._fit.settings["sd"], zeta).own
+            RiskStandardDeviations.of(self._fit.estimates.sd, zeta).own
         )[0]
 
     def _risk_laws(self, rows: Portfolio) -> Array | None:
@@ -102,7 +102,7 @@ class RiskStatistics(Results):
         return special.expit(-design.dot(self._fit.params[self.model._inflation]))
 
     def _posterior(self, rows: Portfolio) -> Posterior:
-        return self._own_posterior if rows is self.model._rows else self._find_posterior(rows)
+        return self._own_posterior if rows is self.model._data.rows else self._find_posterior(rows)
 
     @cached_property
     def _own_posterior(self) -> Posterior:
@@ -111,12 +111,13 @@ class RiskStatistics(Results):
     def _find_posterior(self, rows: Portfolio) -> Posterior:
         model, (slopes, variances), shape = self.model, self._further, self._shape.copy()
         variation = Heterogeneity("heterogeneity" in rows.sides) if slopes.size else None
-        if rows is model._rows:
+        if rows is model._data.rows:
             likelihood = replace(model._objective, variation=variation)
         else:
             plain, further = Basis(np.eye(rows.design.width)), model._slopes + model._outer
             likelihood = MixedObjective.of(self._kernel, rows, plain, further, variation)
-        shape[:1] = self._fit.settings.get("sd", shape[:1])
+        if self._fit.estimates.sd is not None:
+            shape[:1] = self._fit.estimates.sd
         coordinates = np.linalg.solve(likelihood.basis.matrix, self._coefficients)
         with np.errstate(all="ignore"):
             return Posterior(
@@ -137,7 +138,7 @@ class RiskStatistics(Results):
 
     def _panel(self, rows: Portfolio, laws: Array | None = None) -> tuple[Panel, Array]:
         """The blocks of some rows, and the coordinates of the coefficients there."""
-        if rows is self.model._rows and laws is None:
+        if rows is self.model._data.rows and laws is None:
             panel = self.model._objective.panel
             return panel, np.linalg.solve(panel.basis.matrix, self._coefficients)
         extra = {} if laws is None else {"law": laws[rows.risks.codes]}

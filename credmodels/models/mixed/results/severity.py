@@ -42,7 +42,7 @@ class SeverityResults(MixedResults):
 
     @property
     def _measure(self) -> str:
-        truncated, capped = self._fit.settings["cover"]
+        truncated, capped = self._fit.estimates.cover
         cover = f" ({truncated:g} truncated, {capped:g} capped)" if truncated or capped else ""
         return "density" + cover
 
@@ -62,7 +62,7 @@ class SeverityResults(MixedResults):
 
     def _identified(self, above: Values = 0.0) -> None:
         """Refuse a price that needs the claims which a fit that has run off knows nothing of."""
-        floor = self._fit.settings.get("above", 0.0)
+        floor = self._fit.estimates.above or 0.0
         if not np.all(np.asarray(above) >= 0):
             raise DataError("above must not be negative or missing.")
         if np.any(np.asarray(above) < floor):
@@ -221,7 +221,7 @@ class SeverityResults(MixedResults):
 
     def _claim_row(self, exog: Any, above: float | None) -> PricingRows:
         """A newcomer's claim in one class, seen above a deductible that the fit can price."""
-        if above is None and (above := self._fit.settings.get("above")):
+        if above is None and (above := self._fit.estimates.above):
             warn(
                 f"This is for a claim above {above:g}, as the data identify no smaller ones. Pass "
                 f"above={above:g} to say so.",
@@ -274,7 +274,7 @@ class SeverityResults(MixedResults):
         above: float | None = None,
     ) -> Values:
         """`SeverityDistribution.layer` for one class, chosen as in `get_distribution`."""
-        if above is None and "above" in self._fit.settings:
+        if above is None and self._fit.estimates.above:
             self._identified(attachment)
         row = self._claim_row(exog, above)
         bottom, width = np.broadcast_arrays(
