@@ -1,1 +1,1 @@
-"""One column at a time: numbers, labels, periods and types."""
+"""Read one column at a time: its numbers, its labels, its periods and its type."""

@@ -1,11 +1,16 @@
-"""Periods as people label them, on one evenly spaced scale."""
+"""Read periods as people label them, such as 2020Q1 or 2020/21, onto one evenly spaced scale.
+
+A label is first converted to months since the year 0, so that January 2020 is ``12 * 2020``. It is
+then divided by the *unit*, the length of a period in months: 12 for years and 3 for quarters.
+`PLAIN` and `DAYS` are two special units.
+"""
 
 from __future__ import annotations
 
 import datetime
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,150 +20,280 @@ from credmodels.data.values.columns import encode, numbers, refusal
 from credmodels.data.values.labels import spell
 from credmodels.errors import DataError
 
-#: A clock's unit is a number of months, or else one of these.
-PLAIN, DAYS = 0, -1
-_YEAR = r"((?:19|20|21)\d\d)"
-#: Labels of a part of a year: the pattern, the order of year and part, and the part's months.
-_PARTS = (
-    (re.compile(rf"{_YEAR}[-_/ .]?Q([1-4])", re.IGNORECASE), 1, 3),
-    (re.compile(rf"Q([1-4])[-_/ .]?{_YEAR}", re.IGNORECASE), -1, 3),
-    (re.compile(rf"{_YEAR}[-_/ .]?[HS]([12])", re.IGNORECASE), 1, 6),
-    (
-        re.compile(rf"{_YEAR}(?:[-_/]|\.(?=\d\d)|[-_ ]?M|(?=\d\d))(0?[1-9]|1[0-2])", re.IGNORECASE),
-        1,
-        1,
-    ),
-    (re.compile(rf"(0?[1-9]|1[0-2])[-/.]{_YEAR}"), -1, 1),
-)
-_SEASON = re.compile(rf"(?:[A-Z]{{1,2}} ?)?{_YEAR}[-/–](\d\d|\d{{4}})")
-_NAMED_YEAR = re.compile(rf"[A-Za-z]{{1,3}}[-_ ]?{_YEAR}")
-_DATE_FORMATS = ("ISO8601", "%d.%m.%Y", "%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%b %Y", "%b-%Y", "%B %Y")
+#: The unit of times that are plain numbers, and are used as they are.
+PLAIN = 0
+#: The unit of dates that are not whole months apart. Their times are measured in years.
+DAYS = -1
+
 #: The mean length of a month in days: 365.25 / 12.
-_MONTH = 30.4375
-_HOW = "Give numbers, dates such as 2020-12-31, or periods such as 2020Q1, 2020/21 or 202001."
+_DAYS_PER_MONTH = 30.4375
+#: January 1900, written as a number. Smaller numbers are read as a plain count of periods.
+_FIRST_NUMERIC_MONTH = 190001
+_REMEDY = "Give numbers, dates such as 2020-12-31, or periods such as 2020Q1, 2020/21 or 202001."
 
 
-def _seasons(texts: list[str]) -> Array | None:
-    found = [_SEASON.fullmatch(each) or _NAMED_YEAR.fullmatch(each) for each in texts]
-    years = [int(each[1]) for each in found if each]
-    ends = [each[2][-2:] for each in found if each and each.re is _SEASON]
-    if len(years) < len(texts) or len(ends) not in (0, len(years)):
-        return None
-    follows = all(int(end) == (year + 1) % 100 for year, end in zip(years, ends, strict=False))
-    return 12.0 * np.array(years) if follows else None
+class _PartOfYear(NamedTuple):
+    """One way to label a part of a year."""
+
+    #: A regular expression with the groups ``year`` and ``part``. The parts count from 1.
+    pattern: re.Pattern[str]
+    #: The length of a part.
+    months: int
 
 
-def _parts(texts: list[str]) -> tuple[Array, int] | None:
-    for pattern, order, months in _PARTS:
-        if all(found := [pattern.fullmatch(each) for each in texts]):
-            year, part = np.array([each.groups()[::order] for each in found if each], float).T
-            return 12 * year + months * (part - 1), months
+_YEAR = r"(?P<year>(?:19|20|21)\d\d)"
+_QUARTER = r"Q(?P<part>[1-4])"
+_HALF = r"[HS](?P<part>[12])"
+_MONTH = r"(?P<part>0?[1-9]|1[0-2])"
+#: What may stand between a year and its month. After a point or nothing, two digits must follow.
+_BEFORE_MONTH = r"(?:[-_/]|\.(?=\d\d)|[-_ ]?M|(?=\d\d))"
+_PARTS_OF_YEAR = (
+    # 2020Q1
+    _PartOfYear(re.compile(rf"{_YEAR}[-_/ .]?{_QUARTER}", re.IGNORECASE), months=3),
+    # Q1 2020
+    _PartOfYear(re.compile(rf"{_QUARTER}[-_/ .]?{_YEAR}", re.IGNORECASE), months=3),
+    # 2020H1, 2020-S2
+    _PartOfYear(re.compile(rf"{_YEAR}[-_/ .]?{_HALF}", re.IGNORECASE), months=6),
+    # 2020-1, 2020.01, 2020M1, 202001
+    _PartOfYear(re.compile(rf"{_YEAR}{_BEFORE_MONTH}{_MONTH}", re.IGNORECASE), months=1),
+    # 01/2020
+    _PartOfYear(re.compile(rf"{_MONTH}[-/.]{_YEAR}"), months=1),
+)
+#: A year that spans two calendar years, such as 2020/21 or FY 2020-2021.
+_SEASON = re.compile(rf"(?:[A-Z]{{1,2}} ?)?{_YEAR}[-/–](?P<end>\d\d|\d{{4}})")
+#: A year with a short prefix, such as AY2020.
+_NAMED_YEAR = re.compile(rf"[A-Za-z]{{1,3}}[-_ ]?{_YEAR}")
+#: A date may fit both of the last two formats.
+_DATE_FORMATS = (
+    "ISO8601",
+    "%d.%m.%Y",
+    "%d%b%Y",
+    "%d-%b-%Y",
+    "%d %b %Y",
+    "%b %Y",
+    "%b-%Y",
+    "%B %Y",
+    "%d/%m/%Y",
+    "%m/%d/%Y",
+)
+
+
+def _match_all(pattern: re.Pattern[str], texts: list[str]) -> list[re.Match[str]] | None:
+    """Match the pattern to the whole of each text. Return None unless all the texts fit."""
+    matches = []
+    for text in texts:
+        match = pattern.fullmatch(text)
+        if match is None:
+            return None
+        matches.append(match)
+    return matches
+
+
+def _read_years(texts: list[str]) -> Array | None:
+    """Read labels such as 2020/21 or AY2020 as months. Return None unless all are of one kind."""
+    matches = _match_all(_SEASON, texts)
+    if matches is not None:
+        for season in matches:
+            next_year = int(season["year"]) + 1
+            if int(season["end"][-2:]) != next_year % 100:
+                return None
+    else:
+        matches = _match_all(_NAMED_YEAR, texts)
+        if matches is None:
+            return None
+    years = np.array([int(match["year"]) for match in matches])
+    return 12.0 * years
+
+
+def _read_parts_of_years(texts: list[str]) -> tuple[Array, int] | None:
+    """Read labels of quarters, half-years or months as months, and give their unit, or None."""
+    for pattern, months_per_part in _PARTS_OF_YEAR:
+        matches = _match_all(pattern, texts)
+        if matches is not None:
+            years = np.array([match["year"] for match in matches], dtype=float)
+            parts = np.array([match["part"] for match in matches], dtype=float)
+            return 12 * years + months_per_part * (parts - 1), months_per_part
     return None
 
 
 def read_dates(labels: list[Any], texts: list[str]) -> pd.DatetimeIndex | None:
-    """Distinct labels, and their spellings, as dates; None unless all are."""
-    if all(isinstance(each, datetime.date | pd.Period) for each in labels):
-        starts = (pd.Timestamp(getattr(each, "start_time", each)) for each in labels)
-        return pd.DatetimeIndex([each.tz_localize(None) for each in starts])
-    if not all(len(each) >= 8 for each in texts):
+    """Read distinct labels, which are spelt as ``texts``, as dates. Return None unless all are."""
+    if all(isinstance(label, datetime.date | pd.Period) for label in labels):
+        # A pandas Period stands for the moment at which it starts.
+        starts = [pd.Timestamp(getattr(label, "start_time", label)) for label in labels]
+        return pd.DatetimeIndex([start.tz_localize(None) for start in starts])
+    # The shortest dates, such as 20201231, have eight characters.
+    if any(len(text) < 8 for text in texts):
         return None
+
     readings = []
-    for format_ in (*_DATE_FORMATS, "%d/%m/%Y", "%m/%d/%Y"):
-        found = pd.to_datetime(pd.Index(texts), format=format_, errors="coerce", utc=True)
-        if found.notna().all() and (found.year >= 1900).all() and (found.year < 2200).all():
-            readings.append(found.tz_localize(None))
+    for date_format in _DATE_FORMATS:
+        dates = pd.to_datetime(pd.Index(texts), format=date_format, errors="coerce", utc=True)
+        if dates.notna().all() and (dates.year >= 1900).all() and (dates.year < 2200).all():
+            readings.append(dates.tz_localize(None))
+    if not readings:
+        return None
     if len(readings) == 2 and not readings[0].equals(readings[1]):
         # 01/04/2020 and 01/07/2020 are quarters' first days, not two days of one January.
-        readings = [each for each in readings if (each.day == 1).all()]
+        readings = [dates for dates in readings if (dates.day == 1).all()]
         if len(readings) != 1:
-            raise DataError(f"{texts[-1]!r} may have its day or its month first. {_HOW}")
-    return readings[0] if readings else None
+            raise DataError(f"{texts[-1]!r} may have its day or its month first. {_REMEDY}")
+    return readings[0]
 
 
 def calendar(labels: Sequence[Any], unit: int | None = None) -> tuple[Array, int] | None:
-    """Distinct labels as months since the year 0, and their unit; None unless all are periods.
+    """Convert distinct labels to months since the year 0, and give their unit.
 
-    A fitted ``unit`` settles what the labels leave open, such as whether 2011-12 is a month.
+    Return None unless all the labels are periods of one kind. A fitted ``unit`` settles what the
+    labels leave open, such as whether 2011-12 is a season or a month.
     """
-    labels, texts = list(labels), [spell(each) for each in labels]
+    labels = list(labels)
     if not labels:
-        return np.zeros(0), unit or PLAIN
-    if unit != 1 and (seasons := _seasons(texts)) is not None:
-        return seasons, 12
-    if parts := _parts(texts):
-        return parts
-    if (dates := read_dates(labels, texts)) is None:
+        return np.zeros(0), PLAIN if unit is None else unit
+    texts = [spell(label) for label in labels]
+
+    if unit != 1:
+        months = _read_years(texts)
+        if months is not None:
+            return months, 12
+    months_and_unit = _read_parts_of_years(texts)
+    if months_and_unit is not None:
+        return months_and_unit
+    dates = read_dates(labels, texts)
+    if dates is None:
         return None
+    return _dates_as_months(dates, unit)
+
+
+def _dates_as_months(dates: pd.DatetimeIndex, unit: int | None) -> tuple[Array, int]:
+    """Convert dates to months since the year 0. Infer their unit, unless it is given."""
     months = 12.0 * dates.year.to_numpy() + dates.month.to_numpy() - 1
-    ends, day = dates.is_month_end, dates.day.to_numpy()
+    day = dates.day.to_numpy()
+    is_month_end = dates.is_month_end
+
     if unit is None:
-        monthly = (ends.all() or np.ptp(day) == 0) and len(set(months)) == len(months)
-        step = int(np.gcd.reduce(np.diff(months).astype(int), initial=12))
-        unit = step if monthly else DAYS
+        on_same_day = is_month_end.all() or np.ptp(day) == 0
+        in_distinct_months = len(set(months)) == len(months)
+        if on_same_day and in_distinct_months:
+            # The unit is the longest period that divides a year and all the gaps.
+            gaps = np.diff(months).astype(int)
+            unit = int(np.gcd.reduce(gaps, initial=12))
+        else:
+            unit = DAYS
+
     if unit == DAYS:
-        days = (dates - pd.Timestamp("1970-01-01")) / pd.Timedelta(days=1)
-        return 12 * 1970 + days.to_numpy() / _MONTH, DAYS
-    return months + (day - 1) / 31 * ~ends, unit
+        days_since_1970 = (dates - pd.Timestamp("1970-01-01")) / pd.Timedelta(days=1)
+        return 12 * 1970 + days_since_1970.to_numpy() / _DAYS_PER_MONTH, DAYS
+    # A month's last day stands for that month, as its first day does.
+    fraction_of_month = np.where(is_month_end, 0.0, (day - 1) / 31)
+    return months + fraction_of_month, unit
 
 
 def read_times(
     values: pd.Series, name: str, index: pd.Index, unit: int | None
 ) -> tuple[Array, int]:
-    """A ``time`` column in periods, NaN where it is missing, and its unit: found, or as fitted."""
-    numeric = values.dtype.kind in "iuf"
-    # 190001 is the first month, as a number, that is told from a plain count of periods.
-    if unit == PLAIN or (unit is None and numeric and not values.min() >= 190001):
+    """Convert a ``time`` column to numbers of periods, with NaN where it is missing.
+
+    ``unit`` is the fitted unit, or None to infer it. The unit is returned beside the times.
+    """
+    if unit is None and values.dtype.kind in "iuf":
+        may_be_months = values.min() >= _FIRST_NUMERIC_MONTH
+        if not may_be_months:
+            unit = PLAIN
+    if unit == PLAIN:
         return numbers(values, name, index), PLAIN
+
     codes, labels = encode(values)
-    found = calendar(labels.tolist(), unit)
-    if found is None:
-        plain = pd.to_numeric(pd.Series(labels.tolist(), dtype=object), errors="coerce").notna()
-        if unit is None and plain.all():
+    months_and_unit = calendar(labels.tolist(), unit)
+    if months_and_unit is None:
+        as_numbers = pd.to_numeric(pd.Series(labels.tolist(), dtype=object), errors="coerce")
+        if unit is None and as_numbers.notna().all():
             return numbers(values, name, index), PLAIN
-        first = int(np.argmin([calendar([each], unit) is not None for each in labels[:1000]]))
-        problem = f"{name} holds {labels[first : first + 1].tolist()[0]!r}, which is not a period"
-        raise refusal(codes == first, index, f"{problem} like the others,", _HOW)
-    unit = found[1] if unit is None else unit
-    return np.append(found[0] / (12 if unit == DAYS else unit), np.nan)[codes], unit
+        raise _not_a_period(codes, labels, name, index, unit)
+
+    months, inferred_unit = months_and_unit
+    if unit is None:
+        unit = inferred_unit
+    months_per_period = 12 if unit == DAYS else unit
+    # A missing label has the code -1, which picks the appended NaN.
+    time_of_label = np.append(months / months_per_period, np.nan)
+    return time_of_label[codes], unit
+
+
+def _not_a_period(
+    codes: Array, labels: pd.Index, name: str, index: pd.Index, unit: int | None
+) -> DataError:
+    """Make the error for the first label that is not a period, or else for the first of all."""
+    is_period = [calendar([label], unit) is not None for label in labels[:1000]]
+    culprit = int(np.argmin(is_period))
+    label = labels[culprit : culprit + 1].tolist()[0]
+    problem = f"{name} holds {label!r}, which is not a period like the others,"
+    return refusal(codes == culprit, index, problem, _REMEDY)
 
 
 def label_of(time: float, unit: int) -> str:
-    """The inverse of `read_times`, for a message."""
+    """Write a time as a label for a message. This is the inverse of `read_times`."""
     if unit == PLAIN:
         return f"{time:.6g}"
     if unit == DAYS:
-        return str(datetime.date(1970, 1, 1) + datetime.timedelta(round((time - 1970) * 365.25)))
+        days_since_1970 = round((time - 1970) * 365.25)
+        return str(datetime.date(1970, 1, 1) + datetime.timedelta(days=days_since_1970))
+
+    # The small addition keeps a rounding error from giving the month before. January is month 0.
     year, month = divmod(int(time * unit + 1e-6), 12)
-    if month % unit == 0 and unit in (3, 12):
-        return f"{year}Q{month // 3 + 1}" if unit == 3 else str(year)
+    if unit == 12 and month == 0:
+        return str(year)
+    if unit == 3 and month % 3 == 0:
+        return f"{year}Q{month // 3 + 1}"
     return f"{year}-{month + 1:02d}"
 
 
 def column_periods(names: Sequence[Any], *, oldest_first: bool) -> Array | None:
-    """Each column's period, from 1, by the labels; None if they do not say.
+    """Number the columns of a wide table by period, from 1. Return None if the names do not say.
 
-    ``oldest_first`` is the user's word that they are in order, which falling lags do not belie.
+    ``oldest_first`` means that the user has listed the columns in order of time. Falling numbers,
+    as in ``claims3, claims2, claims1``, are then taken for lags.
     """
-    texts = [spell(each) for each in names]
-    # Leave out what all the names share, as in loss_2019 and loss_2020.
-    cores = [found for each in texts if (found := re.fullmatch(r"(\D*?)(Q?\d.*?)(\D*)", each))]
-    rests = {each[1] + each[3] for each in cores}
-    shared = len(cores) == len(texts) and len(rests) == 1
-    texts = [each[2] for each in cores] if shared else texts
-    if dated := calendar(names) or calendar(texts):
-        return _counted(dated[0] * (_MONTH if dated[1] == DAYS else 1))
-    if not all(each.isdigit() for each in texts):
+    texts, shared_text = _strip_shared_text([spell(name) for name in names])
+    months_and_unit = calendar(names)
+    if months_and_unit is None:
+        months_and_unit = calendar(texts)
+    if months_and_unit is not None:
+        months, unit = months_and_unit
+        if unit == DAYS:
+            return _number_from_one(months * _DAYS_PER_MONTH)
+        return _number_from_one(months)
+
+    if not all(text.isdigit() for text in texts):
         return None
     times = np.array(texts, dtype=float)
-    back = re.search(r"lag|ago|prev|prior|back|^[nty]?-$", rests.pop(), re.IGNORECASE)
-    falling = oldest_first and (np.diff(times) < 0).all()
-    return _counted(-times if times.max() < 1900 and (back or falling) else times)
+    # Names such as lag1, 2_years_ago or t-1 count backwards.
+    says_lag = re.search(r"lag|ago|prev|prior|back|^[nty]?-$", shared_text, re.IGNORECASE)
+    is_falling = oldest_first and (np.diff(times) < 0).all()
+    may_be_years = times.max() >= 1900
+    if (says_lag or is_falling) and not may_be_years:
+        return _number_from_one(-times)
+    return _number_from_one(times)
 
 
-def _counted(times: Array) -> Array | None:
-    """Evenly spaced labels are 1, 2, 3, and a gap among them is kept."""
-    steps = np.rint(times - times.min()).astype(np.int64)
-    if len(set(steps)) < len(steps):
+def _strip_shared_text(texts: list[str]) -> tuple[list[str], str]:
+    """Remove the text that all the names have around their numbers, as in loss_2019, loss_2020.
+
+    Return the shortened names and the text removed. Names that share none are left as they are.
+    """
+    matches = _match_all(re.compile(r"(?P<prefix>\D*?)(?P<core>Q?\d.*?)(?P<suffix>\D*)"), texts)
+    if matches is None:
+        return texts, ""
+    surroundings = {match["prefix"] + match["suffix"] for match in matches}
+    if len(surroundings) != 1:
+        return texts, ""
+    return [match["core"] for match in matches], surroundings.pop()
+
+
+def _number_from_one(times: Array) -> Array | None:
+    """Number evenly spaced times 1, 2, 3, and keep any gap. Return None if two are the same."""
+    elapsed = np.rint(times - times.min()).astype(np.int64)
+    if len(set(elapsed)) < len(elapsed):
         return None
-    return steps // max(np.gcd.reduce(steps), 1) + 1
+    spacing = max(np.gcd.reduce(elapsed), 1)
+    return elapsed // spacing + 1
