@@ -1,9 +1,7 @@
-"""Which groupings are nested and which are crossed, and whether the data can tell them apart."""
+"""Decide which groupings are nested and which crossed, and check that the data tells them apart."""
 
 import itertools
 from collections.abc import Sequence
-
-import numpy as np
 
 from credmodels.data.grouping import Grouping, group
 from credmodels.data.sources import Source
@@ -11,56 +9,90 @@ from credmodels.errors import DataError, FitWarning, warn
 
 
 def from_bars(source: Source) -> tuple[list[str], list[str]]:
-    """The nested groupings and the crossed ones of a formula. The largest is the innermost."""
-    chains = [bar.groups for bar in source.bars]
+    """Return the names of a formula's nested groupings, and those of its crossed groupings.
 
+    Each term such as ``(1 | fleet/vehicle)`` gives a *chain* of names, outermost first. The chain
+    with the most risks is the innermost. Each other chain, from larger to smaller, is nested
+    outside those before it if the data bears that out, and is crossed with them otherwise.
+    """
+    chains = [bar.groups for bar in source.bars]
     if len(chains) == 1:
         return chains[0], []
 
-    def paths(chain: list[str]) -> list[str]:
-        return list(itertools.accumulate(chain, "{}:{}".format))
+    groupings = {}
+    for chain in chains:
+        for name in _combined_names(chain):
+            groupings[name] = _group_with_missing(source, name)
 
-    def grouping(name: str) -> Grouping:
-        # Rows with a missing label are dropped later. Until then they are a group.
-        found = group(source.labels(name), name)
-        return Grouping(found.codes + 1, found.labels.insert(0, found.labels[0]))
+    def innermost(chain: list[str]) -> Grouping:
+        return groupings[_combined_names(chain)[-1]]
 
-    known = {name: grouping(name) for chain in chains for name in paths(chain)}
-    chains.sort(key=lambda chain: -len(known[paths(chain)[-1]].labels))
-    nested, crossed = chains[0], list[str]()
+    chains.sort(key=lambda chain: -len(innermost(chain).labels))
+    nested = chains[0]
+    crossed: list[str] = []
     for chain in chains[1:]:
-        if known[nested[0]].lies_in(known[chain[-1] if len(chain) == 1 else paths(chain)[-1]]):
+        outermost_so_far = groupings[nested[0]]
+        if outermost_so_far.lies_in(innermost(chain)):
             nested = chain + nested
         else:
-            crossed += paths(chain)
+            crossed += _combined_names(chain)
     return nested, crossed
 
 
+def _combined_names(chain: list[str]) -> list[str]:
+    """Turn ``["a", "b", "c"]`` into ``["a", "a:b", "a:b:c"]``."""
+    return [":".join(chain[: depth + 1]) for depth in range(len(chain))]
+
+
+def _group_with_missing(source: Source, name: str) -> Grouping:
+    """Group the rows, with the missing labels as group 0. Those rows are only dropped later."""
+    grouping = group(source.labels(name), name)
+    placeholder = grouping.labels[0]
+    return Grouping(grouping.codes + 1, grouping.labels.insert(0, placeholder))
+
+
 def check_groupings(nested: Sequence[Grouping], crossed: Sequence[Grouping], strict: bool) -> None:
-    """Refuse a grouping that repeats another. If ``strict``, warn of labels with two parents."""
-    every = [*nested, *crossed]
-    for each in every[: len(every) * (len(every) > 1)]:
-        if len(each.labels) < 2:
-            raise DataError(
-                f"{_name(each)} has only one label, so it has no variance. Leave it out."
-            )
-    for first, second in itertools.combinations(every, 2):
+    """Refuse groupings whose variances cannot be estimated or told apart.
+
+    If ``strict``, also warn of inner labels that occur under several outer labels.
+    """
+    groupings = [*nested, *crossed]
+    if len(groupings) > 1:
+        for grouping in groupings:
+            if len(grouping.labels) < 2:
+                raise DataError(
+                    f"{_name(grouping)} has only one label, so it has no variance. Leave it out."
+                )
+    for first, second in itertools.combinations(groupings, 2):
         if len(first.labels) == len(second.labels) and second.lies_in(first):
             raise DataError(
                 f"{_name(second)} repeats {_name(first)}: both group the rows alike, so their "
                 "variances cannot be told apart. Leave one out; groups go from the outermost in."
             )
-    for outer, inner in itertools.pairwise(nested if strict else []):
-        labels = inner.labels.get_level_values(-1)
-        if (again := labels[labels.duplicated()].unique()).size:
-            warn(
-                f"{_name(inner)} is not nested in {_name(outer)}: {len(again):,} labels, such "
-                f"as {again[:1].tolist()[0]!r}, occur under several, and count as a separate risk "
-                f"under each. If that is meant, write (1 | {_name(outer)}/{_name(inner)}) in the "
-                f"formula; if not, correct the labels or pass crossed={_name(outer)!r}.",
-                FitWarning,
-            )
+    if strict:
+        for outer, inner in itertools.pairwise(nested):
+            _warn_of_several_parents(outer, inner)
+
+
+def _warn_of_several_parents(outer: Grouping, inner: Grouping) -> None:
+    """Warn if a label of ``inner`` occurs under more than one label of ``outer``."""
+    labels = inner.labels.get_level_values(-1)
+    repeated = labels[labels.duplicated()].unique()
+    if not repeated.size:
+        return
+    example = repeated[:1].tolist()[0]
+    warn(
+        f"{_name(inner)} is not nested in {_name(outer)}: {len(repeated):,} labels, such "
+        f"as {example!r}, occur under several, and count as a separate risk "
+        f"under each. If that is meant, write (1 | {_name(outer)}/{_name(inner)}) in the "
+        f"formula; if not, correct the labels or pass crossed={_name(outer)!r}.",
+        FitWarning,
+    )
 
 
 def _name(grouping: Grouping) -> str:
-    return str(grouping.labels.names[-1] or f"level {np.size(grouping.labels.names) - 1} of groups")
+    """Name a grouping in a message: by its column, or else by its depth."""
+    names = grouping.labels.names
+    if names[-1]:
+        return str(names[-1])
+    return f"level {len(names) - 1} of groups"
