@@ -1,4 +1,4 @@
-"""What a response is, and how a linear predictor gives its mean."""
+"""The kinds of response (count, amount, loss and ratio), and the links that give their means."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,77 +10,126 @@ from scipy import special
 from credmodels._types import Array
 from credmodels.data.values.columns import CORRECT, refuse
 
+#: exp(700) is about the largest float.
+_LARGEST_EXPONENT = 700
+
 
 @dataclass(frozen=True)
 class Link:
-    """How the terms of a formula combine."""
+    """How the terms of a formula combine to give a mean."""
 
-    #: What a term's influence is called, and what it does to a rate.
+    #: What a term's influence is called in tables and charts.
     effect: str
+    #: The words for what a term does to a rate.
     action: str
+    #: The mean as a function of the linear predictor.
     inverse: Callable[[Array], Array]
+    #: True if the terms multiply, and False if they add.
     multiplies: bool
 
     def interval(self, mean: Array, se: Array, critical: float) -> Array:
-        """Limits (2, R) with this mean and error: lognormal if the terms multiply, else normal."""
-        sides = critical * np.array([[-1], [1]])
+        """Return the lower and upper limits, shape (2, rows), for this mean and standard error.
+
+        If the terms add, the limits are the normal ones, ``mean ± critical * se``. If they
+        multiply, the limits are those of the lognormal distribution with this mean and error::
+
+            sigma² = log(1 + (se / mean)²)
+            limits = mean * exp(± critical * sigma - sigma² / 2)
+        """
+        normal_quantiles = critical * np.array([[-1], [1]])
         if not self.multiplies:
-            return mean + sides * se
-        variance = np.log1p((np.where(np.isfinite(se), se, np.nan) / mean) ** 2)
-        return mean * np.exp(sides * np.sqrt(variance) - variance / 2)
+            return mean + normal_quantiles * se
+        relative_error = np.where(np.isfinite(se), se, np.nan) / mean
+        log_variance = np.log1p(relative_error**2)
+        return mean * np.exp(normal_quantiles * np.sqrt(log_variance) - log_variance / 2)
 
 
-# exp(700) is about the largest float.
-LOG = Link("relativity", "multiplier on", lambda eta: np.exp(np.minimum(eta, 700)), True)
-IDENTITY = Link("effect", "addition to", np.asarray, False)
+def _exp_without_overflow(predictor: Array) -> Array:
+    return np.exp(np.minimum(predictor, _LARGEST_EXPONENT))
+
+
+LOG = Link(
+    effect="relativity", action="multiplier on", inverse=_exp_without_overflow, multiplies=True
+)
+IDENTITY = Link(effect="effect", action="addition to", inverse=np.asarray, multiplies=False)
 
 
 def tweedie_deviance(y: Array, mean: Array, p: float) -> Array:
-    """``2∫(y - t)/t^p dt`` from the mean to y."""
-    if p in (1, 2):
-        return 2 * (special.kl_div(y, mean) if p == 1 else y / mean - 1 - np.log(y / mean))
-    own = (y ** (2 - p) - (2 - p) * np.where(y > 0, y * mean ** (1 - p), 0)) / (1 - p)
-    return np.where(mean < 0, np.inf, 2 * (own + mean ** (2 - p)) / (2 - p))
+    """Return each row's deviance under the variance function ``mean**p``.
+
+    The deviance is ``2 ∫ (y - t) / t^p dt``, from the mean m to y. That comes to::
+
+        p = 1 (Poisson):  2 (y log(y / m) - y + m)
+        p = 2 (gamma):    2 (y / m - 1 - log(y / m))
+        otherwise:        2 ((y^(2-p) - (2-p) y m^(1-p)) / (1-p) + m^(2-p)) / (2-p)
+    """
+    if p == 1:
+        return 2 * special.kl_div(y, mean)
+    if p == 2:
+        ratio = y / mean
+        return 2 * (ratio - 1 - np.log(ratio))
+    # Where y is zero this term is zero, even if a mean of zero makes the power infinite.
+    cross_term = np.where(y > 0, y * mean ** (1 - p), 0)
+    terms_in_y = (y ** (2 - p) - (2 - p) * cross_term) / (1 - p)
+    deviance = 2 * (terms_in_y + mean ** (2 - p)) / (2 - p)
+    return np.where(mean < 0, np.inf, deviance)
 
 
 class Response:
-    """A ratio, or a total with its exposure. The subclasses narrow that."""
+    """The most general response: any finite ratio, or a total with its exposure.
 
-    #: How a saved model names it.
+    Each subclass is a narrower kind, with its own words and its own checks.
+    """
+
+    #: The name of this kind in a saved model.
     name = "ratio"
-    #: The words for its volume, its total and its mean.
+    #: The words for the volume, the total and the mean.
     labels = ("Weight", "Weighted total", "Weighted mean")
-    #: Its deviance is that of the variance function ``mean**power``.
+    #: The deviance is that of the variance function ``mean**power``.
     power = 1.0
-    #: Whether it is a number of claims, or else the size of one.
-    is_count = is_amount = False
+    #: Whether the response is a number of claims.
+    is_count = False
+    #: Whether the response is the size of claims.
+    is_amount = False
     #: The role of the volume that statsmodels calls ``var_weights``.
     volume = "weights"
 
     def total(self, y: Array, volume: Array) -> Array:
-        """The response as the model takes it, from an average with its ``var_weights``."""
-        return y if self.volume == "weights" else y * volume
+        """Convert an average with its ``var_weights`` to the response that the model takes."""
+        if self.volume == "weights":
+            # A model with weights takes the average as it is.
+            return y
+        return y * volume
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
-        """Refuse values that it cannot take."""
-        if not (np.isfinite(y.min(initial=1.0)) and np.isfinite(y.max(initial=1.0))):
+        """Refuse the rows whose response is impossible for this kind."""
+        # The extremes reveal any NaN or infinity, without a mask of all the rows.
+        lowest = y.min(initial=1.0)
+        highest = y.max(initial=1.0)
+        if not (np.isfinite(lowest) and np.isfinite(highest)):
             refuse(~np.isfinite(y), index, f"{name} is infinite or undefined", CORRECT)
 
     def deviance(self, actual: Array, expected: Array) -> Array:
-        """Each row's deviance, which a negative value leaves undefined."""
-        return (
-            tweedie_deviance(actual, expected, self.power) if actual.min() >= 0 else actual * np.nan
-        )
+        """Return each row's deviance. All are NaN if any actual value is negative."""
+        if actual.min() >= 0:
+            return tweedie_deviance(actual, expected, self.power)
+        return actual * np.nan
 
 
 class _Count(Response):
-    name, labels, is_count = "count", ("Exposure", "Claims", "Claim frequency"), True
+    """A number of claims, over an exposure."""
+
+    name = "count"
+    labels = ("Exposure", "Claims", "Claim frequency")
+    is_count = True
     volume = "exposure"
 
     def total(self, y: Array, volume: Array) -> Array:
-        # A frequency that was written to a file has lost its last digits.
         claims = y * volume
-        return np.where(np.isclose(claims, np.rint(claims), 1e-4, 0), np.rint(claims), claims)
+        # A frequency that was written to a file has lost its last digits.
+        nearest_whole = np.rint(claims)
+        is_nearly_whole = np.isclose(claims, nearest_whole, rtol=1e-4, atol=0)
+        return np.where(is_nearly_whole, nearest_whole, claims)
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         super().check(y, columns, name, index)
@@ -90,27 +139,35 @@ class _Count(Response):
 
 
 class _Amount(Response):
-    name, labels, power, is_amount = "amount", ("Claims", "Total amount", "Average claim"), 2, True
+    """The size of one claim, or the total of several."""
+
+    name = "amount"
+    labels = ("Claims", "Total amount", "Average claim")
+    power = 2
+    is_amount = True
     volume = "counts"
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         super().check(y, columns, name, index)
-        subset = f"A severity model takes claims only: fit the subset data[data[{name!r}] > 0]."
-        refuse(y <= 0, index, f"{name} is zero or negative", subset)
+        remedy = f"A severity model takes claims only: fit the subset data[data[{name!r}] > 0]."
+        refuse(y <= 0, index, f"{name} is zero or negative", remedy)
+
         counts = columns.get("counts", np.ones(1))
-        floor = counts * columns.get("deductible", 0.0)
+        deductible = columns.get("deductible", 0.0)
+        is_total = counts > 1
+        # One claim may equal its deductible, but a total must exceed the sum of the deductibles.
+        least_amount = counts * deductible
         refuse(
-            (y < floor) | ((y == floor) & (counts > 1)),
+            (y < least_amount) | ((y == least_amount) & is_total),
             index,
             f"{name} is below its deductible",
             "Give the whole loss, deductible included, and only for claims above it.",
         )
         if "limit" in columns:
             limit = columns["limit"]
-            low = limit <= columns.get("deductible", 0.0)
-            refuse(low, index, "The limit is not above the deductible", CORRECT)
+            refuse(limit <= deductible, index, "The limit is not above the deductible", CORRECT)
             refuse(
-                (counts > 1) & (y >= limit),
+                is_total & (y >= limit),
                 index,
                 f"{name} is a total of several claims that reaches the limit",
                 "It does not show which claims were capped: give one row a claim.",
@@ -118,7 +175,11 @@ class _Amount(Response):
 
 
 class _Loss(Response):
-    name, labels, power = "loss", ("Exposure", "Total loss", "Loss cost"), 1.5
+    """The total loss over an exposure, which is zero if there was no claim."""
+
+    name = "loss"
+    labels = ("Exposure", "Total loss", "Loss cost")
+    power = 1.5
     volume = "exposure"
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
@@ -127,5 +188,9 @@ class _Loss(Response):
         refuse(y < 0, index, f"{name} is negative", remedy)
 
 
-COUNT, AMOUNT, LOSS, RATIO = _Count(), _Amount(), _Loss(), Response()
-RESPONSES = {each.name: each for each in (COUNT, AMOUNT, LOSS, RATIO)}
+COUNT = _Count()
+AMOUNT = _Amount()
+LOSS = _Loss()
+RATIO = Response()
+#: The kinds, by their names in a saved model.
+RESPONSES = {kind.name: kind for kind in (COUNT, AMOUNT, LOSS, RATIO)}
