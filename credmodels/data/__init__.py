@@ -1,1 +1,1 @@
-"""From a user's table to a validated portfolio: formulas, checks and grouping."""
+"""Turn a user's table into a validated portfolio: formulas, checks and groupings."""
