@@ -265,8 +265,8 @@ def _encode_long_text(series: pd.Series) -> tuple[Array, pd.Index] | None:
     if _differs_from_previous(trial).mean() <= 0.4:
         starts_run = np.concatenate([[True], _differs_from_previous(text)])
         run_starts = np.flatnonzero(starts_run)
-        run_lengths = np.diff(run_starts, append=len(series))
         run_codes, labels = encode(series.iloc[run_starts])
+        run_lengths = np.diff(run_starts, append=len(series))
         return np.repeat(run_codes, run_lengths), labels
 
     # If the labels strictly increase, they are distinct and sorted already.
@@ -423,8 +423,8 @@ def combine(codes: Iterable[Array], rows: int) -> tuple[Array, Array]:
         # A table of all the possible keys is small enough to take the place of hashing.
         occurs = np.zeros(n_possible, dtype=bool)
         occurs[key] = True
-        number_of_key = np.cumsum(occurs) - 1
-        key = number_of_key[key]
+        # A key's new number is the count of the smaller keys that occur.
+        key = (np.cumsum(occurs) - 1)[key]
         n_combinations = int(occurs.sum())
     else:
         key, distinct_keys = pd.factorize(key)
