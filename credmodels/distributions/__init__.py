@@ -1,1 +1,5 @@
-"""Mixing laws, conditional kernels and quadrature, on NumPy and SciPy alone."""
+"""The probability behind the mixed models. This package needs only NumPy and SciPy.
+
+A *mixing law* is the distribution of a risk's unobserved level (`mixing`, `laws`). A *kernel* is
+the distribution of a row given that level (`kernels`). `quadrature` integrates the level out.
+"""

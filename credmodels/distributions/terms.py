@@ -1,4 +1,9 @@
-"""What a kernel takes and gives: risks' rows in, log-likelihood and derivatives out."""
+"""The records that a kernel takes and returns.
+
+A kernel takes the `Rows` of some risks, and a `Mesh` that says how accurately to integrate. It
+returns `Terms`: each risk's log-likelihood and its derivatives. In the arrays' shapes, R counts the
+risks, T the rows of each risk, and S the shape parameters.
+"""
 
 from __future__ import annotations
 
@@ -23,33 +28,39 @@ class Rows:
     y: Array
     #: How many times each row counts within its risk.
     weight: Array = field(default_factory=_ones)
-    #: For amounts: the number of claims in ``y``, their deductible, and 1 unless capped.
+    #: For amounts: the number of claims in ``y``.
     counts: Array = field(default_factory=_ones)
+    #: For amounts: the claims' deductible.
     deductible: Array = field(default_factory=lambda: np.zeros((1, 1)))
+    #: For amounts: one, unless the amount was capped.
     exact: Array = field(default_factory=_ones)
-    #: For losses, whose variance depends on it otherwise than their mean does.
+    #: For losses: the exposure, which enters their variance differently from their mean.
     exposure: Array = field(default_factory=_ones)
-    #: For counts with extra zeros: the design (K, T, R) of their logit.
+    #: For counts with extra zeros: the design (K, T, R) of the zeros' logit. Otherwise None.
     side: Any = None
 
     def weigh(self, values: Array) -> Array:
-        """``values`` times the weights."""
-        return values if self.weight.size == 1 and self.weight == 1 else self.weight * values
+        """Multiply ``values`` by the weights. Without weights, ``values`` itself is returned."""
+        if self.weight.size == 1 and self.weight == 1:
+            return values
+        return self.weight * values
 
     def total(self, values: Values) -> Array:
-        """Each risk's weighted sum of ``values``."""
+        """Return each risk's weighted sum of ``values``."""
         return self.weigh(np.broadcast_to(values, self.y.shape)).sum(axis=0)
 
     def take(self, risks: Array) -> Rows:
-        """Some of the risks, which may repeat."""
-        arrays = (getattr(self, each.name) for each in fields(self))
-        return Rows(
-            *(e if e is None or e.size == 1 < self.y.size else e[..., risks] for e in arrays)
-        )
+        """Return the rows of the risks at these positions, which may repeat."""
+        selected: dict[str, Any] = {}
+        for column in fields(self):
+            values = getattr(self, column.name)
+            shared_by_all = values is None or (values.size == 1 and self.y.size > 1)
+            selected[column.name] = values if shared_by_all else values[..., risks]
+        return Rows(**selected)
 
     @cached_property
     def memo(self) -> dict[tuple[float, ...], Array]:
-        """Where a kernel keeps what it has worked out of these rows, by its shapes."""
+        """A cache for what a kernel computes from these rows, keyed by its shape parameters."""
         return {}
 
     @cached_property
@@ -65,10 +76,10 @@ class Rows:
 
 @dataclass
 class Terms:
-    """Each risk's log-likelihood, and its derivatives in the rows' predictors and the shapes.
+    """Each risk's log-likelihood, and its derivatives in the rows' predictors eta and the shapes.
 
-    The Hessian in a risk's predictors is ``diag(dd_eta) + factors' factors``. The shape
-    derivatives cover the first shapes and the kernel's ``trailing`` ones; finite differences supply
+    The Hessian in a risk's predictors is ``diag(dd_eta) + factors' factors``. The derivatives in
+    the shapes cover the first shapes and the kernel's ``trailing`` ones. Finite differences supply
     the others.
     """
 
@@ -78,22 +89,25 @@ class Terms:
     factors: Array | None = None  # (J, T, R)
     d_shape: Array = field(default_factory=lambda: np.zeros((0, 1)))  # (S, R)
     dd_shape: Array = field(default_factory=lambda: np.zeros((0, 0, 1)))  # (S, S, R)
+    #: The mixed second derivatives in a shape and a predictor.
     cross: Array = field(default_factory=lambda: np.zeros((0, 1, 1)))  # (S, T, R)
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """How to integrate over a risk's level."""
+    """The settings for integrating over a risk's level."""
 
-    #: The relative error is about ``exp(-depth)``.
+    #: The relative error of the integral is about ``exp(-depth)``.
     depth: float = 34.0
     #: A fixed number of adaptive Gauss-Hermite nodes, which overrides ``depth``.
     nodes: int | None = None
-    #: The widest step on the log scale, and a divisor of the step, for sharper integrands.
+    #: The widest step allowed on the log scale. Sharper integrands set it.
     max_step: float = np.inf
+    #: The step is divided by this, also for sharper integrands.
     finer: float = 1.0
-    #: Gauss-Hermite nodes for each outer grouping; by default, as many as it needs.
+    #: The number of Gauss-Hermite nodes for each outer grouping; by default, as many as it needs.
     outer: int | None = None
 
 
+#: The default mesh, whose error is near that of rounding.
 EXACT = Mesh()
