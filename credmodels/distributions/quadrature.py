@@ -1,8 +1,13 @@
-"""Integration over each risk's log level ``u``, vectorised over risks.
+"""Integration over each risk's log level ``u``, for many risks at once.
 
-The default is the trapezoidal rule between the points where the integrand has fallen by
-``exp(-depth)``. For these analytic integrands it converges geometrically however skewed they
-are, which Gauss-Hermite does not for a claim-free risk under a wide law.
+A risk's likelihood is ``∫ exp(l(u))·f(u) du``, where l is the log-likelihood of its rows given u (a
+`Conditional`) and f is the mixing law's density. `place` chooses the nodes, and `integrate` sums
+over them. In the arrays' shapes, Q counts the nodes, R the risks, T each risk's predictors, and S
+the mixing law's shape parameters.
+
+The default is the trapezoidal rule between the points where the integrand has fallen by the factor
+``exp(-depth)``. For these analytic integrands it converges geometrically however skewed they are.
+Gauss-Hermite quadrature does not, for a claim-free risk under a wide law.
 """
 
 from collections.abc import Callable
@@ -16,49 +21,69 @@ from credmodels._types import Array, Values
 from credmodels.distributions.special import TINY, log_rise, normalise
 from credmodels.distributions.terms import Mesh, Rows, Terms
 
-_MAX_NODES = 4096
+#: The trapezoidal rule takes at most this many steps.
+_MAX_STEPS = 4096
 #: Beyond this, ``exp(u)`` times a statistic could overflow.
 MAX_LOG = 250.0
 
-#: A log integrand's value, slope and curvature at one point for each risk.
+#: A function that returns a log integrand's value, slope and curvature at the points (Q, R).
 Integrand = Callable[[Array], tuple[Array, Array, Array]]
 
 
 class Local(NamedTuple):
-    """A conditional log-likelihood at Q nodes, and its derivatives in u and in T predictors."""
+    """A conditional log-likelihood at the nodes, and its derivatives in u and the predictors."""
 
     value: Array  # (Q, R)
     du: Array  # (Q, R)
     duu: Array  # (Q, R)
     d_eta: Array  # (T, Q, R)
     d_eta_u: Array  # (T, Q, R)
-    dd_eta: Array | None  # (T, Q, R)
+    dd_eta: Array | None  # (T, Q, R), or None if it is zero
 
 
-class Own(NamedTuple):
-    """Its derivatives in one shape of the rows: the first, the second, and the mixed ones."""
+class RowShapeDerivatives(NamedTuple):
+    """A conditional log-likelihood's derivatives in one shape of the rows' own distribution."""
 
-    slope: Array  # (Q, R)
-    bend: Array  # (Q, R)
+    first: Array  # (Q, R)
+    second: Array  # (Q, R)
+    #: The mixed second derivatives in that shape and u, and in that shape and the predictors.
     du: Array  # (Q, R)
     d_eta: Array  # (T, Q, R)
 
 
-class Conditional(Protocol):
-    """The log-likelihood of risks' rows, given their log levels."""
+class Nodes(NamedTuple):
+    """The nodes' log levels and log prior weights, with their derivatives in the law's shapes."""
 
-    #: Actual and expected claims, from which the search for the mode starts.
+    u: Array
+    log_weight: Array
+    #: The first derivatives of ``u`` and of ``log_weight``.
+    du: Values = ()  # (S, Q, R)
+    dw: Values = ()  # (S, Q, R)
+    #: Their second derivatives.
+    ddu: Values = None  # (S, S, Q, R), or None if it is zero
+    ddw: Values = ()  # (S, S, Q, R), where a constant may stand for a (Q, R) block
+
+
+class Conditional(Protocol):
+    """The log-likelihood of the risks' rows, given the risks' log levels."""
+
+    #: Each risk's actual and expected claims, from which the search for the mode starts.
     n: Array
     s: Array
 
-    def value(self, u: Array) -> Array: ...
+    def value(self, u: Array) -> Array:
+        """Return the log-likelihood at the log levels ``u`` (Q, R)."""
 
-    def local(self, u: Array) -> Local: ...
+    def local(self, u: Array) -> Local:
+        """Return the log-likelihood at ``u`` together with its derivatives."""
 
 
 @dataclass
 class Tilt:
-    """``n·u - s·exp(u)``, whose integral is M(n, s). Its one predictor is ``s``."""
+    """The conditional log-likelihood ``n·u - s·exp(u)``, whose integral is ``E[Θⁿ exp(-sΘ)]``.
+
+    Its only predictor is ``s``.
+    """
 
     n: Array
     s: Array
@@ -67,24 +92,36 @@ class Tilt:
         return self.n * u - self.s * np.exp(u)
 
     def local(self, u: Array) -> Local:
-        slope = np.exp(u)
-        np.negative(slope, out=slope)
-        duu = self.s * slope
-        slope = np.broadcast_to(slope, (1, *duu.shape))
-        return Local(self.n * u + duu, self.n + duu, duu, slope, slope, None)
+        minus_level = np.exp(u)
+        np.negative(minus_level, out=minus_level)
+        minus_mean = self.s * minus_level
+        slope_in_s = np.broadcast_to(minus_level, (1, *minus_mean.shape))
+        return Local(
+            value=self.n * u + minus_mean,
+            du=self.n + minus_mean,
+            duu=minus_mean,
+            d_eta=slope_in_s,
+            d_eta_u=slope_in_s,
+            dd_eta=None,
+        )
 
 
 class NegativeBinomialRows:
-    """Rows with mean ``exp(eta + u)`` and dispersion ``k``.
+    """The conditional log-likelihood of counts with mean ``exp(eta + u)`` and dispersion ``k``.
 
-    With ``o = k·exp(eta + u)``, a row adds ``y·u - (y + 1/k)·log(1 + o)`` to `constant`. Its slope
-    in u or eta is ``y - (y + 1/k)·o/(1 + o)``, and its curvature ``-(y + 1/k)·o/(1 + o)²``.
+    With the odds ``o = k·exp(eta + u)``, a row adds ``y·u - (y + 1/k)·log(1 + o)`` to `constant`.
+    Its slope in u or in eta is ``y - (y + 1/k)·o/(1 + o)``, and its curvature is
+    ``-(y + 1/k)·o/(1 + o)²``.
     """
 
     def __init__(self, rows: Rows, eta: Array, k: float) -> None:
-        k, mean = max(k, TINY), np.exp(eta)
-        self.n, self.s = rows.claims, rows.total(mean)
+        k = max(k, TINY)
+        mean = np.exp(eta)
+        self.n = rows.claims
+        self.s = rows.total(mean)
+        #: The part of the log-likelihood that does not depend on u. `value` leaves it out.
         self.constant = rows.total(rows.y * eta + log_rise(rows.y, k)) - rows.log_factorials
+        # These have the shape (T, 1, R): the odds at u = 0, and the weighted y and y + 1/k.
         self._odds = (k * mean)[:, None]
         self._claims = rows.weigh(rows.y)[:, None]
         self._size = rows.weigh(rows.y + 1 / k)[:, None]
@@ -97,174 +134,298 @@ class NegativeBinomialRows:
 
     def local(self, u: Array) -> Local:
         odds = self._odds * np.exp(u)
-        value, rest = self._value(u, odds), -1 - odds
-        # In place: these (T, Q, R) arrays are most of the fit's time.
-        pull = np.divide(np.multiply(odds, self._size, out=odds), rest, out=odds)
-        bend = np.negative(np.divide(pull, rest, out=rest), out=rest)
-        slope = np.add(pull, self._claims, out=pull)
-        return Local(value, slope.sum(axis=0), bend.sum(axis=0), slope, bend, bend)
+        value = self._value(u, odds)
 
-    def in_dispersion(self, u: Array, local: Local) -> Own:
-        """The derivatives in ``λ = log k``, but for those of `constant`.
+        # The (T, Q, R) arrays take most of a fit's time, so two of them are reused in place.
+        denominator = -1 - odds
+        slope = odds
+        slope *= self._size
+        slope /= denominator  # This is now -(y + 1/k)·o/(1 + o).
+        curvature = np.divide(slope, denominator, out=denominator)
+        np.negative(curvature, out=curvature)
+        slope += self._claims
+        return Local(
+            value=value,
+            du=slope.sum(axis=0),
+            duu=curvature.sum(axis=0),
+            d_eta=slope,
+            d_eta_u=curvature,
+            dd_eta=curvature,
+        )
 
-        With ``r = o/(1 + o)``, a row's slope is ``log(1 + o)/k - (y + 1/k)·r``. As u and λ move o
-        alike, every derivative is that in u, and what comes of the ``1/k`` in front.
+    def in_dispersion(self, u: Array, local: Local) -> RowShapeDerivatives:
+        """Return the derivatives in ``λ = log k``, leaving out those of `constant`.
+
+        With ``r = o/(1 + o)``, a row's slope in λ is ``log(1 + o)/k - (y + 1/k)·r``. Because u and
+        λ move o alike, every derivative is the one in u, plus terms from the factor ``1/k``.
         """
-        odds, inverse = self._odds * np.exp(u), (self._size - self._claims)
-        logs = np.einsum("tqr,tr->qr", np.log1p(odds), inverse[:, 0])
-        share = np.multiply(odds / (1 + odds), inverse, out=odds)
-        shares = share.sum(axis=0)
-        slope, bend = logs + local.du - self.n, 2 * shares - logs + local.duu
-        return Own(slope, bend, shares + local.duu, np.add(share, local.d_eta_u, out=share))
+        odds = self._odds * np.exp(u)
+        inverse_k = self._size - self._claims
+        # These are Σ log(1 + o)/k, each row's r/k, and Σ r/k.
+        log_total = np.einsum("tqr,tr->qr", np.log1p(odds), inverse_k[:, 0])
+        share = np.multiply(odds / (1 + odds), inverse_k, out=odds)
+        share_total = share.sum(axis=0)
+        return RowShapeDerivatives(
+            first=log_total + local.du - self.n,
+            second=2 * share_total - log_total + local.duu,
+            du=share_total + local.duu,
+            d_eta=np.add(share, local.d_eta_u, out=share),
+        )
 
 
 def place(integrand: Integrand, start: Array, spread: Values, mesh: Mesh) -> tuple[Array, Array]:
-    """Nodes (Q, R) in ``z = u / spread``, and their log weights."""
+    """Return the nodes (Q, R) in ``z = u / spread``, and the logs of their quadrature weights.
+
+    The integrand is a function of z, and the search for its mode begins at ``start``.
+    """
     spread = np.maximum(spread, TINY)
-    z, top, width = _mode(integrand, start, spread, 1e-9 if mesh.nodes else 0.05)
     if mesh.nodes:
-        points, weights = special.roots_hermitenorm(mesh.nodes)
-        points, weights = points[weights > 0, None], weights[weights > 0, None]
-        return z + width * points, np.log(weights) + points**2 / 2 + np.log(width)
+        mode, _, width = _find_mode(integrand, start, spread, tolerance=1e-9)
+        return _gauss_hermite_nodes(mode, width, mesh.nodes)
+
+    mode, height, width = _find_mode(integrand, start, spread, tolerance=0.05)
+    # A normal curve falls by `depth` at √(2·depth) standard deviations to each side.
     sides = np.array([[-1.0], [1.0]])
-    reach = _reach(integrand, z, top, sides * np.sqrt(2 * mesh.depth) * width, spread, mesh.depth)
-    # With step h the error is exp(G(d) - 2πd/h), where G(d) is the log integrand's growth at any
-    # distance d off the real line (Trefethen and Weideman 2014). For n·u - s·exp(u) that is
-    # G = -log(cos d)/sd². So h = 2πd/(depth + G). The best d is sd·√(2·depth) for a narrow peak,
-    # and must stay under π/2 for a wide one: the tanh takes 0.8 of the first, and at most 1.4.
-    sd = width * spread
-    strip = 1.4 * np.tanh(sd * np.sqrt(2 * mesh.depth) / 1.75)
-    growth = np.log1p(np.tan(strip) ** 2) / (2 * sd**2)
-    step = np.minimum(2 * np.pi * strip / (mesh.depth + growth), mesh.max_step) / spread
-    length = reach[1] - reach[0]
-    count = int(np.fmin(np.ceil(mesh.finer * (length / step).max()), _MAX_NODES))
+    normal_reach = sides * np.sqrt(2 * mesh.depth) * width
+    left, right = _find_reach(integrand, mode, height, normal_reach, spread, mesh.depth)
+
+    length = right - left
+    step = _trapezoid_step(width * spread, mesh) / spread
+    # All risks get as many steps as the one that needs the most.
+    count = _step_count(mesh.finer * (length / step).max())
     nodes = np.linspace(0, 1, count + 1)[:, None] * length
-    nodes += z + reach[0]
+    nodes += mode + left
     return nodes, np.log(length / count)
 
 
 def across(*placed: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Nodes that reach as far as any of these, and lie as close."""
-    low, high = (
-        np.min([e[0][0] for e in placed], axis=0),
-        np.max([e[0][-1] for e in placed], axis=0),
-    )
+    """Merge trapezoidal rules from `place` into one with their widest range and finest step."""
+    low = np.min([nodes[0] for nodes, _ in placed], axis=0)
+    high = np.max([nodes[-1] for nodes, _ in placed], axis=0)
     step = np.exp(np.min([log_step for _, log_step in placed], axis=0))
-    count = int(np.fmin(np.ceil(((high - low) / step).max()), _MAX_NODES))
-    return low + np.linspace(0, 1, count + 1)[:, None] * (high - low), np.log((high - low) / count)
+
+    length = high - low
+    count = _step_count((length / step).max())
+    nodes = low + np.linspace(0, 1, count + 1)[:, None] * length
+    return nodes, np.log(length / count)
 
 
-def _mode(integrand: Integrand, z: Array, spread: Values, tolerance: float) -> tuple[Array, ...]:
-    """Newton's method, kept inside a bracket: the mode, the height there, and the width."""
-    low, high = np.full_like(z, -np.inf), np.full_like(z, np.inf)
+def _step_count(needed: float) -> int:
+    """Round a number of steps up, to at most `_MAX_STEPS`. A NaN also becomes that limit."""
+    return int(np.fmin(np.ceil(needed), _MAX_STEPS))
+
+
+def _gauss_hermite_nodes(mode: Array, width: Array, count: int) -> tuple[Array, Array]:
+    """Return the adaptive Gauss-Hermite nodes ``mode + width·x``, and their log weights.
+
+    The rule is for integrals against ``exp(-x²/2)``, so the weights are divided by that.
+    """
+    points, weights = special.roots_hermitenorm(count)
+    # The outermost weights of a large rule underflow to zero.
+    usable = weights > 0
+    points = points[usable, None]
+    weights = weights[usable, None]
+    return mode + width * points, np.log(weights) + points**2 / 2 + np.log(width)
+
+
+def _trapezoid_step(sd: Array, mesh: Mesh) -> Array:
+    """Return the step in u that gives a relative error of ``exp(-depth)``, for a peak of this sd.
+
+    With the step h, the error is ``exp(G(d) - 2πd/h)``, where G(d) is the log integrand's growth at
+    any distance d off the real line (Trefethen and Weideman 2014). So ``h = 2πd/(depth + G)``. For
+    ``n·u - s·exp(u)``, the growth is ``G = -log(cos d)/sd²``.
+
+    The best d is ``sd·√(2·depth)`` for a narrow peak, and d must stay under π/2 for a wide one. The
+    tanh below takes 0.8 of the first, and at most 1.4.
+    """
+    distance = 1.4 * np.tanh(sd * np.sqrt(2 * mesh.depth) / 1.75)
+    # -log(cos d) = log(1 + tan² d)/2, which keeps its digits for small d.
+    growth = np.log1p(np.tan(distance) ** 2) / (2 * sd**2)
+    step = 2 * np.pi * distance / (mesh.depth + growth)
+    return np.minimum(step, mesh.max_step)
+
+
+def _find_mode(
+    integrand: Integrand, z: Array, spread: Values, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """Return each risk's mode, the log integrand there, and the width ``1/√(-curvature)``.
+
+    Newton's method starts from ``z``, and is kept inside a bracket of the mode. It stops when every
+    step is less than ``tolerance`` widths, or is lost in the rounding of z.
+    """
+    low = np.full_like(z, -np.inf)
+    high = np.full_like(z, np.inf)
     for iteration in range(100):
-        top, slope, curvature = (each[0] for each in integrand(z[None]))
+        height, slope, curvature = (values[0] for values in integrand(z[None]))
         width = np.maximum(-curvature, 1e-12) ** -0.5
         step = slope * width**2
         moving = np.abs(step) > tolerance * width + 1e-14 * np.abs(z)
         if not moving.any():
             break
-        low, high = np.where(slope > 0, z, low), np.where(slope < 0, z, high)
-        most = (2 + iteration) / spread
-        trial = z + np.clip(step, -most, most)
+
+        low = np.where(slope > 0, z, low)
+        high = np.where(slope < 0, z, high)
+        # The first step moves u by at most 2, and each later one may be longer by 1.
+        longest = (2 + iteration) / spread
+        trial = z + np.clip(step, -longest, longest)
+        # A step that leaves the bracket is replaced by bisection.
         outside = moving & ((trial <= low) | (trial >= high))
         if outside.any():
             trial[outside] = (low[outside] + high[outside]) / 2
         z = trial
-    return z, top, width
+    return z, height, width
 
 
-def _reach(
-    integrand: Integrand, z: Array, top: Array, reach: Array, spread: Values, depth: float
+def _find_reach(
+    integrand: Integrand, mode: Array, height: Array, reach: Array, spread: Values, depth: float
 ) -> Array:
-    """How far to each side the integrand has fallen by ``depth``: Newton on the log of the fall."""
-    most = np.maximum(MAX_LOG / spread - z, 1 / spread)
-    reach = np.clip(reach, -30 / spread, np.minimum(most, 30 / spread))
+    """Return the signed distances (2, R) from the mode at which the integrand's log has fallen.
+
+    The fall wanted is ``depth``. Newton's method solves ``log(fall) = log(depth)``, starting from
+    ``reach``, and stops when the two sides differ by at most 0.4.
+    """
+    # The upper end stops at u = MAX_LOG, but may always lie one unit of u above the mode.
+    farthest = np.maximum(MAX_LOG / spread - mode, 1 / spread)
+    # The first guess lies within 30 of the mode, in u.
+    reach = np.clip(reach, -30 / spread, np.minimum(farthest, 30 / spread))
     for _ in range(40):
-        value, slope, _ = integrand(z + reach)
-        fall = np.maximum(top - value, 1e-12)
-        miss = np.log(depth / fall)
-        stretch = miss * fall / np.maximum(-slope * reach, 1e-12)
-        reach = np.minimum(reach * (1 + np.clip(stretch, -0.75, 3)), most)
-        if not (np.abs(miss[reach < most]) > 0.4).any():
+        value, slope, _ = integrand(mode + reach)
+        fall = np.maximum(height - value, 1e-12)
+        log_shortfall = np.log(depth / fall)
+        relative_step = log_shortfall * fall / np.maximum(-slope * reach, 1e-12)
+        # One step changes the reach by at most a factor of four.
+        reach = np.minimum(reach * (1 + np.clip(relative_step, -0.75, 3)), farthest)
+        unsettled = np.abs(log_shortfall[reach < farthest]) > 0.4
+        if not unsettled.any():
             break
     return reach
-
-
-class Nodes(NamedTuple):
-    """Log levels and log prior weights at Q nodes, with their derivatives in the law's shapes."""
-
-    u: Array
-    log_weight: Array
-    du: Values = ()  # (S, Q, R)
-    dw: Values = ()  # (S, Q, R)
-    ddu: Values = None  # (S, S, Q, R)
-    ddw: Values = ()  # (S, S, Q, R)
 
 
 def integrate(
     conditional: Conditional,
     nodes: Nodes,
     derivatives: bool,
-    own: Callable[[Array, Local], Own] | None = None,
+    row_shape: Callable[[Array, Local], RowShapeDerivatives] | None = None,
 ) -> Terms:
-    """The log of the integral. Its derivatives are posterior moments (Louis 1982).
+    """Return each risk's log-likelihood ``L = log Σ exp(g)`` and, if asked, its derivatives.
 
-    Those in the law's shapes come first, and then any that ``own`` gives.
+    The sum is over the nodes, and g is the conditional log-likelihood plus the node's log weight.
+    The derivatives in any parameters a and b are moments under the nodes' posterior probabilities
+    (Louis 1982)::
+
+        L_a = E[g_a]        L_ab = E[g_ab] + Cov(g_a, g_b)
+
+    The shapes are the mixing law's, and then the one that ``row_shape`` differentiates in, if any.
     """
     if not derivatives:
-        return Terms(normalise(conditional.value(nodes.u) + nodes.log_weight)[0])
+        value, _ = normalise(conditional.value(nodes.u) + nodes.log_weight)
+        return Terms(value)
+
     local = conditional.local(nodes.u)
-    value, p = normalise(local.value + nodes.log_weight)
-    d_eta = _mean(local.d_eta, p)
-    spread = local.d_eta - d_eta[:, None]
-    dd_eta = np.zeros_like(d_eta) if local.dd_eta is None else _mean(local.dd_eta, p)
-    terms = Terms(value, d_eta, dd_eta)
-
-    count = len(nodes.du)
-    size = count + (own is not None)
-    terms.d_shape = np.empty((size, len(value)))
-    terms.dd_shape = np.empty((size, size, len(value)))
-    terms.cross = np.empty((size, *d_eta.shape))
-    scores = []
-    for i in range(count):
-        score = local.du * nodes.du[i]
-        score += nodes.dw[i]
-        terms.d_shape[i] = _mean(score, p)
-        score -= terms.d_shape[i]
-        scores.append(score)
-        weighted, moved = p * score, p * nodes.du[i]
-        terms.cross[i] = _mean(spread, weighted) + _mean(local.d_eta_u, moved)
-        for j in range(i + 1):
-            bend = _mean(scores[j], weighted) + _mean(local.duu * nodes.du[j], moved)
-            bend += _mean(nodes.ddw[i][j], p) if np.ndim(nodes.ddw[i][j]) else nodes.ddw[i][j]
-            if nodes.ddu is not None:
-                bend += _mean(local.du * nodes.ddu[i, j], p)
-            terms.dd_shape[i, j] = terms.dd_shape[j, i] = bend
-    if own:
-        last = own(nodes.u, local)
-        terms.d_shape[-1] = _mean(last.slope, p)
-        weighted = p * (score := last.slope - terms.d_shape[-1])
-        terms.cross[-1] = _mean(spread, weighted) + _mean(last.d_eta, p)
-        terms.dd_shape[-1, -1] = _mean(score, weighted) + _mean(last.bend, p)
-        for j in range(count):
-            bend = _mean(scores[j], weighted) + _mean(last.du * nodes.du[j], p)
-            terms.dd_shape[-1, j] = terms.dd_shape[j, -1] = bend
-
-    if len(spread) == 1:
-        terms.dd_eta += _mean(spread, spread[0] * p)
+    value, posterior = normalise(local.value + nodes.log_weight)
+    d_eta = _weighted_sum(local.d_eta, posterior)
+    centred_d_eta = local.d_eta - d_eta[:, None]
+    if local.dd_eta is None:
+        dd_eta = np.zeros_like(d_eta)
     else:
-        spread *= np.sqrt(p)
-        terms.factors = spread.swapaxes(0, 1)
+        dd_eta = _weighted_sum(local.dd_eta, posterior)
+
+    n_shapes = len(nodes.du)
+    if row_shape is not None:
+        n_shapes += 1
+    terms = Terms(
+        value,
+        d_eta,
+        dd_eta,
+        d_shape=np.empty((n_shapes, len(value))),
+        dd_shape=np.empty((n_shapes, n_shapes, len(value))),
+        cross=np.empty((n_shapes, *d_eta.shape)),
+    )
+    law_scores = _fill_law_shapes(terms, local, nodes, posterior, centred_d_eta)
+    if row_shape is not None:
+        in_shape = row_shape(nodes.u, local)
+        _fill_row_shape(terms, in_shape, nodes, posterior, centred_d_eta, law_scores)
+
+    # The covariance of the slopes in the predictors is a number if there is one predictor.
+    # Otherwise it is a (T, T) matrix for each risk, which is kept as its factors.
+    if len(centred_d_eta) == 1:
+        terms.dd_eta += _weighted_sum(centred_d_eta, centred_d_eta[0] * posterior)
+    else:
+        centred_d_eta *= np.sqrt(posterior)
+        terms.factors = centred_d_eta.swapaxes(0, 1)
     return terms
 
 
-def _mean(values: Array, weights: Array) -> Array:
+def _fill_law_shapes(
+    terms: Terms, local: Local, nodes: Nodes, posterior: Array, centred_d_eta: Array
+) -> list[Array]:
+    """Write the derivatives in the law's shapes into ``terms``, and return their centred scores.
+
+    A shape moves both a node's log level u and its log weight w. With l the conditional
+    log-likelihood, ``g_i = l_u·u_i + w_i`` and ``g_ij = l_uu·u_i·u_j + w_ij + l_u·u_ij``.
+    """
+    scores = []
+    for i in range(len(nodes.du)):
+        score = local.du * nodes.du[i]
+        score += nodes.dw[i]
+        terms.d_shape[i] = _weighted_sum(score, posterior)
+        score -= terms.d_shape[i]
+        scores.append(score)
+
+        weighted_score = posterior * score
+        weighted_du = posterior * nodes.du[i]
+        covariance = _weighted_sum(centred_d_eta, weighted_score)
+        terms.cross[i] = covariance + _weighted_sum(local.d_eta_u, weighted_du)
+
+        for j in range(i + 1):
+            covariance = _weighted_sum(scores[j], weighted_score)
+            second = covariance + _weighted_sum(local.duu * nodes.du[j], weighted_du)
+            if np.ndim(nodes.ddw[i][j]) == 0:
+                second += nodes.ddw[i][j]
+            else:
+                second += _weighted_sum(nodes.ddw[i][j], posterior)
+            if nodes.ddu is not None:
+                second += _weighted_sum(local.du * nodes.ddu[i, j], posterior)
+            terms.dd_shape[i, j] = terms.dd_shape[j, i] = second
+    return scores
+
+
+def _fill_row_shape(
+    terms: Terms,
+    in_shape: RowShapeDerivatives,
+    nodes: Nodes,
+    posterior: Array,
+    centred_d_eta: Array,
+    law_scores: list[Array],
+) -> None:
+    """Write the derivatives in the rows' own shape, which comes last, into ``terms``."""
+    terms.d_shape[-1] = _weighted_sum(in_shape.first, posterior)
+    score = in_shape.first - terms.d_shape[-1]
+    weighted_score = posterior * score
+
+    covariance = _weighted_sum(centred_d_eta, weighted_score)
+    terms.cross[-1] = covariance + _weighted_sum(in_shape.d_eta, posterior)
+    variance = _weighted_sum(score, weighted_score)
+    terms.dd_shape[-1, -1] = variance + _weighted_sum(in_shape.second, posterior)
+    for j, law_score in enumerate(law_scores):
+        covariance = _weighted_sum(law_score, weighted_score)
+        second = covariance + _weighted_sum(in_shape.du * nodes.du[j], posterior)
+        terms.dd_shape[-1, j] = terms.dd_shape[j, -1] = second
+
+
+def _weighted_sum(values: Array, weights: Array) -> Array:
+    """Sum ``values`` (..., Q, R) times ``weights`` (Q, R) over the nodes."""
     return np.einsum("...qr,qr->...r", values, weights)
 
 
 def lognormal_nodes(variance: Array) -> tuple[Array, Array]:
-    """Factors (7, R) with mean one and this variance of their log, and their probabilities."""
-    points, weights = (each[:, None] for each in special.roots_hermitenorm(7))
+    """Return a seven-point Gauss-Hermite rule for lognormal factors with mean one.
+
+    ``variance`` (R,) is that of the factors' logs. The result is the factors (7, R) and their
+    probabilities (7, 1).
+    """
+    points, weights = special.roots_hermitenorm(7)
     variance = np.maximum(variance, 0)
-    return np.exp(np.sqrt(variance) * points - variance / 2), weights / weights.sum()
+    factors = np.exp(np.sqrt(variance) * points[:, None] - variance / 2)
+    probabilities = weights / weights.sum()
+    return factors, probabilities[:, None]
