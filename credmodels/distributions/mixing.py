@@ -1,4 +1,11 @@
-"""What a mixing law must supply, and all that follows from it."""
+"""The base class of the mixing laws, which are the distributions of a risk's level Θ.
+
+Most results follow from the function ``M(n, s) = E[Θⁿ exp(-sΘ)]``. For Poisson counts, n is a
+risk's number of claims and s is the number expected at level one. M is then the risk's likelihood
+up to a factor, and ``M(n + 1, s) / M(n, s)`` is the posterior mean of Θ.
+
+In the arrays' shapes, Q counts the quadrature's nodes, R the risks, and S the shape parameters.
+"""
 
 from __future__ import annotations
 
@@ -13,30 +20,33 @@ from credmodels.distributions.shapes import Position, Shape, bounds, to_internal
 from credmodels.distributions.special import centred, differentiate, normalise
 from credmodels.distributions.terms import EXACT, Mesh, Terms
 
-#: The laws that `GLMMCredibility` offers, by name.
+#: The laws that `GLMMCredibility` offers, by name. A subclass that sets ``name`` is added here.
 LAWS: dict[str, type[MixingLaw]] = {}
+#: `by_distinct` passes its function at most this many risks in one call.
 _RISKS_AT_ONCE = 2048
 
 
 class MixingLaw:
-    """The law of a risk's level Θ, scaled to mean one.
+    """The law of a risk's level Θ, scaled to have mean one.
 
-    A new law gives ``name``, ``shapes``, `log_density` and `rvs`. Quadrature then supplies
-    ``M(n, s) = E[Θⁿ exp(-sΘ)]``; a law that has it in closed form gives `closed_form` too.
-    Methods take ``shape``, the shape parameters on their internal scale: (S,), or (S, R) where
-    they differ by risk.
+    A new law supplies ``name``, ``shapes``, `log_density` and `rvs`. Quadrature then computes
+    ``M(n, s) = E[Θⁿ exp(-sΘ)]``. A law that has M in closed form supplies `closed_form` too.
+
+    The methods' argument ``shape`` holds the shape parameters on their internal scale. It is an
+    array (S,), or (S, R) where they differ by risk.
     """
 
     name: ClassVar[str]
     shapes: tuple[Shape, ...] = ()
-    #: ``log M(n, s)`` from ``(n, s, shape)``; infinite where the integral diverges.
+    #: ``closed_form(n, s, shape)`` is ``log M(n, s)``. It is infinite where the integral diverges.
     closed_form: Callable[[Array, Array, Array], Array] | None = None
-    #: For a law whose one shape follows from its mean: that function.
+    #: If the law's only shape follows from its mean, ``tie(mean)`` is that shape.
     tie: Callable[[float], float] | None = None
+    #: Whether Θ takes finitely many values.
     discrete = False
     #: Whether every risk is at level one.
     constant = False
-    #: Whether its one shape sets the variance of Θ freely, and so may differ by risk.
+    #: Whether the law's only shape sets the variance of Θ freely, and so may differ by risk.
     varies = True
 
     def __init_subclass__(cls) -> None:
@@ -44,75 +54,101 @@ class MixingLaw:
             LAWS[cls.name] = cls
 
     def log_density(self, z: Array, shape: Array) -> Array:
-        """The log density of ``z = log(Θ) / spread``. It must have one mode."""
+        """Return the log density of ``z = log(Θ) / spread``. The density must have one mode."""
         raise NotImplementedError
 
     def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
-        """Draw levels."""
+        """Draw ``size`` random levels."""
         raise NotImplementedError
 
     def spread(self, shape: Array) -> Values:
-        """The scale of ``log Θ``. Dividing by it keeps the density regular as Θ shrinks to 1."""
+        """Return the scale of ``log Θ``.
+
+        Dividing by it keeps the density regular as the law shrinks to the single point Θ = 1.
+        """
         return shape[0]
 
     def starts(self, variance: float) -> list[Array]:
-        """Starting shapes, the likeliest first, given a rough variance of Θ."""
-        return [np.array([self.from_sd(np.sqrt(x))[0]]) for x in (variance, 10 * variance + 1)]
+        """Return starting shapes for a fit, the likeliest first, given a rough variance of Θ."""
+        starts = []
+        for trial_variance in (variance, 10 * variance + 1):
+            shape, _, _ = self.from_sd(np.sqrt(trial_variance))
+            starts.append(np.array([shape]))
+        return starts
 
     def from_sd(self, sd: Values) -> tuple[Array, Values, Values]:
-        """The shape at which Θ has this standard deviation, and its two derivatives in that."""
+        """Return the shape at which Θ has this standard deviation, and two derivatives in sd."""
         return sd, 1.0, 0.0
 
     def to_sd(self, shape: float) -> float:
-        """The inverse of `from_sd`."""
+        """Return the standard deviation of Θ at this shape. This is the inverse of `from_sd`."""
         return shape
 
     def contains(self, law: MixingLaw) -> Position | None:
-        """Where another law lies in this one, if it is a special case."""
+        """Say where another law lies in this one, or return None if it is not a special case."""
         if type(law) is type(self):
             return Position.INSIDE
-        return Position.EDGE if law.constant else None
+        if law.constant:
+            return Position.EDGE
+        return None
 
     def natural(self, shape: Array) -> Array:
-        """The shapes as users read them."""
+        """Convert the shapes to the scale on which users read them."""
         return to_natural(self.shapes, shape)
 
     def internal(self, values: Array) -> Array:
-        """The inverse of `natural`."""
+        """Convert the shapes to the optimiser's scale. This is the inverse of `natural`."""
         return to_internal(self.shapes, values)
 
     def log_m(self, n: Values, s: Values, shape: Array) -> Array:
-        """``log E[Θⁿ exp(-sΘ)]``."""
+        """Return ``log M(n, s) = log E[Θⁿ exp(-sΘ)]``, for any ``n`` and ``s`` that broadcast."""
         n, s = np.broadcast_arrays(np.asarray(n, dtype=float), np.asarray(s, dtype=float))
         if self.closed_form is not None:
             return self.closed_form(n, s, shape)
         if not self.discrete and not np.any(self.spread(shape)):
+            # Without spread, Θ = 1.
             return -s
-        return by_distinct(lambda at, n, s: self.expand(n, s, at, EXACT, False).value, shape, n, s)
+
+        def by_quadrature(shape: Array, n: Array, s: Array) -> Array:
+            return self.expand(n, s, shape, EXACT, False).value
+
+        return by_distinct(by_quadrature, shape, n, s)
 
     def expand(self, n: Array, s: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
-        """``log M`` and its derivatives in ``s``: minus Θ's posterior mean, and its variance."""
+        """Return ``log M(n, s)`` for each risk and, if asked, its derivatives in ``s``.
+
+        The first derivative is minus the posterior mean of Θ, and the second is its variance.
+        """
         if self.closed_form is None:
             return self.integrate(Tilt(n, s), shape, mesh, derivatives)
         value = self.closed_form(n, s, shape)
         if not derivatives:
             return Terms(value)
         mean, variance = self.posterior_moments(n, s, shape)
-        return Terms(value, -mean[None], variance[None])
+        return Terms(value, d_eta=-mean[None], dd_eta=variance[None])
 
     def posterior_moments(self, n: Array, s: Array, shape: Array) -> tuple[Array, Array]:
-        """Θ's posterior mean and variance. Ratios of M would lose the variance at large ``n``."""
-        return centred(*self.posterior(Tilt(n, s), shape, Mesh(50.0)))
+        """Return the posterior mean and variance of Θ.
 
-    def integrate(self, given: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
-        """The log of the mean conditional likelihood."""
-        return integrate(given, self.nodes(given, shape, mesh, derivatives), derivatives)
+        They are summed over the nodes, because ratios of M would lose the variance at large ``n``.
+        """
+        levels, probabilities = self.posterior(Tilt(n, s), shape, Mesh(depth=50.0))
+        return centred(levels, probabilities)
 
-    def posterior(self, given: Conditional, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
-        """Levels (Q, R) in rising order, and their posterior probabilities."""
-        nodes = self.nodes(given, shape, mesh, False)
-        p = normalise(given.value(nodes.u) + nodes.log_weight)[1]
-        return np.broadcast_to(np.exp(np.maximum(nodes.u, -600.0)), p.shape), p
+    def integrate(
+        self, conditional: Conditional, shape: Array, mesh: Mesh, derivatives: bool
+    ) -> Terms:
+        """Return the log of each risk's conditional likelihood averaged over this law."""
+        nodes = self.nodes(conditional, shape, mesh, derivatives)
+        return integrate(conditional, nodes, derivatives)
+
+    def posterior(self, conditional: Conditional, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
+        """Return the nodes' levels (Q, R) in rising order, and their posterior probabilities."""
+        nodes = self.nodes(conditional, shape, mesh, False)
+        _, probabilities = normalise(conditional.value(nodes.u) + nodes.log_weight)
+        # The floor keeps a level from underflowing to zero.
+        levels = np.exp(np.maximum(nodes.u, -600.0))
+        return np.broadcast_to(levels, probabilities.shape), probabilities
 
     def expect(
         self,
@@ -123,69 +159,120 @@ class MixingLaw:
         mesh: Mesh,
         *arguments: Values,
     ) -> Array:
-        """The posterior mean of ``function(level, *arguments)``."""
+        """Return the posterior mean of ``function(Θ, *arguments)``, given ``n`` and ``s``."""
 
-        def mean(shape: Array, n: Array, s: Array, *arguments: Array) -> Array:
-            level, p = self.posterior(Tilt(n, s), shape, mesh)
-            return (function(level, *arguments) * p).sum(axis=0)
+        def posterior_mean(shape: Array, n: Array, s: Array, *arguments: Array) -> Array:
+            levels, probabilities = self.posterior(Tilt(n, s), shape, mesh)
+            return (function(levels, *arguments) * probabilities).sum(axis=0)
 
-        return by_distinct(mean, shape, n, s, *arguments)
+        return by_distinct(posterior_mean, shape, n, s, *arguments)
 
-    def nodes(self, given: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Nodes:
-        """Where to evaluate each risk's conditional likelihood."""
+    def nodes(self, conditional: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Nodes:
+        """Return the log levels at which to evaluate each risk's likelihood, with their weights.
+
+        If the integrand may have several modes, the conditional offers ``brackets``: conditionals
+        with one mode each, between which all its own modes lie. The trapezoidal rule then covers
+        all of them.
+        """
         spread = self.spread(shape)
+        brackets = None if mesh.nodes else getattr(conditional, "brackets", None)
+        if brackets:
+            rules = [self._place(bracket, shape, spread, mesh) for bracket in brackets]
+            z, log_step = across(*rules)
+        else:
+            z, log_step = self._place(conditional, shape, spread, mesh)
 
-        def placed(given: Conditional) -> tuple[Array, Array]:
-            def integrand(z: Array) -> tuple[Array, Array, Array]:
-                local = given.local(spread * z)
-                value, slope, bend = self.density_slopes(z, shape)
-                return local.value + value, spread * local.du + slope, spread**2 * local.duu + bend
+        nodes = Nodes(u=spread * z, log_weight=self.log_density(z, shape) + log_step)
+        if derivatives:
+            return self.shape_slopes(nodes, z, shape)
+        return nodes
 
-            start = self.guess(np.maximum(given.n, 0), given.s, spread)
-            return place(integrand, start / np.where(spread, spread, 1), spread, mesh)
+    def _place(
+        self, conditional: Conditional, shape: Array, spread: Values, mesh: Mesh
+    ) -> tuple[Array, Array]:
+        """Return nodes in z around each risk's posterior mode, and their log quadrature weights."""
 
-        brackets = None if mesh.nodes else getattr(given, "brackets", None)
-        z, log_step = across(*map(placed, brackets)) if brackets else placed(given)
-        nodes = Nodes(spread * z, self.log_density(z, shape) + log_step)
-        return self.shape_slopes(nodes, z, shape) if derivatives else nodes
+        def log_posterior(z: Array) -> tuple[Array, Array, Array]:
+            likelihood = conditional.local(spread * z)
+            prior_value, prior_slope, prior_curvature = self.density_slopes(z, shape)
+            value = likelihood.value + prior_value
+            slope = spread * likelihood.du + prior_slope
+            curvature = spread**2 * likelihood.duu + prior_curvature
+            return value, slope, curvature
+
+        start_u = self.guess(np.maximum(conditional.n, 0), conditional.s, spread)
+        start_z = start_u / np.where(spread == 0, 1, spread)
+        return place(log_posterior, start_z, spread, mesh)
 
     def guess(self, n: Array, s: Array, spread: Values) -> Array:
-        """Roughly the posterior mode of ``log Θ``: that of a gamma law."""
+        """Return a rough posterior mode of ``log Θ``: the one that a gamma law would have."""
         return np.log((1 + n * spread**2) / (1 + s * spread**2))
 
     def density_slopes(self, z: Array, shape: Array) -> tuple[Array, Values, Values]:
-        """The log density and two derivatives. They only place nodes, so need not be exact."""
+        """Return the log density of z and its first two derivatives, by central differences.
+
+        The derivatives only serve to place the nodes, so they need not be exact.
+        """
         step = 0.01 / np.maximum(self.spread(shape), 1)
-        down, value, up = (self.log_density(z + move, shape) for move in (-step, 0, step))
-        return value, (up - down) / (2 * step), (up + down - 2 * value) / step**2
+        below = self.log_density(z - step, shape)
+        value = self.log_density(z, shape)
+        above = self.log_density(z + step, shape)
+        slope = (above - below) / (2 * step)
+        curvature = (above + below - 2 * value) / step**2
+        return value, slope, curvature
 
     def shape_slopes(self, nodes: Nodes, z: Array, shape: Array) -> Nodes:
-        """Add to the nodes their derivatives in the shapes, at fixed ``z``."""
-        steps, limits = 1e-4 * (np.abs(shape) + 1), bounds(self.shapes)[: 3 - shape.ndim]
-        du, ddu = differentiate(self.spread, shape, steps, *limits)
-        dw, ddw = differentiate(lambda x: self.log_density(z, x), shape, steps, *limits)
-        du, ddu = (du[..., None], ddu[..., None]) if shape.ndim == 1 else (du, ddu)
-        return nodes._replace(du=du[:, None] * z, dw=dw, ddu=ddu[:, :, None] * z, ddw=ddw)
+        """Return the nodes with their derivatives in the shapes, holding ``z`` fixed.
+
+        A node's log level is ``spread·z``, and its log weight is the log density plus a constant.
+        """
+        by_risk = shape.ndim > 1
+        steps = 1e-4 * (np.abs(shape) + 1)
+        lower, upper = bounds(self.shapes)
+        # Shapes that differ by risk are held only to their lower bounds.
+        limits = (lower,) if by_risk else (lower, upper)
+
+        d_spread, dd_spread = differentiate(self.spread, shape, steps, *limits)
+        if not by_risk:
+            d_spread = d_spread[..., None]
+            dd_spread = dd_spread[..., None]
+        dw, ddw = differentiate(lambda moved: self.log_density(z, moved), shape, steps, *limits)
+        return nodes._replace(
+            du=d_spread[:, None] * z, dw=dw, ddu=dd_spread[:, :, None] * z, ddw=ddw
+        )
 
 
-def by_distinct(function: Callable[..., Array], shape: Array, *given: Values) -> Array:
-    """Apply a costly function once to each distinct tuple of arguments, a slice at a time.
+def by_distinct(function: Callable[..., Array], shape: Array, *arguments: Values) -> Array:
+    """Compute the costly ``function(shape, *arguments)`` once for each distinct set of arguments.
 
-    It may give several values for each, on a first axis.
+    The arguments are broadcast together. If ``shape`` differs by risk, it counts among them. The
+    function receives one-dimensional slices, and may return several values for each entry on a
+    first axis.
     """
-    arrays = np.broadcast_arrays(*given, *(shape if shape.ndim > 1 else ()))
+    by_risk = shape.ndim > 1
+    if by_risk:
+        arrays = np.broadcast_arrays(*arguments, *shape)
+    else:
+        arrays = np.broadcast_arrays(*arguments)
     if not arrays[0].size:
         return np.zeros(arrays[0].shape)
-    table, count = np.array([each.ravel() for each in arrays], dtype=float), len(given)
+
+    # The table has a row for each argument. Sorting its columns brings equal ones together.
+    table = np.array([array.ravel() for array in arrays], dtype=float)
     order = np.lexsort(table[::-1])
     table = table[:, order]
-    new = np.r_[True, (table[:, 1:] != table[:, :-1]).any(axis=0)]
-    table = table[:, new]
-    starts = range(0, table.shape[1], _RISKS_AT_ONCE)
-    slices = (table[:, at : at + _RISKS_AT_ONCE] for at in starts)
-    values = np.concatenate(
-        [function(e[count:] if shape.ndim > 1 else shape, *e[:count]) for e in slices], axis=-1
-    )
-    out = np.empty((*values.shape[:-1], len(order)))
-    out[..., order] = values[..., np.cumsum(new) - 1]
-    return out.reshape(values.shape[:-1] + arrays[0].shape)
+    is_new = np.ones(len(order), dtype=bool)
+    is_new[1:] = (table[:, 1:] != table[:, :-1]).any(axis=0)
+    table = table[:, is_new]
+
+    results = []
+    for start in range(0, table.shape[1], _RISKS_AT_ONCE):
+        block = table[:, start : start + _RISKS_AT_ONCE]
+        block_shape = block[len(arguments) :] if by_risk else shape
+        results.append(function(block_shape, *block[: len(arguments)]))
+    distinct_values = np.concatenate(results, axis=-1)
+
+    leading_axes = distinct_values.shape[:-1]
+    values = np.empty((*leading_axes, len(order)))
+    values[..., order] = distinct_values[..., np.cumsum(is_new) - 1]
+    return values.reshape(leading_axes + arrays[0].shape)
