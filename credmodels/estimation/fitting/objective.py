@@ -1,11 +1,14 @@
-"""What a family supplies for maximum likelihood, and the search for its highest optimum."""
+"""The log-likelihood that a family of models supplies, and the search for its highest optimum.
+
+A family subclasses `Objective`. A `Search` holds the user's settings, and runs the optimiser from
+one starting point or from several.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +17,7 @@ from credmodels.data.formula.basis import Basis
 from credmodels.distributions.shapes import Shape, bounds, to_internal, to_natural
 from credmodels.errors import check_positive, check_whole
 from credmodels.estimation.fitting.optimiser import (
+    TOLERANCE,
     Optimum,
     Point,
     Problem,
@@ -28,12 +32,13 @@ from credmodels.estimation.fitting.optimiser import (
 
 @dataclass
 class Search:
-    """One fit's settings."""
+    """The optimiser's settings for one fit, and the ways to run it."""
 
     maxiter: int
     report: Report | None = None
     method: str = "newton"
-    #: The user's ``tol``, in standard errors. Ours are as tight as rounding allows.
+    #: The user's ``tol``, in standard errors. It can only loosen the built-in tolerances, which
+    #: are as tight as rounding allows.
     tol: float = 0.0
 
     @classmethod
@@ -42,92 +47,140 @@ class Search:
         maxiter: int,
         tol: float | None,
         disp: bool,
-        callback: Callable[[Array], Any] | None,
+        callback: Callable[[Array], object] | None,
         method: str = "newton",
     ) -> Search:
-        """From the arguments of ``fit``."""
-        check_positive(tol=tol or 0.0, zero=True)
-        return cls(check_whole("maxiter", maxiter), progress(disp, callback), method, tol or 0.0)
+        """Check the arguments of ``fit``, and make the settings from them."""
+        if not tol:
+            tol = 0.0
+        check_positive(tol=tol, zero=True)
+        maxiter = check_whole("maxiter", maxiter)
+        return cls(maxiter, progress(disp, callback), method, tol)
 
-    def maximise(self, problem: Problem, x: Array, tolerance: float = 1e-11) -> Optimum:
-        """The optimiser's, within the user's ``maxiter`` and ``tol``."""
+    def maximise(self, problem: Problem, x: Array, tolerance: float = TOLERANCE) -> Optimum:
+        """Run the optimiser from ``x``, within the user's ``maxiter`` and ``tol``.
+
+        ``tolerance`` is a squared distance in standard errors, so the user's ``tol`` is squared.
+        """
         return maximise(problem, x, self.maxiter, max(tolerance, self.tol**2))
 
     def climb(
-        self, objective: Objective, x: Array, tolerance: float = 1e-11, after: Optimum | None = None
+        self,
+        objective: Objective,
+        x: Array,
+        tolerance: float = TOLERANCE,
+        after: Optimum | None = None,
     ) -> Optimum:
-        """The nearest optimum, with the iterations of the climb that it comes ``after``."""
-        found = self.maximise(objective.problem(self.report), x, tolerance)
-        return replace(found, iterations=found.iterations + (after.iterations if after else 0))
+        """Return the optimum nearest to ``x``.
+
+        If this climb goes on ``after`` an earlier one, the iterations of both are counted.
+        """
+        optimum = self.maximise(objective.problem(self.report), x, tolerance)
+        if after is None:
+            return optimum
+        return replace(optimum, iterations=optimum.iterations + after.iterations)
 
     def step(self, objective: Objective, x: Array) -> Optimum:
-        """One Newton step from near an interior optimum, without a look at where it ends."""
+        """Take one Newton step from a point near an interior optimum.
+
+        The objective is not evaluated where the step ends, so the result's ``point`` is that at the
+        start, and the result does not count as converged.
+        """
         problem = objective.problem()
-        if np.isfinite((point := problem(x, True)).value):
+        point = problem(x, True)
+        if np.isfinite(point.value):
             if self.report:
                 self.report(0, point.value, x)
-            x = x + invert_information(-point.hessian, problem.held)[0] @ point.gradient
-        return Optimum(x, point, False, 1, problem.held)
+            covariance, _ = invert_information(-point.hessian, problem.held)
+            x = x + covariance @ point.gradient
+        return Optimum(x, point, converged=False, iterations=1, fixed=problem.held)
 
     def best_of(self, objective: Objective, starts: list[Array]) -> Optimum:
-        """Climb from the first start, and from the others unless that settles it."""
-        first, *others = starts
+        """Return the highest optimum that is reached from any of the starts.
+
+        The later starts are skipped if the first converges with no shape held or on a bound, and
+        the data are ample.
+        """
+        first_start, *other_starts = starts
         if self.method != "newton":
-            first = run_other(objective.problem(), first, self.method, self.maxiter)
-        found = objective.climb(self, first)
-        sure = found.converged and not found.fixed[objective.width :].any()
-        others = [] if sure and objective.is_ample(found) else others
-        return best([found, *(objective.climb(self, each) for each in others)])
+            first_start = run_other(objective.problem(), first_start, self.method, self.maxiter)
+        first = objective.climb(self, first_start)
+
+        optima = [first]
+        shapes_are_interior = not first.fixed[objective.width :].any()
+        settled = first.converged and shapes_are_interior and objective.is_ample(first)
+        if not settled:
+            optima += [objective.climb(self, start) for start in other_starts]
+        return best(optima)
 
 
 class Objective(ABC):
-    """A log-likelihood of ``x``: the basis's coordinates, then the shapes' internal values."""
+    """A log-likelihood as a function of the optimiser's vector ``x``.
+
+    That vector holds the regression coefficients' coordinates in ``basis``, and then the shape
+    parameters on their internal scale.
+    """
 
     basis: Basis
     shapes: tuple[Shape, ...]
 
     @abstractmethod
     def __call__(self, x: Array, derivatives: bool) -> Point:
-        """The value and, if they are asked for, the gradient and the Hessian."""
+        """Return the value and, if they are asked for, the gradient and the Hessian."""
 
     @abstractmethod
     def starts(self) -> list[Array]:
-        """Where to climb from, the likeliest first."""
+        """Return the points to climb from, the likeliest first."""
 
     @abstractmethod
     def contributions(self, x: Array, derivatives: bool) -> tuple[Array, Array]:
-        """The distinct independent parts' values or scores, and each outermost risk's place."""
+        """Split the log-likelihood, or with ``derivatives`` its score, into independent parts.
+
+        Identical risks may share one part. The result is the distinct parts, and for each outermost
+        risk the position of its part.
+        """
 
     @property
     def width(self) -> int:
+        """The number of regression coefficients."""
         return len(self.basis.matrix)
 
     def natural(self, shape: Array) -> Array:
-        """The shapes as users read them."""
+        """Convert the shapes to the scale on which users read them."""
         return to_natural(self.shapes, shape)
 
     def internal(self, values: Array) -> Array:
-        """The inverse of `natural`."""
+        """Convert the shapes to the optimiser's scale. This is the inverse of `natural`."""
         return to_internal(self.shapes, values)
 
     def problem(self, report: Report | None = None) -> Problem:
-        lower, upper = bounds(self.shapes)
-        held, wide = np.zeros(self.width + len(lower), dtype=bool), np.full(self.width, np.inf)
-        held[self.basis.free : self.width], held[self.width :] = True, lower == upper
-        return Problem(self, np.r_[-wide, lower], np.r_[wide, upper], held, report)
+        """Return this objective with its bounds, as the optimiser takes it.
+
+        The coordinates after the basis's free ones are held, as is any shape whose bounds coincide.
+        """
+        shape_lower, shape_upper = bounds(self.shapes)
+        unbounded = np.full(self.width, np.inf)
+        lower = np.concatenate([-unbounded, shape_lower])
+        upper = np.concatenate([unbounded, shape_upper])
+
+        held = np.zeros(len(lower), dtype=bool)
+        held[self.basis.free : self.width] = True
+        held[self.width :] = shape_lower == shape_upper
+        return Problem(self, lower, upper, held, report)
 
     def optimum(self, search: Search, start: Array | None) -> Optimum:
-        """The highest optimum, or that from ``start`` if there is one."""
-        return search.best_of(self, self.starts() if start is None else [start])
+        """Return the optimum reached from ``start`` or, without one, the highest from `starts`."""
+        starts = self.starts() if start is None else [start]
+        return search.best_of(self, starts)
 
     def climb(self, search: Search, x: Array) -> Optimum:
-        """The optimum from one start."""
+        """Return the optimum that is reached from the one start ``x``."""
         return search.climb(self, x)
 
     def quick(self) -> Objective:
-        """The same, or a cheaper one whose differences are right to about 0.001."""
+        """Return this objective, or a cheaper one whose differences are right to about 0.001."""
         return self
 
-    def is_ample(self, found: Optimum) -> bool:
-        """Whether the data are so many that this interior optimum needs no second start."""
+    def is_ample(self, optimum: Optimum) -> bool:
+        """Say whether there are so many data that this interior optimum needs no second start."""
         return False

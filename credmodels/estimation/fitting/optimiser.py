@@ -1,4 +1,9 @@
-"""Newton's method in a trust region, with bounds that can be reached."""
+"""Newton's method in a trust region, for maximising within bounds that can be reached.
+
+`maximise` is the optimiser. Each iteration builds a quadratic model of the objective, and takes the
+best step within the trust region. Where no step is left, it tries to leave a saddle point, and then
+to move a coordinate onto its bound. Throughout, g is the gradient and H is the Hessian.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,10 @@ from credmodels.distributions.special import differentiate
 
 #: statsmodels' optimisers, any of which may run before Newton's method verifies the optimum.
 OTHER_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
+#: By default, a climb ends when its squared distance to the optimum, in standard errors, is less.
+TOLERANCE = 1e-11
 
+#: A function that is told the iteration's number, the objective's value, and ``x``.
 Report = Callable[[int, float, Array], None]
 
 
@@ -29,259 +37,400 @@ class Point(NamedTuple):
 
 @dataclass
 class Problem:
-    """A function to maximise, called as ``objective(x, derivatives)``."""
+    """A function to maximise, which is called as ``objective(x, derivatives)``, and its bounds."""
 
     objective: Callable[[Array, bool], Point]
     lower: Array
     upper: Array
-    #: Coordinates that keep their starting value.
+    #: Which coordinates keep their starting value.
     held: Array
     report: Report | None = None
 
     def __call__(self, x: Array, derivatives: bool) -> Point:
-        """The objective, or minus infinity where it cannot be computed."""
+        """Evaluate the objective. If any part of the result is not finite, the value is -inf."""
         with np.errstate(all="ignore"):
             point = self.objective(x, derivatives)
-        return point if all(np.isfinite(each).all() for each in point) else Point(-np.inf)
+        if all(np.isfinite(part).all() for part in point):
+            return point
+        return Point(-np.inf)
+
+    def clip(self, x: Array) -> Array:
+        """Return the nearest point to ``x`` within the bounds."""
+        return np.clip(x, self.lower, self.upper)
 
     def on_bound(self, x: Array) -> Array:
+        """Say which coordinates lie on a bound."""
         return (x <= self.lower) | (x >= self.upper)
 
     def reach(self, x: Array) -> Array:
-        """The longest sensible step: a factor e⁵ in a mean, or about a shape's own size."""
-        return np.where(np.isfinite(self.lower), np.clip(np.abs(x), 1, 3 + x * (x > 30)), 5.0)
+        """Return the longest sensible step in each coordinate, which is the trust region's unit.
 
-
-def smooth(
-    function: Callable[[Array], float], lower: Array, upper: Array, start: int = 0
-) -> Callable[[Array, bool], Point]:
-    """Any function of the coordinates from ``start`` on, with its derivatives by differences."""
-    limits = np.where(lower == upper, [[-np.inf], [np.inf]], [lower, upper])[:, start:]
-
-    def quantity(x: Array, derivatives: bool) -> Point:
-        own = x[start:]
-        with np.errstate(all="ignore"):
-            value = function(own)
-            if not derivatives:
-                return Point(value)
-            first, second = differentiate(
-                function, own, 1e-4 * (np.abs(own) + 0.5), *limits, value=value
-            )
-        return Point(value, np.pad(first, (start, 0)), np.pad(second, (start, 0)))
-
-    return quantity
+        A coordinate with no lower bound may move by 5, which is a factor e⁵ in a mean. A shape may
+        move by its own size, but at least by 1, and at most by 3 unless it is above 30.
+        """
+        longest = np.where(x > 30, 3 + x, 3)
+        shape_reach = np.clip(np.abs(x), 1, longest)
+        return np.where(np.isfinite(self.lower), shape_reach, 5.0)
 
 
 @dataclass
 class Optimum:
-    """Where a search ended."""
+    """The place where a search ended."""
 
     x: Array
     point: Point
     converged: bool
     iterations: int
-    #: Coordinates that are held or on a bound.
+    #: Which coordinates are held or on a bound.
     fixed: Array
 
 
-def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = 1e-11) -> Optimum:
-    """Climb until no Newton step, direction of upward curvature, or bound does better.
+class _Move(NamedTuple):
+    """A place to move to, and the objective with its derivatives there."""
 
-    The *gain* is Newton's decrement ``g'H⁻¹g``: the squared distance to the optimum, in standard
-    errors. The climb is done when the gain is under ``tolerance``, or is far below the objective's
-    rounding (``noise``) and no longer halves in a step. If no step rises, it is done only if the
-    gain is under 100 times the noise, so within about 0.003 standard errors.
+    x: Array
+    point: Point
+
+
+def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = TOLERANCE) -> Optimum:
+    """Climb from ``x`` until no Newton step, direction of upward curvature, or bound does better.
+
+    Progress is measured by Newton's decrement ``g'(-H)⁻¹g``, which is the squared distance to the
+    optimum in standard errors. The climb has arrived when the decrement is under ``tolerance``, or
+    is far below the objective's rounding (``noise``) and no longer halves in a step. If no step
+    rises, it has arrived only if the decrement is under 100 times the noise, which is within about
+    0.003 standard errors.
     """
-    x = np.clip(x, problem.lower, problem.upper)
+    x = problem.clip(x)
     point = problem(x, True)
-    radius, previous, converged, iteration = 1.0, np.inf, False, 0
-    tried = problem.held.copy()
+    radius = 1.0
+    previous_decrement = np.inf
+    bound_tried = problem.held.copy()
+    converged = False
+    iteration = 0
     while np.isfinite(point.value):
         if problem.report:
             problem.report(iteration, point.value, x)
-        model = _Quadratic(problem, x, point)
-        # Quadrature leaves about 1e-7, and a long sum loses four of its sixteen digits.
+        model = _QuadraticModel(problem, x, point)
+        # Quadrature leaves an error of about 1e-7, and a long sum loses four of its sixteen digits.
         noise = 1e-7 + 1e-12 * abs(point.value)
-        done = model.gain < tolerance or previous / 2 < model.gain < noise / 100
-        moved, previous = None, model.gain
-        if not done:
+        within_tolerance = model.decrement < tolerance
+        stalled = previous_decrement / 2 < model.decrement < noise / 100
+        previous_decrement = model.decrement
+
+        move = None
+        if not (within_tolerance or stalled):
             if iteration >= maxiter:
                 break
-            moved, radius = _step(problem, model, min(1.0, 4 * radius), noise)
-            if moved is None and model.gain > 100 * noise:
+            # The trust region may grow fourfold in an iteration, up to the full reach.
+            move, radius = _trust_region_step(problem, model, min(1.0, 4 * radius), noise)
+            if move is None and model.decrement > 100 * noise:
                 break
-        if moved is None:
-            moved = _escape(problem, x, point, noise) or _snap(problem, x, point, tried, noise)
-            radius, previous = 1.0, np.inf
-        if moved is None:
-            if model.gain < tolerance:
-                step = np.where(problem.on_bound(x), 0, model.step(1e-3))
-                last = np.clip(x + step, problem.lower, problem.upper)
-                rise = (point.gradient + point.hessian @ (last - x) / 2) @ (last - x)
-                x, point = last, point._replace(value=point.value + rise)
+
+        if move is None:
+            # Newton's method has arrived, but perhaps at a saddle point, or just short of a bound.
+            radius = 1.0
+            previous_decrement = np.inf
+            move = _leave_saddle(problem, x, point, noise)
+        if move is None:
+            move = _move_to_bound(problem, x, point, bound_tried, noise)
+        if move is None:
+            if within_tolerance:
+                x, point = _final_step(problem, model)
             converged = True
             break
+
         if iteration >= maxiter:
             break
-        (x, point), iteration = moved, iteration + 1
-    return Optimum(x, point, converged, iteration, problem.held | problem.on_bound(x))
+        x, point = move
+        iteration += 1
+    return Optimum(x, point, converged, iteration, fixed=problem.held | problem.on_bound(x))
 
 
 def _scaled_eigen(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues and eigenvectors of ``diag(scale)·matrix·diag(scale)``, and the scale.
+
+    The scale makes the diagonal ±1, so that the eigenvalues do not depend on the parameters' units.
+    """
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-10))
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
     return values, vectors, scale
 
 
-class _Quadratic:
-    """The local model on the free coordinates, with every curvature turned downward."""
+class _QuadraticModel:
+    """The model ``g'd - d'Cd/2`` of the objective's rise in a step d of the free coordinates.
+
+    C is -H with its scaled eigenvalues replaced by their absolute values, so that the model curves
+    downward in every direction. A coordinate on a bound is free only if both the gradient and
+    Newton's step lead inward from it.
+    """
 
     def __init__(self, problem: Problem, x: Array, point: Point) -> None:
-        self.x, self.point, self.reach = x, point, problem.reach(x)
-        inward = (x <= problem.lower) * 1.0 - (x >= problem.upper)
-        self.free = ~problem.held & ((inward == 0) | (inward * point.gradient > 1e-7))
+        self.x = x
+        self.point = point
+        self.reach = problem.reach(x)
+
+        # The inward direction is +1 on a lower bound, -1 on an upper one, and otherwise zero.
+        inward = np.zeros(len(x))
+        inward[x <= problem.lower] += 1
+        inward[x >= problem.upper] -= 1
+        pulled_inward = inward * point.gradient > 1e-7
+        self.free = ~problem.held & ((inward == 0) | pulled_inward)
         while True:
             self._solve()
-            leaving = inward * self.newton < 0
-            if not leaving.any():
+            stepping_outside = inward * self.newton_step < 0
+            if not stepping_outside.any():
                 break
-            self.free &= ~leaving
+            self.free &= ~stepping_outside
 
     def _solve(self) -> None:
+        """Compute Newton's step ``C⁻¹g`` and decrement ``g'C⁻¹g`` on the free coordinates."""
         self.gradient = self.point.gradient[self.free]
-        values, vectors, scale = _scaled_eigen(self.point.hessian[np.ix_(self.free, self.free)])
-        values = np.maximum(np.abs(values), 1e-11)
-        self.root = vectors * np.sqrt(values) / scale[:, None]
-        along = vectors.T @ (scale * self.gradient)
-        self.newton = np.zeros(len(self.x))
-        self.newton[self.free] = scale * (vectors @ (along / values))
-        self.gain = float(along**2 @ (1 / values))
+        hessian = self.point.hessian[np.ix_(self.free, self.free)]
+        values, vectors, scale = _scaled_eigen(hessian)
+        curvatures = np.maximum(np.abs(values), 1e-11)
+        #: C is ``root @ root.T``.
+        self.root = vectors * np.sqrt(curvatures) / scale[:, None]
+
+        slopes = vectors.T @ (scale * self.gradient)
+        self.newton_step = np.zeros(len(self.x))
+        self.newton_step[self.free] = scale * (vectors @ (slopes / curvatures))
+        self.decrement = float(slopes**2 @ (1 / curvatures))
 
     def step(self, radius: float) -> Array:
-        """The best step no longer than ``radius``, in units of the reach."""
-        if np.linalg.norm(self.newton / self.reach) <= radius:
-            return self.newton
+        """Return the best step that is no longer than ``radius``, in units of the reach.
+
+        If Newton's step is too long, the step in those units is ``(C + λI)⁻¹g``. The damping
+        ``λ = |g|/radius`` is always enough. Of a geometric sequence that falls from there, the
+        least λ whose step fits is taken.
+        """
+        if np.linalg.norm(self.newton_step / self.reach) <= radius:
+            return self.newton_step
         reach = self.reach[self.free]
-        vectors, singular, _ = np.linalg.svd(self.root * reach[:, None])
-        along = vectors.T @ (reach * self.gradient)
-        damping = np.linalg.norm(along) / radius * 0.7 ** np.arange(120)
-        steps = along / (singular**2 + damping[:, None])
+        vectors, singular_values, _ = np.linalg.svd(self.root * reach[:, None])
+        slopes = vectors.T @ (reach * self.gradient)
+
+        dampings = np.linalg.norm(slopes) / radius * 0.7 ** np.arange(120)
+        candidates = slopes / (singular_values**2 + dampings[:, None])
+        fits = np.linalg.norm(candidates, axis=1) <= radius * (1 + 1e-9)
+        longest = candidates[fits][-1]
+
         step = np.zeros(len(self.x))
-        inside = np.linalg.norm(steps, axis=1) <= radius * (1 + 1e-9)
-        step[self.free] = reach * (vectors @ steps[inside][-1])
+        step[self.free] = reach * (vectors @ longest)
         return step
 
 
-_Move = tuple[Array, Point] | None
+def _trust_region_step(
+    problem: Problem, model: _QuadraticModel, radius: float, noise: float
+) -> tuple[_Move | None, float]:
+    """Shrink the trust region until its step rises. Return that move, if any, and the radius.
 
-
-def _step(problem: Problem, model: _Quadratic, radius: float, noise: float) -> tuple[_Move, float]:
+    A step must achieve 1% of the rise that the gradient predicts. If it does not, the next may be a
+    third as long.
+    """
     for attempt in range(25):
+        first_attempt = attempt == 0
         step = model.step(radius)
-        x = np.clip(model.x + step, problem.lower, problem.upper)
-        point = problem(x, attempt == 0)
-        # Close to the optimum, rounding hides the rise that the gradient still sees.
-        slack = noise if attempt == 0 and model.gain < 100 * noise else 0
-        rise = max(1e-2 * model.point.gradient @ (x - model.x), 0)
-        if point.value > model.point.value + rise - slack:
-            point = problem(x, True) if attempt else point
+        x = problem.clip(model.x + step)
+        # The first attempt usually succeeds, so its derivatives are computed at once.
+        point = problem(x, first_attempt)
+
+        least_rise = max(1e-2 * model.point.gradient @ (x - model.x), 0)
+        needed = model.point.value + least_rise
+        if first_attempt and model.decrement < 100 * noise:
+            # Close to the optimum, rounding hides the rise that the gradient still sees.
+            needed = needed - noise
+        if point.value > needed:
+            if not first_attempt:
+                point = problem(x, True)
             if np.isfinite(point.value):
-                return (x, point), radius
+                return _Move(x, point), radius
+
         radius = float(np.linalg.norm(step / model.reach)) / 3
         if radius < 1e-13:
             break
     return None, 1.0
 
 
-def _escape(problem: Problem, x: Array, point: Point, noise: float) -> _Move:
-    """Leave a saddle. A zero standard deviation is one whenever a positive one would do better."""
-    level = np.abs(point.gradient) < 1e-3 * np.sqrt(np.abs(np.diag(point.hessian)))
-    free = ~problem.held & (~problem.on_bound(x) | level)
+def _final_step(problem: Problem, model: _QuadraticModel) -> _Move:
+    """Take a last, short Newton step without evaluating the objective again.
+
+    Coordinates on a bound stay there. The value is raised by ``g'd + d'Hd/2``, for the step d.
+    """
+    point = model.point
+    step = np.where(problem.on_bound(model.x), 0, model.step(1e-3))
+    x = problem.clip(model.x + step)
+    taken = x - model.x
+    rise = (point.gradient + point.hessian @ taken / 2) @ taken
+    return _Move(x, point._replace(value=point.value + rise))
+
+
+def _leave_saddle(problem: Problem, x: Array, point: Point, noise: float) -> _Move | None:
+    """Move along the direction of greatest upward curvature, if there is one and it rises.
+
+    A standard deviation of zero is a saddle point whenever a positive one would do better. So a
+    coordinate on a bound takes part if the objective has no slope in it.
+    """
+    no_slope = np.abs(point.gradient) < 1e-3 * np.sqrt(np.abs(np.diag(point.hessian)))
+    free = ~problem.held & (~problem.on_bound(x) | no_slope)
     values, vectors, scale = _scaled_eigen(point.hessian[np.ix_(free, free)])
     if not values.size or values[-1] < 1e-6:
         return None
+
     direction = np.zeros(len(x))
     direction[free] = scale * vectors[:, -1]
     direction /= np.linalg.norm(direction / problem.reach(x))
     for length in 4.0 ** -np.arange(1, 9):
         for sign in (1, -1):
-            trial = np.clip(x + sign * length * direction, problem.lower, problem.upper)
+            trial = problem.clip(x + sign * length * direction)
             if problem(trial, False).value > point.value + noise / 10:
-                return trial, problem(trial, True)
+                return _Move(trial, problem(trial, True))
     return None
 
 
-def _snap(problem: Problem, x: Array, point: Point, tried: Array, noise: float) -> _Move:
-    """Move a coordinate to its bound if nothing is lost, as when it only tends to it."""
-    for place in np.flatnonzero(~tried & ~problem.on_bound(x)):
-        ends = np.array([problem.lower[place], problem.upper[place]])
+def _move_to_bound(
+    problem: Problem, x: Array, point: Point, tried: Array, noise: float
+) -> _Move | None:
+    """Move one coordinate onto its nearer bound, if that loses nothing.
+
+    This finishes a climb that only tends to a bound. Each coordinate is tried at most once in a
+    climb, and is then marked in ``tried``.
+    """
+    for position in np.flatnonzero(~tried & ~problem.on_bound(x)):
+        ends = np.array([problem.lower[position], problem.upper[position]])
+        bound = ends[np.argmin(np.abs(ends - x[position]))]
+        distance = abs(bound - x[position])
+        curvature = abs(point.hessian[position, position])
+        # curvature·distance² is the squared distance to the bound, in standard errors.
+        is_near = np.isfinite(distance) and curvature * distance**2 < 1e-3
+        if not is_near:
+            continue
+
+        tried[position] = True
         trial = x.copy()
-        trial[place] = ends[np.argmin(np.abs(ends - x[place]))]
-        distance = abs(trial[place] - x[place])
-        if np.isfinite(distance) and abs(point.hessian[place, place]) * distance**2 < 1e-3:
-            tried[place] = True
-            if problem(trial, False).value > point.value - noise / 10:
-                found = problem(trial, True)
-                if np.isfinite(found.value):
-                    return trial, found
+        trial[position] = bound
+        if problem(trial, False).value > point.value - noise / 10:
+            trial_point = problem(trial, True)
+            if np.isfinite(trial_point.value):
+                return _Move(trial, trial_point)
     return None
 
 
 def run_other(problem: Problem, x: Array, method: str, maxiter: int) -> Array:
-    """Search with one of statsmodels' optimisers; keep its answer if that is an improvement."""
-    free, start = ~problem.held, problem(x, False).value
-    size = max(abs(start), 1.0)
+    """Search with one of statsmodels' optimisers. Return its answer if that is better than ``x``.
 
-    def full(values: Array) -> Array:
-        out = x.copy()
-        out[free] = values
-        return np.clip(out, problem.lower, problem.upper)
+    Those optimisers minimise without bounds. So they see only the free coordinates, and a loss that
+    is minus the objective at the nearest point within the bounds, scaled to start at about one.
+    """
+    free = ~problem.held
+    n_free = free.sum()
+    start_value = problem(x, False).value
+    scale = max(abs(start_value), 1.0)
 
-    def derivative(values: Array, order: int) -> Array:
-        point = problem(full(values), True)
+    def whole_vector(free_values: Array) -> Array:
+        whole = x.copy()
+        whole[free] = free_values
+        return problem.clip(whole)
+
+    def loss(free_values: Array) -> float:
+        return -problem(whole_vector(free_values), False).value / scale
+
+    def gradient(free_values: Array) -> Array:
+        point = problem(whole_vector(free_values), True)
         if not np.isfinite(point.value):
-            return np.zeros((free.sum(),) * order)
-        return -(point.gradient[free] if order == 1 else point.hessian[np.ix_(free, free)]) / size
+            return np.zeros(n_free)
+        return -point.gradient[free] / scale
 
+    def hessian(free_values: Array) -> Array:
+        point = problem(whole_vector(free_values), True)
+        if not np.isfinite(point.value):
+            return np.zeros((n_free, n_free))
+        return -point.hessian[np.ix_(free, free)] / scale
+
+    options = {"niter": 5, "seed": 0} if method == "basinhopping" else {}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        found = Optimizer()._fit(
-            lambda values: -problem(full(values), False).value / size,
-            lambda values: derivative(values, 1),
+        solution, *_ = Optimizer()._fit(
+            loss,
+            gradient,
             x[free],
             (),
-            {"niter": 5, "seed": 0} if method == "basinhopping" else {},
-            hessian=lambda values: derivative(values, 2),
+            options,
+            hessian=hessian,
             method=method,
             maxiter=maxiter,
             disp=False,
-        )[0]
-    found = full(np.atleast_1d(found))
-    return found if problem(found, False).value > start else x
+        )
+    candidate = whole_vector(np.atleast_1d(solution))
+    if problem(candidate, False).value > start_value:
+        return candidate
+    return x
 
 
 def best(optima: list[Optimum]) -> Optimum:
-    """The highest optimum; among equals, the first that converged."""
-    top = max(each.point.value for each in optima)
-    equal = [each for each in optima if each.point.value >= top - 1e-7]
-    chosen = next((each for each in equal if each.converged), equal[0])
-    return replace(chosen, iterations=sum(each.iterations for each in optima))
+    """Return the highest optimum, with the iterations of all the searches added up.
+
+    Values within 1e-7 count as equal. Among equals, the first that converged is preferred.
+    """
+    highest = max(optimum.point.value for optimum in optima)
+    tied = [optimum for optimum in optima if optimum.point.value >= highest - 1e-7]
+    converged = [optimum for optimum in tied if optimum.converged]
+    chosen = converged[0] if converged else tied[0]
+    return replace(chosen, iterations=sum(optimum.iterations for optimum in optima))
+
+
+def smooth(
+    function: Callable[[Array], float], lower: Array, upper: Array, start: int = 0
+) -> Callable[[Array, bool], Point]:
+    """Turn a function of ``x[start:]`` into an objective of ``x``, by finite differences.
+
+    The differences stay within the bounds, except in a coordinate whose bounds coincide and so
+    leave them no room.
+    """
+    pinned = lower == upper
+    lower_limit = np.where(pinned, -np.inf, lower)[start:]
+    upper_limit = np.where(pinned, np.inf, upper)[start:]
+
+    def objective(x: Array, derivatives: bool) -> Point:
+        arguments = x[start:]
+        with np.errstate(all="ignore"):
+            value = function(arguments)
+            if not derivatives:
+                return Point(value)
+            steps = 1e-4 * (np.abs(arguments) + 0.5)
+            gradient, hessian = differentiate(
+                function, arguments, steps, lower_limit, upper_limit, value=value
+            )
+        # The derivatives in the coordinates before `start` are zero.
+        return Point(value, np.pad(gradient, (start, 0)), np.pad(hessian, (start, 0)))
+
+    return objective
 
 
 def invert_information(information: Array, fixed: Array) -> tuple[Array, Array]:
-    """The covariance of the free coordinates, and which coordinates the data leave open."""
-    free = np.ix_(~fixed, ~fixed)
-    values, vectors, scale = _scaled_eigen(information[free])
+    """Return the covariance of the estimates, and which of them the data leave unidentified.
+
+    The ``fixed`` coordinates get zeros. A direction whose scaled information is under 1e-9 is flat,
+    and is left out of the inverse. A coordinate is unidentified if it takes part in such a
+    direction.
+    """
+    free_block = np.ix_(~fixed, ~fixed)
+    values, vectors, scale = _scaled_eigen(information[free_block])
     flat = values < 1e-9
+
     root = vectors[:, ~flat] / np.sqrt(values[~flat]) * scale[:, None]
-    covariance, open_ = np.zeros_like(information), np.zeros(len(fixed), dtype=bool)
-    covariance[free] = root @ root.T
-    open_[~fixed] = (np.abs(vectors[:, flat]) > 1e-3).any(axis=1)
-    return covariance, open_
+    covariance = np.zeros_like(information)
+    covariance[free_block] = root @ root.T
+
+    unidentified = np.zeros(len(fixed), dtype=bool)
+    unidentified[~fixed] = (np.abs(vectors[:, flat]) > 1e-3).any(axis=1)
+    return covariance, unidentified
 
 
-def progress(disp: bool, callback: Callable[[Array], Any] | None = None) -> Report | None:
-    """What the optimiser calls at each step."""
+def progress(disp: bool, callback: Callable[[Array], object] | None = None) -> Report | None:
+    """Return the function that reports each iteration, or None if the user wants no reports."""
+    if not disp and not callback:
+        return None
 
     def report(iteration: int, llf: float, x: Array) -> None:
         if disp:
@@ -289,4 +438,4 @@ def progress(disp: bool, callback: Callable[[Array], Any] | None = None) -> Repo
         if callback:
             callback(x)
 
-    return report if disp or callback else None
+    return report
