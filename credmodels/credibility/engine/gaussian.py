@@ -1,7 +1,12 @@
 """The Gaussian mixed model behind every distribution-free model.
 
-A row's variance is ``epv / weight`` about its risk's level. A `Dependence` says how the levels
-vary. ``theta`` holds its parameters and then ``epv``.
+A row's ratio is ``x'β``, plus its risk's level, plus noise with the variance ``epv / weight``. A
+`Dependence` says how the levels vary. The vector ``theta`` holds its parameters, and then epv.
+
+Write W for the diagonal matrix of the rows' weights, ``epv·V`` for the rows' covariance matrix, and
+D for the *columns*: those of the design, and then the response's residual. The data enter the
+likelihood only through ``log|V·W|`` and the small matrix of *cross-products* ``D'V⁻¹D``. Each
+dependence computes those two in its own way, without forming V.
 """
 
 from __future__ import annotations
@@ -27,14 +32,61 @@ from credmodels.estimation.fitting.optimiser import (
     smooth,
 )
 
-_STEPS = 1000
+#: A finite-difference step from `Dependence.steps` is about a thousandth of its parameter's size.
+_STEPS_IN_A_SIZE = 1000
+
+
+def volumes(rows: Portfolio) -> Array:
+    """Return each row's exposure if it has one, and otherwise its weight, which defaults to one."""
+    if "exposure" in rows.columns:
+        return rows.get("exposure", 1)
+    return rows.get("weights", 1)
+
+
+def masses(rows: Portfolio) -> Array:
+    """Return each row's volume times its frequency weight."""
+    copies = rows.columns.get("freq_weights")
+    if copies is None:
+        return volumes(rows)
+    return volumes(rows) * copies
+
+
+def ratios(rows: Portfolio) -> Array:
+    """Return each row's response for one unit of volume."""
+    if "exposure" in rows.columns:
+        return rows.y / rows.columns["exposure"]
+    return rows.y
+
+
+def cross(weight: Array, columns: Array) -> Array:
+    """Return the weighted cross-products ``columns' diag(weight) columns``."""
+    return (columns.T * weight) @ columns
+
+
+def solve(products: Array) -> tuple[Array, float]:
+    """Regress the last column on the others, from their cross-products.
+
+    The result is the least-squares coordinates and the residual sum of squares.
+    """
+    xx = products[:-1, :-1]
+    xy = products[:-1, -1]
+    yy = products[-1, -1]
+    coordinates = np.linalg.solve(xx, xy)
+    return coordinates, yy - coordinates @ xy
+
+
+def residual_squares(products: Array, coordinates: Array) -> float:
+    """Return the residual sum of squares of that regression, at the given coordinates."""
+    contrast = np.append(-coordinates, 1)
+    return float(contrast @ products @ contrast)
 
 
 @dataclass
 class Sample:
-    """A portfolio's residuals from provisional coefficients, and its design in a basis.
+    """A portfolio as the Gaussian model sees it.
 
-    The *columns* of a sample are those of the design, and then the residual.
+    The sample's *columns* are the P columns of ``design @ basis``, and then the residual of the
+    ratios from the provisional ``coefficients``. *Coordinates* are coefficients of those P columns.
     """
 
     rows: Portfolio
@@ -43,85 +95,81 @@ class Sample:
 
     @cached_property
     def residual(self) -> Array:
+        """Each row's ratio, less its mean under the provisional coefficients."""
         return ratios(self.rows) - self.rows.design.dot(self.coefficients)
 
     @cached_property
     def mass(self) -> Array:
-        """Each row's weight in its risk. Without groups, its copies are other risks."""
+        """Each row's weight within its risk.
+
+        Without groups, a row's copies are other risks, so its frequency weight does not count here.
+        """
         return masses(self.rows) if self.rows.groupings else volumes(self.rows)
 
     @cached_property
     def nobs(self) -> float:
+        """The number of observations, counting each row's copies."""
         return self.rows.nobs
 
     @cached_property
     def log_weights(self) -> float:
-        logs, copies = np.log(volumes(self.rows)), self.rows.columns.get("freq_weights")
-        return float(logs.sum() if copies is None else logs @ copies)
+        """``log|W|``: the sum of the observations' log volumes."""
+        log_volumes = np.log(volumes(self.rows))
+        copies = self.rows.columns.get("freq_weights")
+        if copies is None:
+            return float(log_volumes.sum())
+        return float(log_volumes @ copies)
 
     def collapse(self, groups: Grouping) -> tuple[Array, Array, Array]:
-        """Each group's weight, its mean of the columns, and the cross-products within groups."""
-        design, width = self.rows.design, len(self.basis)
-        weight, within = groups.sum(self.mass), np.zeros((width + 1, width + 1))
-        means = np.empty((len(weight), width + 1), order="F")
+        """Summarise the columns by group.
+
+        The result is the G groups' weights (G,), their weighted means of the columns (G, P + 1),
+        and the columns' cross-products about those means (P + 1, P + 1).
+        """
+        design = self.rows.design
+        n_columns = len(self.basis) + 1
+        weight = groups.sum(self.mass)
+        means = np.empty((len(weight), n_columns), order="F")
+        within = np.zeros((n_columns, n_columns))
+
+        # The residual is the last column. Its deviations overwrite a temporary array.
         means[:, -1] = groups.sum(self.mass * self.residual) / weight
         deviation = means[:, -1].take(groups.codes)
         np.subtract(self.residual, deviation, out=deviation)
         within[-1, -1] = np.einsum("i,i,i->", self.mass, deviation, deviation)
+
         if design.n_cells == 1:
+            # All rows share one row of the design, so its columns do not vary within groups.
             means[:, :-1] = design.matrix(np.arange(1)) @ self.basis
             return weight, means, within
-        shape = (len(weight), design.n_cells)
-        table = sparse.csc_array((self.mass, (groups.codes, design.cell)), shape=shape)
-        totals, moments = design.totals(self.mass), design.totals(self.mass * deviation)
+
+        # The design's columns are summed over its cells, which are its distinct rows.
+        group_by_cell = sparse.csc_array(
+            (self.mass, (groups.codes, design.cell)), shape=(len(weight), design.n_cells)
+        )
+        cell_mass = design.totals(self.mass)
+        cell_deviation = design.totals(self.mass * deviation)
         means[:, :-1] = 0
         for cells, matrix in design.chunks():
             matrix = matrix @ self.basis
-            means[:, :-1] += table[:, cells[0] : cells[-1] + 1] @ matrix / weight[:, None]
-            within[:-1, :-1] += cross(totals[cells], matrix)
-            within[-1, :-1] += moments[cells] @ matrix
+            group_by_chunk = group_by_cell[:, cells[0] : cells[-1] + 1]
+            means[:, :-1] += group_by_chunk @ matrix / weight[:, None]
+            within[:-1, :-1] += cross(cell_mass[cells], matrix)
+            within[-1, :-1] += cell_deviation[cells] @ matrix
         within[:-1, :-1] -= cross(weight, means[:, :-1])
         within[:-1, -1] = within[-1, :-1]
         return weight, means, within
 
 
-def volumes(rows: Portfolio) -> Array:
-    """Each row's weight or exposure."""
-    return rows.get("exposure" if "exposure" in rows.columns else "weights", 1)
-
-
-def masses(rows: Portfolio) -> Array:
-    """Each row's weight, times how often it occurs."""
-    copies = rows.columns.get("freq_weights")
-    return volumes(rows) if copies is None else volumes(rows) * copies
-
-
-def ratios(rows: Portfolio) -> Array:
-    """The response for one unit of weight."""
-    return rows.y / rows.columns["exposure"] if "exposure" in rows.columns else rows.y
-
-
-def cross(weight: Array, columns: Array) -> Array:
-    """``columns' diag(weight) columns``."""
-    return (columns.T * weight) @ columns
-
-
-def solve(products: Array) -> tuple[Array, float]:
-    """Least squares from the columns' cross-products: coordinates and residual sum of squares."""
-    coordinates = np.linalg.solve(products[:-1, :-1], products[:-1, -1])
-    return coordinates, products[-1, -1] - coordinates @ products[:-1, -1]
-
-
-def squares(products: Array, coordinates: Array) -> float:
-    """The residual sum of squares at given coordinates."""
-    contrast = np.r_[-coordinates, 1]
-    return float(contrast @ products @ contrast)
-
-
 def check_epv(epv: float, sample: Sample) -> float:
-    """Refuse a variance within risks that is zero but for rounding."""
-    size = np.abs(ratios(sample.rows)[:1000]).mean()
-    if not epv > 1e-24 * size**2 * sample.mass[:1000].mean():
+    """Return the variance within risks, or raise an error if it is zero but for rounding.
+
+    It counts as zero if a row's standard deviation is at most 1e-12 of a typical ratio. The first
+    thousand rows show what is typical.
+    """
+    typical_ratio = np.abs(ratios(sample.rows)[:1000]).mean()
+    typical_weight = sample.mass[:1000].mean()
+    if not epv > 1e-24 * typical_ratio**2 * typical_weight:
         raise DataError(
             "The response does not vary within risks, so the process variance is zero and "
             "every risk would be its own premium. Check groups= and the response."
@@ -130,13 +178,18 @@ def check_epv(epv: float, sample: Sample) -> float:
 
 
 class Dependence(ABC):
-    """How risks' levels vary, and what that does to one sample."""
+    """A model of how the risks' levels vary, applied to one sample.
 
-    #: Whether the covariance is linear in ``theta``, which gives the expected information.
+    The optimiser does not work on ``theta`` but on a vector ``x``, which is free of the response's
+    scale and leaves out epv. `expand` and `contract` convert between the two.
+    """
+
+    #: Whether the rows' covariance is linear in ``theta``. If so, `covariance` uses the expected
+    #: information, and otherwise the observed one.
     linear = True
-    #: Whether a risk keeps one level, which every other dependence has as a special case.
+    #: Whether each risk keeps one level, which every other dependence has as a special case.
     constant = False
-    #: The bounds of the coordinates in which the likelihood is maximised.
+    #: The bounds of the optimiser's ``x``.
     lower: Array
     upper: Array
 
@@ -145,28 +198,30 @@ class Dependence(ABC):
 
     @abstractmethod
     def reduce(self, theta: Array) -> tuple[float, Array]:
-        """With ``V`` the rows' covariance over epv: ``log|V·W|``, and the columns' ``D' V⁻¹ D``."""
+        """Return ``log|V·W|`` and the cross-products ``D'V⁻¹D``, as the module defines them."""
 
     @abstractmethod
     def expand(self, x: Array, epv: float) -> Array:
-        """``theta`` from the optimiser's coordinates."""
+        """Return ``theta`` from the optimiser's ``x`` and epv."""
 
     @abstractmethod
     def contract(self, theta: Array) -> Array:
-        """The inverse of `expand`."""
+        """Return the optimiser's ``x`` from ``theta``. This is the inverse of `expand`."""
 
     def starts(self) -> list[Array]:
-        return [
-            np.clip(np.full(len(self.lower), size), self.lower, self.upper) for size in (1, 0.2)
-        ]
+        """Return the values of ``x`` that the optimiser starts from."""
+        ones = np.ones(len(self.lower))
+        return [np.clip(size * ones, self.lower, self.upper) for size in (1, 0.2)]
 
     @abstractmethod
     def steps(self, theta: Array) -> Array:
-        """Finite-difference steps in ``theta``."""
+        """Return a finite-difference step for each entry of ``theta``."""
 
     def loglike(self, theta: Array, coordinates: Array | None, reml: bool) -> float:
-        """The log-likelihood; without ``coordinates``, at their best values."""
-        return self.evaluate(*self.reduce(theta), theta[-1], coordinates, reml)[0]
+        """Return the log-likelihood. Without ``coordinates``, they take their best values."""
+        logdet, products = self.reduce(theta)
+        loglike, _ = self.evaluate(logdet, products, theta[-1], coordinates, reml)
+        return loglike
 
     def evaluate(
         self,
@@ -176,56 +231,85 @@ class Dependence(ABC):
         coordinates: Array | None,
         reml: bool,
     ) -> tuple[float, float]:
-        """The log-likelihood and epv, which unless given takes its best value."""
+        """Return the log-likelihood and epv, from the results of `reduce`.
+
+        With N observations and the generalised residual sum of squares RSS, the log-likelihood is::
+
+            -[N·log(2π·epv) - log|W| + log|V·W| + RSS/epv] / 2
+
+        REML takes the number of coefficients off N, and adds ``log|X'V⁻¹X|`` inside the bracket,
+        where X is the design. If ``coordinates`` is None, they minimise RSS. If ``epv`` is None, it
+        takes its best value, RSS/N.
+        """
         sample = self.sample
-        total = solve(products)[1] if coordinates is None else squares(products, coordinates)
-        count = sample.nobs - reml * len(sample.basis)
+        if coordinates is None:
+            _, rss = solve(products)
+        else:
+            rss = residual_squares(products, coordinates)
+
+        df = sample.nobs
         if reml:
-            logdet += (
-                np.linalg.slogdet(products[:-1, :-1])[1] - 2 * np.linalg.slogdet(sample.basis)[1]
-            )
-        epv = total / count if epv is None else epv
-        return -(
-            count * np.log(2 * np.pi * epv) - sample.log_weights + logdet + total / epv
-        ) / 2, epv
+            df = df - len(sample.basis)
+            # The products are those of X·basis, so the basis's determinant is taken out again.
+            _, logdet_in_basis = np.linalg.slogdet(products[:-1, :-1])
+            _, logdet_of_basis = np.linalg.slogdet(sample.basis)
+            logdet += logdet_in_basis - 2 * logdet_of_basis
+
+        if epv is None:
+            epv = rss / df
+        deviance = df * np.log(2 * np.pi * epv) - sample.log_weights + logdet + rss / epv
+        return -deviance / 2, epv
 
     def maximise(
         self, coordinates: Array | None, reml: bool, search: Search
     ) -> tuple[Array, Optimum]:
-        """``theta`` by maximum likelihood, with the coefficients and epv profiled out."""
+        """Estimate ``theta`` by maximum likelihood, and return it with the optimum in ``x``.
 
-        def profile(x: Array) -> tuple[float, float]:
+        Epv is profiled out. So are the coefficients, unless ``coordinates`` fixes them.
+        """
+
+        def loglike_and_epv(x: Array) -> tuple[float, float]:
             try:
-                return self.evaluate(*self.reduce(self.expand(x, 1.0)), None, coordinates, reml)
+                # V does not depend on the value of epv, so one serves.
+                logdet, products = self.reduce(self.expand(x, 1.0))
+                return self.evaluate(logdet, products, None, coordinates, reml)
             except np.linalg.LinAlgError:
                 return np.nan, np.nan
 
-        objective = smooth(lambda x: profile(x)[0], self.lower, self.upper)
-        problem = Problem(
-            objective, self.lower, self.upper, np.zeros(len(self.lower), bool), search.report
-        )
-        found = best([search.maximise(problem, each) for each in self.starts()])
+        objective = smooth(lambda x: loglike_and_epv(x)[0], self.lower, self.upper)
+        none_held = np.zeros(len(self.lower), dtype=bool)
+        problem = Problem(objective, self.lower, self.upper, none_held, search.report)
+        optimum = best([search.maximise(problem, start) for start in self.starts()])
         with np.errstate(all="ignore"):
-            return self.expand(found.x, check_epv(profile(found.x)[1], self.sample)), found
+            _, epv = loglike_and_epv(optimum.x)
+            theta = self.expand(optimum.x, check_epv(epv, self.sample))
+        return theta, optimum
 
     def covariance(self, theta: Array, fixed: Array, reml: bool) -> tuple[Array, Array]:
-        """The covariance of ``theta`` from the information, and which entries have none."""
+        """Return the covariance of ``theta`` from the information, and which entries have none.
+
+        An entry has none if it is ``fixed``, or if the data do not identify it.
+        """
         steps = self.steps(theta)
+        free = ~fixed
 
-        def function(move: Array) -> float:
+        def criterion(move: Array) -> float:
+            """The function whose Hessian is the information. ``move`` is counted in steps."""
             moved = theta.copy()
-            moved[~fixed] += move * steps[~fixed]
+            moved[free] += move * steps[free]
             logdet, products = self.reduce(moved)
-            # Without the data's term, the curvature is the expected information.
             if self.linear:
-                products[-1], products[:, -1] = 0, 0
-            value = self.evaluate(logdet, products, moved[-1], None, reml)[0]
-            return value if self.linear else -value
+                # Without the data's term, the likelihood's curvature is the expected information.
+                products[-1] = 0
+                products[:, -1] = 0
+            loglike, _ = self.evaluate(logdet, products, moved[-1], None, reml)
+            return loglike if self.linear else -loglike
 
-        information = np.zeros((len(theta), len(theta)))
         with np.errstate(all="ignore"):
-            second = differentiate(function, np.zeros((~fixed).sum()), 1.0)[1]
-        # A step is a thousandth of a parameter's size. Flatness is judged in units of that size.
-        information[np.ix_(~fixed, ~fixed)] = np.nan_to_num(second) * _STEPS**2
-        covariance, open_ = invert_information(information, fixed)
-        return covariance * np.outer(steps, steps) * _STEPS**2, fixed | open_
+            _, hessian = differentiate(criterion, np.zeros(free.sum()), 1.0)
+        # Flatness is judged in units of each parameter's size, so the information is put in those.
+        information = np.zeros((len(theta), len(theta)))
+        information[np.ix_(free, free)] = np.nan_to_num(hessian) * _STEPS_IN_A_SIZE**2
+        relative_covariance, unidentified = invert_information(information, fixed)
+        covariance = relative_covariance * np.outer(steps, steps) * _STEPS_IN_A_SIZE**2
+        return covariance, fixed | unidentified
