@@ -1,8 +1,14 @@
-"""What we add to patsy's stateful transforms."""
+"""Adjustments to patsy's stateful transforms and contrasts.
+
+A *stateful transform*, such as ``center`` or ``bs``, learns something from the fitted rows and
+applies it to new ones. patsy keeps an expression's transforms in ``state["transforms"]``, by name.
+A *contrast* turns a categorical factor's levels into columns of the design.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,88 +16,123 @@ import numpy as np
 import patsy
 from patsy.splines import BS
 
-from credmodels._types import State
+from credmodels._types import Array, State, Values
 from credmodels.errors import DataError, ExtrapolationWarning, ReadWarning, listing, warn
+
+#: A function that says what a transform should learn from. It takes the transform's position in
+#: the expression, the transform itself, and the argument that the expression gives it.
+ArgumentHook = Callable[[int, Any, Values], Values]
 
 
 def hold_splines(state: State, code: str | None) -> None:
-    """Make each B-spline level beyond its ends, where patsy refuses. Warn, given its ``code``."""
-    for name, spline in list(state["transforms"].items()):
+    """Make each B-spline constant beyond its outer knots, where patsy would refuse.
 
-        def transform(x: Any, *args: Any, own: Any = spline, **options: Any) -> Any:
-            low, high = own._all_knots.min(), own._all_knots.max()
-            if code and (count := int(np.sum((x < low) | (x > high)))):
-                warn(
-                    f"{code} was fitted from {low:g} to {high:g}, and is priced as at its end "
-                    f"in {count:,} row{'s' * (count > 1)} beyond.",
-                    ExtrapolationWarning,
-                )
-            return own.transform(np.clip(x, low, high), *args, **options)
-
-        if isinstance(spline, BS):
-            state["transforms"][name] = SimpleNamespace(transform=transform)
+    If the expression's ``code`` is given, rows beyond the knots cause a warning that names it.
+    """
+    for name, transform in list(state["transforms"].items()):
+        if isinstance(transform, BS):
+            clipped = partial(_clipped_spline, transform, code)
+            state["transforms"][name] = SimpleNamespace(transform=clipped)
 
 
-def remember(transform: Any) -> State:
-    """A transform's attributes in double precision, so that a saved copy is identical."""
-    return {
-        name: value.astype(float) if isinstance(value, np.ndarray) else value
-        for name, value in vars(transform).items()
-    }
+def _clipped_spline(
+    spline: BS, code: str | None, /, x: Values, *args: Any, **options: Any
+) -> Values:
+    """Evaluate a B-spline, with each value beyond its outer knots moved to the nearer of them."""
+    low = spline._all_knots.min()
+    high = spline._all_knots.max()
+    if code:
+        count = int(np.sum((x < low) | (x > high)))
+        if count:
+            rows = "rows" if count > 1 else "row"
+            warn(
+                f"{code} was fitted from {low:g} to {high:g}, and is priced as at its end "
+                f"in {count:,} {rows} beyond.",
+                ExtrapolationWarning,
+            )
+    return spline.transform(np.clip(x, low, high), *args, **options)
 
 
-def intercept(state: State, shown: Callable[[int, Any, Any], Any], code: str, passes: int) -> None:
-    """Have each transform memorise what ``shown`` makes of its argument."""
-    for at, (name, transform) in enumerate(list(state["transforms"].items())):
-        if passes > 1 or not type(transform).__module__.startswith(("patsy.", "credmodels.")):
+def learnt_state(transform: object) -> State:
+    """Return a transform's attributes in double precision, so that a saved copy is identical."""
+    attributes = dict(vars(transform))
+    for name, value in attributes.items():
+        if isinstance(value, np.ndarray):
+            attributes[name] = value.astype(float)
+    return attributes
+
+
+def learn_through_hook(state: State, hook: ArgumentHook, code: str, passes: int) -> None:
+    """Make each transform learn from what ``hook`` returns, in place of its own argument.
+
+    This is how a transform learns from all the partitions of a Dask table. It is refused for the
+    user's own transforms, and for nested ones, which need several ``passes`` over the rows.
+    """
+    for position, (name, transform) in enumerate(list(state["transforms"].items())):
+        is_built_in = type(transform).__module__.startswith(("patsy.", "credmodels."))
+        if passes > 1 or not is_built_in:
             raise DataError(f"{code} cannot be learnt from partitions. Store it as a column.")
-
-        def memorize(
-            x: Any, *args: Any, at: int = at, own: Any = transform, **options: Any
-        ) -> None:
-            own.memorize_chunk(shown(at, own, x), *args, **options)
-
-        methods = {"memorize_finish": transform.memorize_finish, "transform": transform.transform}
-        state["transforms"][name] = SimpleNamespace(memorize_chunk=memorize, **methods)
+        state["transforms"][name] = SimpleNamespace(
+            memorize_chunk=partial(_memorize_through_hook, hook, position, transform),
+            memorize_finish=transform.memorize_finish,
+            transform=transform.transform,
+        )
 
 
-# A factor's contrast, when some of its declared levels have no rows.
+def _memorize_through_hook(
+    hook: ArgumentHook, position: int, transform: Any, /, x: Values, *args: Any, **options: Any
+) -> None:
+    transform.memorize_chunk(hook(position, transform, x), *args, **options)
 
 
 def for_used_levels(contrast: Any, declared: list[Any], used: list[Any], code: str) -> Any:
-    """The contrast that means for the ``used`` levels what it meant for the ``declared`` ones."""
-    rows = [declared.index(level) for level in used]
-    for kind, field in ((patsy.Treatment, "reference"), (patsy.Sum, "omit")):
-        if isinstance(contrast, kind) and getattr(contrast, field) is not None:
-            return kind(_reference(getattr(contrast, field), declared, used, code))
+    """Return a contrast that means for the ``used`` levels what it meant for the ``declared`` ones.
+
+    The two differ when some declared levels have no rows. ``contrast`` is anything that patsy's
+    ``C`` accepts as one, and ``code`` names the factor in messages.
+    """
+    used_positions = [declared.index(level) for level in used]
+    if isinstance(contrast, patsy.Treatment) and contrast.reference is not None:
+        return patsy.Treatment(_reference_level(contrast.reference, declared, used, code))
+    if isinstance(contrast, patsy.Sum) and contrast.omit is not None:
+        return patsy.Sum(_reference_level(contrast.omit, declared, used, code))
     if isinstance(contrast, patsy.Poly) and contrast.scores is not None:
-        return patsy.Poly(_rows(contrast.scores, declared, code)[rows])
+        scores = _one_row_per_level(contrast.scores, declared, code)
+        return patsy.Poly(scores[used_positions])
     if isinstance(contrast, patsy.ContrastMatrix):
-        matrix = _rows(contrast.matrix, declared, code)[rows]
-        return patsy.ContrastMatrix(matrix, contrast.column_suffixes)
-    return _rows(contrast, declared, code)[rows] if np.ndim(contrast) else contrast
+        matrix = _one_row_per_level(contrast.matrix, declared, code)
+        return patsy.ContrastMatrix(matrix[used_positions], contrast.column_suffixes)
+    if np.ndim(contrast):
+        return _one_row_per_level(contrast, declared, code)[used_positions]
+    return contrast
 
 
-def _reference(given: Any, declared: list[Any], used: list[Any], code: str) -> Any:
-    """patsy takes an integer that is no level for a position. Among numbers, that may be a slip."""
-    position = isinstance(given, int | np.integer) and given not in declared
-    if position and -len(declared) <= given < len(declared):
-        if given > 0 and isinstance(declared[given], int | float):
+def _reference_level(reference: Any, declared: list[Any], used: list[Any], code: str) -> Any:
+    """Return the level that a contrast names as its reference, and refuse one without rows.
+
+    patsy takes an integer that is not a level for a position among the levels. If the levels are
+    numbers, that may be a slip, so it causes a warning.
+    """
+    is_position = isinstance(reference, int | np.integer) and reference not in declared
+    level = reference
+    if is_position and -len(declared) <= reference < len(declared):
+        level = declared[reference]
+        if reference > 0 and isinstance(level, int | float):
             warn(
-                f"{code} has no level {given}, so that was taken as a position, and the reference "
-                f"level is {declared[given]!r}. Name the level itself.",
+                f"{code} has no level {reference}, so that was taken as a position, and the "
+                f"reference level is {level!r}. Name the level itself.",
                 ReadWarning,
             )
-        given = declared[given]
-    if given not in used:
+    if level not in used:
         raise DataError(
-            f"The reference level {given!r} of {code} has no rows. Name one of "
+            f"The reference level {level!r} of {code} has no rows. Name one of "
             f"{listing(map(repr, used), 12)}."
         )
-    return given
+    return level
 
 
-def _rows(values: Any, declared: list[Any], code: str) -> Any:
+def _one_row_per_level(values: Values, declared: list[Any], code: str) -> Array:
+    """Return a contrast's matrix or scores as an array, and check that each level has a row."""
     if len(values) != len(declared):
         raise DataError(
             f"The contrast of {code} has {len(values)} rows, but there are {len(declared)} levels: "
