@@ -1,4 +1,7 @@
-"""Risks that are too many for JSON, in a Parquet file beside their model's."""
+"""Saving risks that are too many for JSON, in a Parquet file beside their model's file.
+
+The model's file holds a *fingerprint* of the risks, by which it recognises its own Parquet file.
+"""
 
 from __future__ import annotations
 
@@ -17,63 +20,81 @@ from credmodels.storage.document import drafted
 
 
 def as_table(labels: pd.Index, values: dict[str, Array]) -> pd.DataFrame:
-    """Risks' statistics as columns. One with several for each risk gets ``name:0`` and so on."""
+    """Return the risks' statistics as a table with one row for each risk.
+
+    A statistic with several values for each risk gets the columns ``name:0``, ``name:1`` and so on.
+    """
     columns: dict[str, Array] = {}
-    for name, each in values.items():
-        columns |= (
-            {name: each} if each.ndim == 1 else {f"{name}:{at}": e for at, e in enumerate(each.T)}
-        )
+    for name, statistic in values.items():
+        if statistic.ndim == 1:
+            columns[name] = statistic
+        else:
+            for position, column in enumerate(statistic.T):
+                columns[f"{name}:{position}"] = column
     return pd.DataFrame(columns, labels)
 
 
 def from_table(table: pd.DataFrame) -> tuple[pd.Index, dict[str, Array]]:
-    """The inverse of `as_table`, with the labels in order."""
-    table, names = table.sort_index(), pd.Index([each.split(":")[0] for each in table.columns])
-    values = {
-        name: table[name] if name in table else table.loc[:, names == name]
-        for name in names.unique()
-    }
-    return table.index, {name: np.ascontiguousarray(each) for name, each in values.items()}
+    """Undo `as_table`. Return the labels in sorted order, and the statistics by name."""
+    table = table.sort_index()
+    statistic_names = pd.Index([column.split(":")[0] for column in table.columns])
+    values = {}
+    for name in statistic_names.unique():
+        if name in table:
+            statistic = table[name]
+        else:
+            statistic = table.loc[:, statistic_names == name]
+        values[name] = np.ascontiguousarray(statistic)
+    return table.index, values
 
 
 def path_of(model: str | os.PathLike[str]) -> Path:
+    """Return the path of the risks' file, given that of the model's."""
     return Path(model).with_suffix(".risks.parquet")
 
 
 def write(tables: Iterable[pd.DataFrame], model: str | os.PathLike[str]) -> list[float]:
-    """Write one table after another. Gives the `_sums` by which the model will know its file."""
-    arrow, parquet, writer, sums = (
-        require("pyarrow", "dask"),
-        require("pyarrow.parquet", "dask"),
-        None,
-        [],
-    )
+    """Write the tables one after another beside the ``model``, and return their fingerprint."""
+    arrow = require("pyarrow", "dask")
+    parquet = require("pyarrow.parquet", "dask")
+    writer = None
+    fingerprints = []
     with drafted(path_of(model)) as draft, ExitStack() as stack:
-        for each in filter(len, tables):
-            part = arrow.Table.from_pandas(each, writer and writer.schema, preserve_index=True)
-            writer = writer or stack.enter_context(
-                parquet.ParquetWriter(draft, part.schema, write_page_checksum=True)
-            )
-            writer.write_table(part)
-            sums.append(_sums(each))
-    return np.sum(sums, axis=0).tolist()
+        for table in tables:
+            if not len(table):
+                continue
+            # The first table decides the types of the file's columns.
+            schema = None if writer is None else writer.schema
+            arrow_table = arrow.Table.from_pandas(table, schema, preserve_index=True)
+            if writer is None:
+                writer = stack.enter_context(
+                    parquet.ParquetWriter(draft, arrow_table.schema, write_page_checksum=True)
+                )
+            writer.write_table(arrow_table)
+            fingerprints.append(_fingerprint(table))
+    return np.sum(fingerprints, axis=0).tolist()
 
 
 def read(model: str | os.PathLike[str], sums: list[float]) -> tuple[pd.Index, dict[str, Array]]:
-    if not (path := path_of(model)).is_file():
+    """Read the risks beside the ``model``, and check that ``sums`` is their fingerprint."""
+    path = path_of(model)
+    if not path.is_file():
         raise FormatError(f"{model} keeps its risks in {path.name}, which must lie beside it.")
     try:
-        table = (
-            require("pyarrow.parquet", "dask")
-            .read_table(path, page_checksum_verification=True)
-            .to_pandas()
-        )
+        parquet = require("pyarrow.parquet", "dask")
+        table = parquet.read_table(path, page_checksum_verification=True).to_pandas()
     except (OSError, ValueError) as error:
         raise FormatError(f"{path} is damaged: {error}") from None
-    if len(found := _sums(table)) != len(sums) or not np.allclose(found, sums, rtol=1e-10, atol=0):
+    fingerprint = _fingerprint(table)
+    if len(fingerprint) != len(sums) or not np.allclose(fingerprint, sums, rtol=1e-10, atol=0):
         raise FormatError(f"{path} holds the risks of another fit than {model}.")
     return from_table(table)
 
 
-def _sums(table: pd.DataFrame) -> list[float]:
-    return [len(table), *(np.arctan(each.to_numpy(float) ** 2).sum() for _, each in table.items())]
+def _fingerprint(table: pd.DataFrame) -> list[float]:
+    """Return the number of rows and, for each column x, the sum of arctan(x²).
+
+    These are all sums over rows, so the fingerprints of a table's parts add up to the table's.
+    """
+    column_sums = [np.arctan(column.to_numpy(float) ** 2).sum() for _, column in table.items()]
+    return [len(table), *column_sums]

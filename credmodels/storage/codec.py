@@ -1,4 +1,13 @@
-"""Trees of plain values as strict JSON. What JSON lacks is an object with the key ``"$"``."""
+"""Writing trees of plain values as strict JSON, and reading them back.
+
+A value of a type that JSON lacks is written as an object whose key ``"$"`` names the type:
+
+- ``{"$": "date", "text": "2020-01-31"}`` for a value that its own text describes;
+- ``{"$": "tuple", "items": [1, 2]}`` for a value that is made of others;
+- ``{"$": "array", "dtype": "int64", "shape": [2], "items": [1, 2]}`` for a NumPy array;
+- ``{"$": "listed", "text": "np.log"}`` for a function or module that `safety` lists;
+- ``{"$": "external", "text": "function"}`` for anything else, which the file does not hold.
+"""
 
 import datetime
 import decimal
@@ -14,52 +23,92 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from credmodels._types import Array
 from credmodels.data.values.columns import as_labels
 from credmodels.storage.safety import import_path, listed_object
 
+#: The types of array that are saved as arrays. Any other is saved as a list.
 _DTYPES = {
-    *("bool", "float32", "float64"),
-    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
-    *(
-        f"{kind}64[{unit}]"
-        for kind in ("datetime", "timedelta")
-        for unit in ("s", "ms", "us", "ns")
+    "bool",
+    "float32",
+    "float64",
+    *(f"int{bits}" for bits in (8, 16, 32, 64)),
+    *(f"uint{bits}" for bits in (8, 16, 32, 64)),
+    *(f"datetime64[{unit}]" for unit in ("s", "ms", "us", "ns")),
+    *(f"timedelta64[{unit}]" for unit in ("s", "ms", "us", "ns")),
+}
+
+
+class _TextForm(NamedTuple):
+    """How to save a value that its own text describes."""
+
+    #: A type, or a union of types.
+    types: Any
+    from_text: Callable[[str], Any]
+
+
+class _ItemsForm(NamedTuple):
+    """How to save a value that is made of others."""
+
+    #: A type, or a union of types.
+    types: Any
+    to_items: Callable[[Any], list[Any]]
+    from_items: Callable[[list[Any]], Any]
+
+
+#: The first form that fits a value is used, so a subclass must come before its base.
+_TEXT_FORMS = {
+    "float": _TextForm(float, float),
+    "timestamp": _TextForm(datetime.datetime | np.datetime64, pd.Timestamp),
+    "timedelta": _TextForm(datetime.timedelta | np.timedelta64, pd.Timedelta),
+    "date": _TextForm(datetime.date, datetime.date.fromisoformat),
+    "time": _TextForm(datetime.time, datetime.time.fromisoformat),
+    "decimal": _TextForm(decimal.Decimal, decimal.Decimal),
+    "uuid": _TextForm(uuid.UUID, uuid.UUID),
+}
+_ITEMS_FORMS = {
+    "dict": _ItemsForm(
+        Mapping,
+        to_items=lambda mapping: [list(pair) for pair in mapping.items()],
+        from_items=dict,
     ),
-}
-#: Values that their own text describes: the type, and how to read it. A subclass comes first.
-_AS_TEXT: dict[str, tuple[Any, Callable[[str], Any]]] = {
-    "float": (float, float),
-    "timestamp": (datetime.datetime | np.datetime64, pd.Timestamp),
-    "timedelta": (datetime.timedelta | np.timedelta64, pd.Timedelta),
-    "date": (datetime.date, datetime.date.fromisoformat),
-    "time": (datetime.time, datetime.time.fromisoformat),
-    "decimal": (decimal.Decimal, decimal.Decimal),
-    "uuid": (uuid.UUID, uuid.UUID),
-}
-#: Values made of others: the type, its items, and the value from those items.
-_AS_ITEMS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[[list[Any]], Any]]] = {
-    "dict": (Mapping, lambda x: [list(each) for each in x.items()], dict),
-    "tuple": (tuple | range, list, tuple),
-    "set": (set | frozenset, lambda x: sorted(x, key=repr), frozenset),
-    "bytes": (bytes, list, lambda items: bytes(list(items))),
-    "fraction": (
+    "tuple": _ItemsForm(tuple | range, to_items=list, from_items=tuple),
+    "set": _ItemsForm(
+        set | frozenset,
+        to_items=lambda members: sorted(members, key=repr),
+        from_items=frozenset,
+    ),
+    "bytes": _ItemsForm(bytes, to_items=list, from_items=lambda items: bytes(list(items))),
+    "fraction": _ItemsForm(
         fractions.Fraction,
-        lambda x: [x.numerator, x.denominator],
-        lambda items: fractions.Fraction(items[0], items[1]),
+        to_items=lambda fraction: [fraction.numerator, fraction.denominator],
+        from_items=lambda items: fractions.Fraction(items[0], items[1]),
     ),
-    "interval": (pd.Interval, lambda x: [x.left, x.right, x.closed], lambda x: pd.Interval(*x)),
-    "period": (pd.Period, lambda x: [str(x), x.freqstr], lambda x: pd.Period(*x)),
-    "series": (
+    "interval": _ItemsForm(
+        pd.Interval,
+        to_items=lambda interval: [interval.left, interval.right, interval.closed],
+        from_items=lambda items: pd.Interval(*items),
+    ),
+    "period": _ItemsForm(
+        pd.Period,
+        to_items=lambda period: [str(period), period.freqstr],
+        from_items=lambda items: pd.Period(*items),
+    ),
+    "series": _ItemsForm(
         pd.Series,
-        lambda x: [x.index.tolist(), x.tolist()],
-        lambda x: pd.Series(x[1], as_labels(x[0])),
+        to_items=lambda series: [series.index.tolist(), series.tolist()],
+        from_items=lambda items: pd.Series(items[1], index=as_labels(items[0])),
     ),
-    "index": (pd.Index | pd.api.extensions.ExtensionArray, lambda x: x.tolist(), as_labels),
+    "index": _ItemsForm(
+        pd.Index | pd.api.extensions.ExtensionArray,
+        to_items=lambda index: index.tolist(),
+        from_items=as_labels,
+    ),
 }
 
 
 class External(NamedTuple):
-    """One of the caller's functions or objects, which a file cannot hold."""
+    """Stands in for one of the caller's functions or objects, which a file cannot hold."""
 
     description: str
 
@@ -69,6 +118,7 @@ class Reference:
     """Stands in for a module or a listed function, and comes back from a pickle as that object."""
 
     name: str
+    #: Whether `safety` lists the name. If it does not, the name is that of a module.
     listed: bool
 
     def __reduce__(self) -> tuple[Any, tuple[str]]:
@@ -78,58 +128,59 @@ class Reference:
 
 
 def encode(value: Any) -> Any:
-    """A value that the ``json`` module writes as strict JSON."""
-    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-        value = float(value) if value.dtype.kind == "f" else value.item()
+    """Return the value in a form that the ``json`` module writes as strict JSON."""
+    if isinstance(value, np.generic):
+        if value.dtype.kind == "f":
+            value = float(value)
+        elif value.dtype.kind in "biuU":
+            value = value.item()
+
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, float) and math.isfinite(value):
         return value
     if isinstance(value, list):
-        return [encode(each) for each in value]
+        return [encode(item) for item in value]
     if isinstance(value, dict) and all(isinstance(key, str) and key != "$" for key in value):
-        return {key: encode(each) for key, each in value.items()}
+        return {key: encode(item) for key, item in value.items()}
     if isinstance(value, np.ndarray):
         return _encode_array(value)
-    return _encode_other(value)
+    return _encode_tagged(value)
 
 
-def _encode_array(value: Any) -> Any:
-    if str(value.dtype) not in _DTYPES:
-        return encode(value.tolist())
-    flat = value.ravel().view(np.int64) if value.dtype.kind in "mM" else value.ravel()
-    items = flat.tolist() if np.isfinite(flat).all() else encode(flat.tolist())
-    return {"$": "array", "dtype": str(value.dtype), "shape": list(value.shape), "items": items}
+def _encode_array(array: Array) -> Any:
+    if str(array.dtype) not in _DTYPES:
+        return encode(array.tolist())
+    flat = array.ravel()
+    if array.dtype.kind in "mM":
+        # Dates and durations are saved as counts of their unit.
+        flat = flat.view(np.int64)
+    items = flat.tolist()
+    if not np.isfinite(flat).all():
+        # Strict JSON has no NaN or infinity, so those need their tags.
+        items = encode(items)
+    return {"$": "array", "dtype": str(array.dtype), "shape": list(array.shape), "items": items}
 
 
-def _encode_other(value: Any) -> Any:
+def _encode_tagged(value: object) -> dict[str, Any]:
+    """Encode a value that is not an array, and for which JSON has no type."""
     if isinstance(value, External):
         return {"$": "external", "text": value.description}
-    for tag, (kind, _) in _AS_TEXT.items():
-        if isinstance(value, kind):
+    for tag, text_form in _TEXT_FORMS.items():
+        if isinstance(value, text_form.types):
             return {"$": tag, "text": str(value)}
-    for tag, (kind, items, _) in _AS_ITEMS.items():
-        # A mapping with defaults is more than its items.
-        if isinstance(value, kind) and not hasattr(type(value), "__missing__"):
-            return {"$": tag, "items": encode(items(value))}
+    # A mapping with defaults is more than its items, so it cannot be saved.
+    has_defaults = hasattr(type(value), "__missing__")
+    for tag, items_form in _ITEMS_FORMS.items():
+        if isinstance(value, items_form.types) and not has_defaults:
+            return {"$": tag, "items": encode(items_form.to_items(value))}
     if isinstance(value, Reference) and value.listed:
         return {"$": "listed", "text": value.name}
     return {"$": "external", "text": type(value).__name__}
 
 
-def is_external(value: Any) -> bool:
-    """Whether any part of a value, encoded or decoded, was left out of its file."""
-    if isinstance(value, External) or (isinstance(value, dict) and value.get("$") == "external"):
-        return True
-    if isinstance(value, dict):
-        return any(map(is_external, [*value, *value.values()]))
-    if isinstance(value, pd.Series):
-        return is_external([value.index, value.tolist()])
-    return isinstance(value, list | tuple | frozenset | pd.Index) and any(map(is_external, value))
-
-
 def decode(node: dict[str, Any]) -> Any:
-    """The ``object_hook`` that undoes `encode`."""
+    """Undo `encode` for one JSON object. This is the ``object_hook`` of ``json.loads``."""
     tag = node.get("$")
     if tag is None:
         return node
@@ -137,6 +188,25 @@ def decode(node: dict[str, Any]) -> Any:
         if node["dtype"] not in _DTYPES:
             raise ValueError(f"unknown dtype {node['dtype']!r}")
         return np.array(node["items"], dtype=node["dtype"]).reshape(node["shape"])
-    if tag in ("external", "listed"):
-        return (External if tag == "external" else listed_object)(node["text"])
-    return _AS_TEXT[tag][1](node["text"]) if tag in _AS_TEXT else _AS_ITEMS[tag][2](node["items"])
+    if tag == "external":
+        return External(node["text"])
+    if tag == "listed":
+        return listed_object(node["text"])
+    if tag in _TEXT_FORMS:
+        return _TEXT_FORMS[tag].from_text(node["text"])
+    return _ITEMS_FORMS[tag].from_items(node["items"])
+
+
+def is_external(value: object) -> bool:
+    """Tell whether any part of a value, encoded or decoded, was left out of its file."""
+    if isinstance(value, External):
+        return True
+    if isinstance(value, dict):
+        if value.get("$") == "external":
+            return True
+        return any(map(is_external, [*value, *value.values()]))
+    if isinstance(value, pd.Series):
+        return is_external([value.index, value.tolist()])
+    if isinstance(value, list | tuple | frozenset | pd.Index):
+        return any(map(is_external, value))
+    return False

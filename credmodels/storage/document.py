@@ -1,4 +1,9 @@
-"""The versioned envelope around saved state, and its files."""
+"""The versioned envelope around saved state, and the reading and writing of its files.
+
+A *document* is a model's state, marked with the format's name and version. A *tree* is a document
+as JSON holds it, after `encode` and before `decode`. A file holds one document, or a frequency
+and a severity as the two ``parts`` of one.
+"""
 
 import hashlib
 import json
@@ -17,9 +22,26 @@ from credmodels.storage.codec import decode, encode, is_external
 from credmodels.storage.migration import STEPS
 from credmodels.storage.safety import objection
 
+#: The version of the format that this release writes.
 VERSION = 4
+#: A larger file is refused before it is read.
 MAX_BYTES = 2**31
-_T = TypeVar("_T")
+#: A pickle of protocol 2 or later starts with this byte.
+_PICKLE_START = b"\x80"
+#: What decoding or restoring may raise when a file's content is not what it should be.
+_SIGNS_OF_DAMAGE = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+    SyntaxError,
+    RecursionError,
+)
+_Restored = TypeVar("_Restored")
+
+
+# The envelope.
 
 
 def wrap(content: State) -> State:
@@ -28,14 +50,15 @@ def wrap(content: State) -> State:
 
 
 def unwrap(document: Any) -> State:
-    """A document in today's format, from one of any released version."""
-    for version in range(_version(document), VERSION):
+    """Bring a document of any released version up to today's format, in place, and return it."""
+    for version in range(_checked_version(document), VERSION):
         STEPS[version](document)
         document["version"] = version + 1
     return document
 
 
-def _version(document: Any) -> int:
+def _checked_version(document: object) -> int:
+    """Return a document's version, and refuse anything that this release cannot read."""
     if not isinstance(document, dict) or document.get("format") != "credmodels":
         raise FormatError("This is not a model saved by credmodels.")
     version = document.get("version")
@@ -49,12 +72,30 @@ def _version(document: Any) -> int:
     return version
 
 
+def _digest(tree: State) -> str:
+    """Return the hash that a tree carries, as damage can leave valid JSON with a wrong number."""
+    content = [tree[name] for name in ("model", "fit", "risks")]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _factors(layout: State) -> list[State]:
+    """Return the saved factors of all of a layout's formulas, without the response."""
+    factors = list(layout["factors"])
+    for side in layout["sides"].values():
+        factors += side["factors"]
+    return factors
+
+
+# Writing.
+
+
 def is_pickle(path: str | os.PathLike[str]) -> bool:
+    """Tell whether a file's name asks for a pickle."""
     return Path(path).suffix.lower() in (".pkl", ".pickle")
 
 
 def write_bytes(content: bytes, target: Any) -> None:
-    """Write a file whole or not at all."""
+    """Write a file whole or not at all. ``target`` is a path, or a file that is already open."""
     if hasattr(target, "write"):
         target.write(content)
         return
@@ -69,48 +110,61 @@ def write_bytes(content: bytes, target: Any) -> None:
 
 @contextmanager
 def drafted(target: Path) -> Iterator[Path]:
-    """A file to write, which takes the target's place only when it is complete."""
+    """Yield the path of a draft, which takes the target's place only when it is complete."""
     path = target.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: its folder does not exist.")
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".credmodels-") as folder:
-        yield (draft := Path(folder, path.name))
+        draft = Path(folder, path.name)
+        yield draft
         if path.exists():
             draft.chmod(path.stat().st_mode)
         os.replace(draft, path)
 
 
 def write_json(documents: list[State], path: str | os.PathLike[str]) -> None:
-    """One model, or a frequency and a severity as the two ``parts`` of a document."""
-    trees = [_tree(each) for each in documents]
-    text = json.dumps(wrap({"parts": trees}) if len(trees) > 1 else trees[0], allow_nan=False)
+    """Write one model, or a frequency and a severity as the two ``parts`` of a document."""
+    trees = [_as_tree(document) for document in documents]
+    if len(trees) > 1:
+        whole = wrap({"parts": trees})
+    else:
+        whole = trees[0]
+    text = json.dumps(whole, allow_nan=False)
     write_bytes(text.encode() + b"\n", path)
 
 
-def _tree(document: State) -> State:
-    tree, layout = encode(document), document["model"]["layout"]
-    for risks, encoded in zip(document["risks"] or (), tree["risks"] or (), strict=True):
-        encoded["labels"]["levels"] = [
-            _labels(*each)
-            for each in zip(risks["labels"]["levels"], encoded["labels"]["levels"], strict=True)
+def _as_tree(document: State) -> State:
+    """Encode a document, repair the labels that JSON cannot hold, and add the hash."""
+    tree = encode(document)
+
+    for risks, encoded_risks in zip(document["risks"] or (), tree["risks"] or (), strict=True):
+        levels = zip(risks["labels"]["levels"], encoded_risks["labels"]["levels"], strict=True)
+        encoded_risks["labels"]["levels"] = [
+            _savable_labels(labels, encoded_labels) for labels, encoded_labels in levels
         ]
-    for factor, encoded in zip(_factors(layout), _factors(tree["model"]["layout"]), strict=True):
-        encoded["levels"] = _labels(factor["levels"], encoded["levels"])
-        for each in encoded["schema"].values():
-            each["labels"] = None if is_external(each["labels"]) else each["labels"]
+
+    factors = _factors(document["model"]["layout"])
+    encoded_factors = _factors(tree["model"]["layout"])
+    for factor, encoded_factor in zip(factors, encoded_factors, strict=True):
+        encoded_factor["levels"] = _savable_labels(factor["levels"], encoded_factor["levels"])
+        for column_type in encoded_factor["schema"].values():
+            if is_external(column_type["labels"]):
+                column_type["labels"] = None
     return tree | {"sha256": _digest(tree)}
 
 
-def _factors(layout: State) -> list[State]:
-    return [each for coding in (layout, *layout["sides"].values()) for each in coding["factors"]]
+def _savable_labels(labels: Any, encoded: Any) -> Any:
+    """Return the ``encoded`` labels or, if JSON cannot hold their type, the labels' text.
 
-
-def _labels(labels: Any, encoded: Any) -> Any:
-    """Labels of a type that JSON cannot hold are saved as their text, which still matches them."""
-    if not isinstance(encoded, list) or not any(is_external(e) for e in encoded if type(e) is dict):
+    The text of such a label still matches the label when it comes up in new data.
+    """
+    if not isinstance(encoded, list):
         return encoded
-    texts = [spell(each) for each in labels]
-    if len(set(texts)) < len(set(labels)) or any(" object at 0x" in each for each in texts):
+    if not any(is_external(label) for label in encoded if type(label) is dict):
+        return encoded
+    texts = [spell(label) for label in labels]
+    texts_collide = len(set(texts)) < len(set(labels))
+    if texts_collide or any(" object at 0x" in text for text in texts):
         raise FormatError(
             f"Labels such as {labels[0]!r} have no text that tells them apart, so a file cannot "
             "hold them. Fit with text or numbers as labels, or save a pickle."
@@ -118,70 +172,81 @@ def _labels(labels: Any, encoded: Any) -> Any:
     return texts
 
 
-def _digest(tree: State) -> str:
-    """Damage can leave valid JSON with a wrong number in it, so the content carries its hash."""
-    content = [tree[name] for name in ("model", "fit", "risks")]
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+# Reading.
 
 
 def read(
-    path: str | os.PathLike[str], restore: Callable[[State], _T], scope: Mapping[str, Any] | None
-) -> list[_T]:
-    """Open a JSON document. With ``scope``, its formula is trusted and may use those names."""
+    path: str | os.PathLike[str],
+    restore: Callable[[State], _Restored],
+    scope: Mapping[str, Any] | None,
+) -> list[_Restored]:
+    """Open a JSON file, and return ``restore`` of each of its one or two documents.
+
+    If ``scope`` is None, the file is not trusted: its formulas must pass the checks of `safety`,
+    and its hash must be right. Otherwise it is trusted, and its formulas may use the caller's
+    objects in ``scope``.
+    """
     if Path(path).stat().st_size > MAX_BYTES:
         raise FormatError(f"{path} is larger than the limit of {MAX_BYTES // 2**30} GB.")
     content = Path(path).read_bytes()
-    if content[:1] == b"\x80":
+    if content.startswith(_PICKLE_START):
         raise FormatError(
             f"{path} is a pickle, which can run code. If you trust it, use pickle.load."
         )
     try:
-        _version(tree := json.loads(content))
-        whole, found = json.loads(content, object_hook=decode), []
-        trees, documents = (each.get("parts", [each]) for each in (tree, whole))
-        if len(trees) not in (1, 2):
-            raise ValueError("it must have one part or two")
-        for tree, document in zip(trees, map(unwrap, documents), strict=True):
-            layout = document["model"]["layout"]
-            for factor in [layout["response"], *_factors(layout)]:
-                _admit(factor, scope)
-            if scope is None and tree["sha256"] != _digest(tree):
-                raise FormatError(
-                    f"{path} is damaged, or was changed after it was saved. If you changed it on "
-                    "purpose, load it with trust=True."
-                )
-            found.append(restore(document))
-        return found
+        return [restore(document) for document in _checked_documents(content, path, scope)]
     except FormatError:
         raise
     except json.JSONDecodeError as error:
         raise FormatError(f"{path} is truncated, or is not JSON: {error}.") from None
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        ArithmeticError,
-        SyntaxError,
-        RecursionError,
-    ) as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise FormatError(f"{path} is damaged: {type(error).__name__}: {error}") from error
 
 
+def _checked_documents(
+    content: bytes, path: str | os.PathLike[str], scope: Mapping[str, Any] | None
+) -> Iterator[State]:
+    """Yield each of a file's documents in today's format, once it has passed its checks."""
+    # The content is parsed twice, because the hash is that of the tree before it is decoded.
+    whole_tree = json.loads(content)
+    _checked_version(whole_tree)
+    whole_document = json.loads(content, object_hook=decode)
+    trees = whole_tree.get("parts", [whole_tree])
+    documents = whole_document.get("parts", [whole_document])
+    if len(trees) not in (1, 2):
+        raise ValueError("it must have one part or two")
+
+    for tree, document in zip(trees, map(unwrap, documents), strict=True):
+        layout = document["model"]["layout"]
+        for factor in [layout["response"], *_factors(layout)]:
+            _admit(factor, scope)
+        if scope is None and tree["sha256"] != _digest(tree):
+            raise FormatError(
+                f"{path} is damaged, or was changed after it was saved. If you changed it on "
+                "purpose, load it with trust=True."
+            )
+        yield document
+
+
 def _admit(factor: State, scope: Mapping[str, Any] | None) -> None:
-    """Check a stored expression, or else find the caller's objects that it uses."""
-    code, namespace = factor["code"], factor["namespace"]
-    external = [name for name, value in namespace.items() if is_external(value)]
+    """Check an untrusted expression, or give a trusted one the caller's objects that it uses."""
+    code = factor["code"]
+    namespace = factor["namespace"]
+    external_names = [name for name, value in namespace.items() if is_external(value)]
     if scope is not None:
-        for name in external:
+        for name in external_names:
             if name not in scope:
                 raise FormatError(f"The saved formula uses {name!r}. Define it before loading.")
             namespace[name] = scope[name]
-    elif factor["columns"] != [code]:
-        found = external[0] if external else objection(factor)
-        if found:
-            raise FormatError(
-                f"The saved formula's term {code} uses {found}, which is not a column, a literal, "
-                "an operator or a listed transform of bounded size. If you trust the file, load "
-                "it with trust=True."
-            )
+        return
+
+    if factor["columns"] == [code]:
+        # A bare column is looked up by its name, and never evaluated.
+        return
+    forbidden = external_names[0] if external_names else objection(factor)
+    if forbidden:
+        raise FormatError(
+            f"The saved formula's term {code} uses {forbidden}, which is not a column, a literal, "
+            "an operator or a listed transform of bounded size. If you trust the file, load "
+            "it with trust=True."
+        )

@@ -1,4 +1,8 @@
-"""A layout and a portfolio as trees of plain values, and back."""
+"""Turning a layout and a portfolio into trees of plain values, and back.
+
+Each ``..._state`` function is undone by the ``restore_...`` function after it. The keys are part
+of the saved format, so changing one needs a new version and a step in `migration`.
+"""
 
 from dataclasses import replace
 from types import ModuleType
@@ -8,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from credmodels._types import State
-from credmodels.data.formula.design import Aliases, Coding, Design
+from credmodels.data.formula.design import Aliases, Coding, Design, Product
 from credmodels.data.formula.factors import Factor
 from credmodels.data.grouping import Grouping
 from credmodels.data.layout import Layout
@@ -19,86 +23,143 @@ from credmodels.data.values.schema import ColumnType
 from credmodels.storage.codec import Reference
 from credmodels.storage.safety import listed_name
 
-_PLAIN = ("formula", "roles", "groups", "crossed", "presumed", "clock")
+#: The fields of a layout that are plain values already.
+_PLAIN_FIELDS = ("formula", "roles", "groups", "crossed", "presumed", "clock")
 
 
 def labels_state(labels: pd.Index) -> State:
-    """An index, as one array or list for each of its levels."""
-    levels = [labels.get_level_values(depth) for depth in range(labels.nlevels)]
-    return {
-        "names": list(labels.names),
-        "levels": [
-            each.to_numpy()
-            if isinstance(each.dtype, np.dtype) and each.dtype != object
-            else each.tolist()
-            for each in levels
-        ],
-    }
+    """Return an index as one array or list for each of its levels."""
+    levels = []
+    for depth in range(labels.nlevels):
+        level = labels.get_level_values(depth)
+        if isinstance(level.dtype, np.dtype) and level.dtype != object:
+            levels.append(level.to_numpy())
+        else:
+            levels.append(level.tolist())
+    return {"names": list(labels.names), "levels": levels}
 
 
 def restore_labels(state: State) -> pd.Index:
+    """Rebuild an index from its `labels_state`."""
     if len(state["levels"]) > 1:
         return pd.MultiIndex.from_arrays(state["levels"], names=state["names"])
     return as_labels(state["levels"][0]).rename(state["names"][0])
 
 
-def _portable(value: Any) -> Any:
-    """Modules and patsy's transforms cannot be pickled, so their names stand in for them."""
-    if name := listed_name(value):
-        return Reference(name, listed=True)
-    return Reference(value.__name__, listed=False) if isinstance(value, ModuleType) else value
-
-
-def _factor_state(factor: Factor) -> State:
-    namespace = {name: _portable(value) for name, value in factor.namespace.items()}
-    schema = {name: dict(vars(each)) for name, each in factor.schema.items()}
-    state = {**vars(factor), "namespace": namespace, "schema": schema}
-    del state["recorded_outputs"], state["shown"]
-    return state
-
-
-def _restore_factor(state: State) -> Factor:
-    schema = {name: ColumnType(**each) for name, each in state["schema"].items()}
-    return replace(Factor(**state), schema=schema)
-
-
-def _coding_state(coding: Coding) -> State:
-    return {
-        "factors": [_factor_state(each) for each in coding.factors],
-        "names": coding.names,
-        "products": [[list(part) for part in product] for product in coding.products],
-        "terms": {name: list(span) for name, span in coding.terms.items()},
-        **({"aliases": coding.aliases._asdict()} if coding.aliases else {}),
-    }
-
-
-def _restore_coding(state: State) -> Coding:
-    return Coding(
-        [_restore_factor(each) for each in state["factors"]],
-        state["names"],
-        [[(place, contrast) for place, contrast in product] for product in state["products"]],
-        {name: (start, stop) for name, (start, stop) in state["terms"].items()},
-        Aliases(**state["aliases"]) if "aliases" in state else None,
-    )
+# The layout: what a model needs in order to read new rows.
 
 
 def layout_state(layout: Layout) -> State:
+    """Return a layout's state. The keys of the mean's coding stand at its top level."""
     return {
-        **{name: getattr(layout, name) for name in _PLAIN},
+        **{name: getattr(layout, name) for name in _PLAIN_FIELDS},
         "kind": layout.kind.name,
         "response": _factor_state(layout.response),
-        "sides": {name: _coding_state(each) for name, each in layout.sides.items()},
+        "sides": {name: _coding_state(coding) for name, coding in layout.sides.items()},
         **_coding_state(layout.coding),
     }
 
 
 def restore_layout(state: State) -> Layout:
+    """Rebuild a layout from its `layout_state`."""
     return Layout(
         kind=RESPONSES[state["kind"]],
         response=_restore_factor(state["response"]),
         coding=_restore_coding(state),
-        sides={name: _restore_coding(each) for name, each in state["sides"].items()},
-        **{name: state[name] for name in _PLAIN},
+        sides={name: _restore_coding(side) for name, side in state["sides"].items()},
+        **{name: state[name] for name in _PLAIN_FIELDS},
+    )
+
+
+def _coding_state(coding: Coding) -> State:
+    state: State = {
+        "factors": [_factor_state(factor) for factor in coding.factors],
+        "names": coding.names,
+        "products": [_product_state(product) for product in coding.products],
+        "terms": {name: list(span) for name, span in coding.terms.items()},
+    }
+    if coding.aliases:
+        state["aliases"] = coding.aliases._asdict()
+    return state
+
+
+def _restore_coding(state: State) -> Coding:
+    return Coding(
+        factors=[_restore_factor(factor) for factor in state["factors"]],
+        names=state["names"],
+        products=[_restore_product(product) for product in state["products"]],
+        terms={name: (start, stop) for name, (start, stop) in state["terms"].items()},
+        aliases=Aliases(**state["aliases"]) if "aliases" in state else None,
+    )
+
+
+def _product_state(product: Product) -> list[list[Any]]:
+    return [[position, contrast] for position, contrast in product]
+
+
+def _restore_product(state: list[list[Any]]) -> Product:
+    return [(position, contrast) for position, contrast in state]
+
+
+def _factor_state(factor: Factor) -> State:
+    state = dict(vars(factor))
+    state["namespace"] = {name: _picklable(value) for name, value in factor.namespace.items()}
+    state["schema"] = {name: dict(vars(column_type)) for name, column_type in factor.schema.items()}
+    # These two fields are never saved.
+    del state["recorded_outputs"]
+    del state["shown"]
+    return state
+
+
+def _restore_factor(state: State) -> Factor:
+    schema = {name: ColumnType(**fields) for name, fields in state["schema"].items()}
+    return replace(Factor(**state), schema=schema)
+
+
+def _picklable(value: object) -> object:
+    """Replace a module or a listed function by its name.
+
+    Modules and patsy's transforms cannot be pickled themselves.
+    """
+    name = listed_name(value)
+    if name:
+        return Reference(name, listed=True)
+    if isinstance(value, ModuleType):
+        return Reference(value.__name__, listed=False)
+    return value
+
+
+# The portfolio: the fitted rows themselves.
+
+
+def rows_state(rows: Portfolio) -> State:
+    """Return a portfolio's state, without the codings of its designs, which the layout holds."""
+    return {
+        "y": rows.y,
+        **_design_state(rows.design),
+        "index": labels_state(rows.index),
+        "columns": rows.columns,
+        "levels": [_grouping_state(grouping) for grouping in rows.groupings],
+        "crossed": [_grouping_state(grouping) for grouping in rows.crossed],
+        "sides": {name: _design_state(design) for name, design in rows.sides.items()},
+    }
+
+
+def restore_rows(state: State, layout: Layout) -> Portfolio:
+    """Rebuild a portfolio from its `rows_state` and its layout."""
+    nested = [_restore_grouping(grouping) for grouping in state["levels"]]
+    crossed = [_restore_grouping(grouping) for grouping in state["crossed"]]
+    sides = {
+        name: _restore_design(side, layout.sides[name]) for name, side in state["sides"].items()
+    }
+    return Portfolio(
+        y=state["y"],
+        design=_restore_design(state, layout.coding),
+        index=restore_labels(state["index"]),
+        columns=state["columns"],
+        groupings=nested,
+        crossed=crossed,
+        sides=sides,
     )
 
 
@@ -106,29 +167,13 @@ def _design_state(design: Design) -> State:
     return {"cell": design.cell, "cells": design.n_cells, "values": design.values}
 
 
-def rows_state(rows: Portfolio) -> State:
-    def groupings(some: list[Grouping]) -> list[State]:
-        return [{"codes": each.codes, "labels": labels_state(each.labels)} for each in some]
-
-    return {
-        "y": rows.y,
-        **_design_state(rows.design),
-        "index": labels_state(rows.index),
-        "columns": rows.columns,
-        "levels": groupings(rows.groupings),
-        "crossed": groupings(rows.crossed),
-        "sides": {name: _design_state(each) for name, each in rows.sides.items()},
-    }
+def _restore_design(state: State, coding: Coding) -> Design:
+    return Design(coding, state["values"], state["cell"], state["cells"])
 
 
-def restore_rows(state: State, layout: Layout) -> Portfolio:
-    def design(coding: Coding, state: State) -> Design:
-        return Design(coding, state["values"], state["cell"], state["cells"])
+def _grouping_state(grouping: Grouping) -> State:
+    return {"codes": grouping.codes, "labels": labels_state(grouping.labels)}
 
-    nested, crossed = (
-        [Grouping(each["codes"], restore_labels(each["labels"])) for each in state[name]]
-        for name in ("levels", "crossed")
-    )
-    sides = {name: design(layout.sides[name], each) for name, each in state["sides"].items()}
-    own = state["y"], design(layout.coding, state), restore_labels(state["index"]), state["columns"]
-    return Portfolio(*own, nested, crossed=crossed, sides=sides)
+
+def _restore_grouping(state: State) -> Grouping:
+    return Grouping(state["codes"], restore_labels(state["labels"]))
