@@ -1,4 +1,9 @@
-"""A Dask table as portfolios of whole risks, which all have one layout."""
+"""A Dask table as portfolios of whole risks, which all have one layout.
+
+`partition` surveys the table, learns the layout from its representative rows, and shuffles the
+rows if some risk is split between partitions. `Partitions.prepare` then has the workers keep what
+a model needs of each partition. The module `tasks` says what a *piece* is.
+"""
 
 from __future__ import annotations
 
@@ -26,177 +31,277 @@ from credmodels.data.values.columns import column, encode
 from credmodels.data.values.labels import spell
 from credmodels.errors import DataError
 
-#: The rows of a sample of risks: enough for the check of their dispersion.
-_SAMPLE = 200_000
-#: Up to so many labels, their hashes may come to the client to show that no risk is split.
-_HASHED = 2 * 10**7
+#: The sample of risks has about this many rows, which is enough to check their dispersion.
+_SAMPLE_ROWS = 200_000
+#: The sample aims at this many risks at least. If they are large, it takes a share of their rows.
+_MIN_SAMPLE_RISKS = 50
+#: The hashes of up to this many labels may come to the client, to show that no risk is split.
+_MAX_HASHED_LABELS = 2 * 10**7
+#: The name of the column that holds the hash of each row's risk.
 KEY = " key"
 
 
 @dataclass
 class Partitions:
-    """Until `prepare` has run, only ``pieces``, ``layout`` and ``witness`` are known."""
+    """The partitions of a Dask table, and what is known of the table as a whole.
 
-    #: Dask's promises of tables, in each of which every risk is whole.
+    The fields from ``nobs`` on are known only after `prepare` has run.
+    """
+
+    #: Dask's delayed tables, in each of which every risk is whole.
     pieces: list[Any]
     layout: Layout
-    #: A few rows that have every level and every extreme, and their table.
+    #: A few rows that have every level and every extreme.
     representative_rows: Portfolio
+    #: The table from which the representative rows were read.
     shown: pd.DataFrame
+    #: The number of usable rows.
     size: int
+    #: The number of observations, which counts a row as often as its frequency weight says.
     nobs: float = 0
+    #: The number of risks.
     risks: int = 0
     #: The average manual rate.
     manual: float = 0
-    #: A fair sample of the risks, and its table.
+    #: A fair sample of the risks, as a `Portfolio`.
     sample: Any = None
+    #: The table from which that sample was read.
     sampled: Any = None
 
     def map(self, function: Callable[[Portfolio, pd.DataFrame], Any]) -> list[Any]:
-        """Promises of ``function`` of each portfolio and its table, which are read afresh."""
-        return lazily(partial(_of_rows, self.layout, function), self.pieces)
+        """Return pieces that read each partition afresh and call ``function(portfolio, table)``."""
+        return lazily(partial(_call_on_portfolio, self.layout, function), self.pieces)
 
     def prepare(self, function: Callable[[Portfolio], Any]) -> list[Any]:
-        """Have the workers keep ``function`` of each portfolio, and count what there is."""
+        """Have the workers keep ``function`` of each portfolio, and return the pieces they keep.
+
+        The same pass counts the observations and the risks, and draws the sample.
+        """
         share = 1 / len(self.pieces)
-        held = hold(self.map(partial(_prepared, function, share)))
-        sums, samples = zip(*gather(lazily(lambda each: each[1:], held)), strict=True)
-        nobs, risks, volume, manual = np.sum(sums, axis=0).tolist()
+        held = hold(self.map(partial(_prepare_partition, function, share)))
+        summaries = gather(lazily(_summary_part, held))
+
+        nobs, risks, volume, manual = np.sum([totals for totals, _ in summaries], axis=0).tolist()
         self.nobs = nobs if "freq_weights" in self.layout.roles else self.size
-        self.risks, self.manual = int(risks), manual / volume
-        self.sampled = joined(list(samples))
+        self.risks = int(risks)
+        self.manual = manual / volume
+        self.sampled = joined([sample for _, sample in summaries])
         self.sample = self.layout.read(self.sampled)
-        return lazily(lambda each: each[0], held)
+        return lazily(_prepared_part, held)
 
 
-def _of_rows(layout: Layout, function: Callable[..., Any], frame: pd.DataFrame) -> Any:
+def _call_on_portfolio(
+    layout: Layout, function: Callable[[Portfolio, pd.DataFrame], Any], frame: pd.DataFrame
+) -> Any:
+    """Read a partition, and call the function on its usable rows. Return None if it has none."""
+    if not len(frame):
+        return None
     try:
-        rows = layout.read(frame) if len(frame) else None
+        rows = layout.read(frame)
     except DataError as error:
-        # Its rows have been counted among those that were dropped.
-        if not str(error).startswith(NOTHING):
-            raise
-        rows = None
-    return rows and function(rows, frame if rows.kept is None else frame[rows.kept])
+        if str(error).startswith(NOTHING):
+            # The survey has counted this partition's rows among those that were dropped.
+            return None
+        raise
+    if rows.kept is not None:
+        frame = frame[rows.kept]
+    return function(rows, frame)
 
 
-def _prepared(
+#: A partition's totals (observations, risks, volume, and volume times manual rate) and its sample.
+_Summary = tuple[tuple[float, int, float, float], pd.DataFrame]
+
+
+def _prepare_partition(
     function: Callable[[Portfolio], Any], share: float, rows: Portfolio, frame: pd.DataFrame
-) -> tuple[Any, ...]:
-    count, volume = len(rows.risks.labels), rows.weights * rows.volume
-    sums = rows.nobs, count, volume.sum(), volume @ rows.get("manual", 0)
-    # Whole risks, or a share of the rows of at least fifty if they are large.
-    wanted = max(_SAMPLE * count / len(rows.y), 50) * share
-    at = np.flatnonzero(rows.risks.codes % max(int(count / wanted), 1) == 0)
-    return function(rows), sums, frame.iloc[at[:: max(int(len(at) / (_SAMPLE * share)), 1)]]
+) -> tuple[Any, _Summary]:
+    """Return ``function(rows)``, and the partition's summary with its ``share`` of the sample."""
+    volume = rows.weights * rows.volume
+    totals = rows.nobs, len(rows.risks.labels), volume.sum(), volume @ rows.get("manual", 0)
+    sample = frame.iloc[_sample_positions(rows, share)]
+    return function(rows), (totals, sample)
+
+
+def _prepared_part(held: tuple[Any, _Summary]) -> Any:
+    return held[0]
+
+
+def _summary_part(held: tuple[Any, _Summary]) -> _Summary:
+    return held[1]
+
+
+def _sample_positions(rows: Portfolio, share: float) -> Array:
+    """Return the positions of the rows that make up this partition's ``share`` of the sample."""
+    n_risks = len(rows.risks.labels)
+    wanted_risks = max(_SAMPLE_ROWS * n_risks / len(rows.y), _MIN_SAMPLE_RISKS) * share
+    risk_stride = max(int(n_risks / wanted_risks), 1)
+    positions = np.flatnonzero(rows.risks.codes % risk_stride == 0)
+    # The risks stay whole, unless they are so large that their rows must be thinned too.
+    row_stride = max(int(len(positions) / (_SAMPLE_ROWS * share)), 1)
+    return positions[::row_stride]
+
+
+# Learning the layout.
 
 
 def partition(
     source: Source, kind: Response, roles: Mapping[str, Column], groups: list[Column]
 ) -> Partitions:
-    """Learn the layout, and bring each risk's rows together."""
+    """Learn the layout of the source's Dask table, and bring each risk's rows together."""
     roles = {role: value for role, value in roles.items() if value is not None}
-    for role, value in (*roles.items(), *(("groups", each) for each in groups)):
-        if not (isinstance(value, str) or (np.isscalar(value) and role != "groups")):
-            raise DataError(
-                f"With a Dask table, {role} must be a column's name. Use assign() first."
-            )
-    data = source.table
-    data = data.reset_index() if data.index.name in {*groups} - {*data.columns} else data
-    names = [e for each in (source.response, *source.factors) for e in each.columns]
-    names += [each for each in (*roles.values(), *groups) if isinstance(each, str)]
-    names = [
-        e.strip() for name in names for e in ([name] if name in data.columns else name.split(":"))
-    ]
-    for name in names:
-        column(data._meta, name)
-    # Only these columns are read from the files.
-    pieces = data[list(dict.fromkeys(names))].to_delayed()
-    bare = replace(source, table=None, namespace={})
-    surveys = gather(lazily(partial(survey, bare, kind, roles, groups), pieces))
-    # Indexes that each count from zero are made to count through the table, as in memory.
-    sizes = np.cumsum([0] + [each.dropped.rows for each in surveys[:-1]]).tolist()
-    starts = sizes if all(each.counted for each in surveys) else [0] * len(sizes)
-    raise_faults(map(_moved, surveys, starts))
-    dropped = sum((each.dropped for each in surveys), Dropped())
+    _check_named_columns(roles, groups)
+    data = _needed_columns(source, roles, groups)
+    pieces = data.to_delayed()
+
+    source_for_workers = replace(source, table=None, namespace={})
+    surveys = gather(lazily(partial(survey, source_for_workers, kind, roles, groups), pieces))
+    index_shifts = _index_shifts(surveys)
+    raise_faults(map(_shifted_fault, surveys, index_shifts))
+    dropped = sum((result.dropped for result in surveys), Dropped())
     dropped.report(source.missing == "drop")
-    shown = representative_source(source, surveys)
-    layout, representative_rows = build(shown, kind, roles, groups, [])
-    pieces = lazily(
-        lambda frame, start: frame.set_axis(frame.index + start) if start else frame, pieces, starts
-    )
+    pieces = lazily(_shift_index, pieces, index_shifts)
+
+    representative = representative_source(source, surveys)
+    layout, representative_rows = build(representative, kind, roles, groups, [])
     if layout.coding.aliases:
-        layout, representative_rows = _with_true_aliases(layout, shown, pieces)
+        layout = _with_true_aliases(layout, representative, pieces)
+        representative_rows = layout.read(representative.frame)
+    # The transforms have finished learning.
     for factor in (layout.response, *layout.factors):
         factor.shown = None
-    if groups and not _whole(surveys, pieces, groups[0]):
-        pieces = shuffled(
-            lazily(partial(keyed, groups[0]), pieces),
-            keyed(groups[0], data._meta[list(dict.fromkeys(names))]),
+
+    if groups and not _risks_are_whole(surveys, pieces, groups[0]):
+        keyed_pieces = lazily(partial(keyed, groups[0]), pieces)
+        pieces = shuffled(keyed_pieces, keyed(groups[0], data._meta))
+
+    usable_rows = dropped.rows - dropped.missing - dropped.empty
+    return Partitions(pieces, layout, representative_rows, representative.frame, usable_rows)
+
+
+def _check_named_columns(roles: Mapping[str, Column], groups: list[Column]) -> None:
+    """Refuse arrays. A role must be a column's name or one number, and a grouping a name."""
+    unnamed = [role for role, value in roles.items() if not np.isscalar(value)]
+    if not all(isinstance(group, str) for group in groups):
+        unnamed.append("groups")
+    if unnamed:
+        raise DataError(
+            f"With a Dask table, {unnamed[0]} must be a column's name. Use assign() first."
         )
-    return Partitions(
-        pieces,
-        layout,
-        representative_rows,
-        shown.frame,
-        dropped.rows - dropped.missing - dropped.empty,
-    )
 
 
-def _with_true_aliases(
-    layout: Layout, shown: Source, pieces: list[Any]
-) -> tuple[Layout, Portfolio]:
-    """A cell that is empty in the witness may have rows elsewhere, so look at them all."""
+def _needed_columns(source: Source, roles: Mapping[str, Column], groups: list[str]) -> Any:
+    """Return the Dask table with only the columns that the model uses, so no others are read."""
+    data = source.table
+    if data.index.name in groups and data.index.name not in data.columns:
+        data = data.reset_index()
 
-    def root(rows: Portfolio, _: pd.DataFrame) -> Array:
-        return triangle(rows.design, np.ones(rows.design.n_cells))
+    mentioned = []
+    for factor in (source.response, *source.factors):
+        mentioned += factor.columns
+    mentioned += [value for value in (*roles.values(), *groups) if isinstance(value, str)]
 
-    data = cleaned(variables(shown.frame, shown.factors), None)
-    whole = replace(layout, coding=learn_design(shown.terms, data, shown.frame.index).coding)
-    roots = gather(lazily(partial(_of_rows, whole, root), pieces))
-    layout = replace(layout, coding=pruned(whole.coding, reduce(stack, roots)))
-    return layout, layout.read(shown.frame)
+    names = []
+    for name in mentioned:
+        # A grouping such as "region:class" is made from several columns.
+        parts = [name] if name in data.columns else name.split(":")
+        names += [part.strip() for part in parts]
+    for name in names:
+        # This refuses a name that the table lacks, or has twice.
+        column(data._meta, name)
+    return data[list(dict.fromkeys(names))]
 
 
-def _moved(found: Survey, start: int) -> Fault | None:
-    if found.fault and start and (rows := vars(found.fault.error).get("_rows")):
-        return Fault(rows._replace(first=[each + start for each in rows.first]).error())
-    return found.fault
+def _index_shifts(surveys: list[Survey]) -> list[int]:
+    """Return what to add to each partition's index.
+
+    Indexes that each count from zero are made to count through the table, as they would in memory.
+    """
+    if not all(result.counts_from_zero for result in surveys):
+        return [0] * len(surveys)
+    sizes = [result.dropped.rows for result in surveys]
+    return np.cumsum([0, *sizes[:-1]]).tolist()
 
 
-def _whole(surveys: list[Survey], pieces: list[Any], name: str) -> bool:
-    """Whether no risk has rows in two partitions."""
+def _shift_index(frame: pd.DataFrame, shift: int) -> pd.DataFrame:
+    if not shift:
+        return frame
+    return frame.set_axis(frame.index + shift)
+
+
+def _shifted_fault(result: Survey, shift: int) -> Fault | None:
+    """Return a survey's refusal, if it has one, with the rows named by their shifted index."""
+    if result.fault is None or not shift:
+        return result.fault
+    bad_rows = result.fault.bad_rows
+    if bad_rows is None:
+        return result.fault
+    labels = [label + shift for label in bad_rows.first]
+    return Fault(bad_rows._replace(first=labels).error())
+
+
+def _with_true_aliases(layout: Layout, representative: Source, pieces: list[Any]) -> Layout:
+    """Return the layout that leaves out only the columns which are spare in the whole table.
+
+    A cell that is empty in the representative rows may have rows elsewhere, so this reads them all.
+    """
+    data = cleaned(variables(representative.frame, representative.factors), None)
+    whole_coding = learn_design(representative.terms, data, representative.frame.index).coding
+    whole_layout = replace(layout, coding=whole_coding)
+    roots = gather(lazily(partial(_call_on_portfolio, whole_layout, _root_of_design), pieces))
+    return replace(layout, coding=pruned(whole_coding, reduce(stack, roots)))
+
+
+def _root_of_design(rows: Portfolio, frame: pd.DataFrame) -> Array:
+    return triangle(rows.design, np.ones(rows.design.n_cells))
+
+
+# Bringing each risk's rows together.
+
+
+def _risks_are_whole(surveys: list[Survey], pieces: list[Any], name: str) -> bool:
+    """Tell whether it is certain that no risk has rows in two partitions."""
+    ranges = [result.risks for result in surveys if result.risks is not None]
+    # That is so if the partitions' ranges of labels do not overlap. Labels of mixed types may not
+    # be comparable.
     with suppress(TypeError):
-        ends = sorted(each.risks for each in surveys if each.risks)
-        if all(before[1] < after[0] for before, after in itertools.pairwise(ends)):
+        neighbours = itertools.pairwise(sorted(ranges))
+        if all(before.last < after.first for before, after in neighbours):
             return True
-    if sum(each.risks[2] for each in surveys if each.risks) > _HASHED:
+    if sum(risk_range.n_risks for risk_range in ranges) > _MAX_HASHED_LABELS:
         return False
-    keys = np.concatenate(
-        gather(lazily(lambda frame: hashes(encode(find_labels(frame, name))[1]), pieces))
-    )
+    keys = np.concatenate(gather(lazily(partial(_hashes_of_risks, name), pieces)))
     return len(pd.unique(keys)) == len(keys)
 
 
+def _hashes_of_risks(name: str, frame: pd.DataFrame) -> Array:
+    """Return one hash for each distinct risk in a partition."""
+    _, labels = encode(find_labels(frame, name))
+    return hashes(labels)
+
+
 def hashes(labels: pd.Index) -> Array:
-    """Numbers that are equal for labels that are, or may be, the same risk's."""
+    """Return integers that are equal for any labels that are, or may be, the same risk's.
+
+    Case, surrounding spaces, leading zeros and a final ``.0`` make no difference.
+    """
     if labels.dtype.kind in "iu" or labels.dtype == "str":
         text = pd.Series(labels).astype("string")
     else:
-        text = pd.Series([spell(each) for each in labels], dtype="string")
+        text = pd.Series([spell(label) for label in labels], dtype="string")
     text = text.str.strip().str.lower().str.replace(r"^0+|\.0*$", "", regex=True)
-    # Dask turns a key into a float, which holds 53 bits.
-    return (pd.util.hash_array(text.to_numpy(object), categorize=False) >> np.uint64(11)).astype(
-        np.int64
-    )
+    full_hashes = pd.util.hash_array(text.to_numpy(object), categorize=False)
+    # Dask turns a key into a float, which holds only 53 of these 64 bits.
+    return (full_hashes >> np.uint64(11)).astype(np.int64)
 
 
 def keyed(name: str, frame: pd.DataFrame) -> pd.DataFrame:
-    """The table with its risks' `hashes`."""
+    """Return the table with the column `KEY`, which holds the hash of each row's risk."""
     codes, labels = encode(find_labels(frame, name))
-    return frame.assign(**{KEY: np.append(hashes(labels), 0)[codes]})
+    # A missing label has the code -1, which picks the appended zero.
+    keys = np.append(hashes(labels), 0)[codes]
+    return frame.assign(**{KEY: keys})
 
 
 def shuffled(pieces: list[Any], like: pd.DataFrame, count: int | None = None) -> list[Any]:
-    """The same rows, with those of one `KEY` in one partition."""
+    """Return the same rows in ``count`` partitions, with all those of one `KEY` in the same one."""
     return table(pieces, like).shuffle(KEY, npartitions=count).to_delayed()

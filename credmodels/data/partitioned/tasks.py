@@ -1,4 +1,9 @@
-"""Functions of each partition, run by Dask's active client or else its local scheduler."""
+"""Running a function on each partition, with Dask's active client or else its local scheduler.
+
+A *piece* is one of Dask's delayed values: a partition, or something to be computed from one. Its
+value is None if the partition has no usable rows, and a `Fault` if its rows were refused. Both
+pass unchanged through every later step, until `gather` drops the one and raises the other.
+"""
 
 from __future__ import annotations
 
@@ -12,31 +17,48 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from credmodels._optional import require
+from credmodels.data.values.columns import BadRows
 from credmodels.errors import REDIRECT, DataError
+
+#: The numbers by which glibc's ``mallopt`` knows two of its settings.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 class Fault(NamedTuple):
-    """A partition's refusal, held back so that the others can add their rows to it."""
+    """A partition's refusal, held back so that the other partitions can add their rows to it."""
 
     error: DataError
+
+    @property
+    def bad_rows(self) -> BadRows | None:
+        """The rows that were refused, or None if the error is not about particular rows."""
+        return vars(self.error).get("_rows")
 
 
 def lazily(
     function: Callable[..., Any], pieces: Iterable[Any], *others: Iterable[Any]
 ) -> list[Any]:
-    """``function`` of each piece, but of none that is empty or refused. Nothing is computed yet."""
+    """Return the pieces that result from calling ``function`` on each piece, without computing.
+
+    Each of ``others`` gives one further argument for each piece. The function is not called on a
+    piece that is empty or refused.
+    """
+    dask = require("dask", "dask")
     # Dask would take a dataclass among the arguments apart, but leaves a partial alone.
-    task = require("dask", "dask").delayed(partial(_run, function), pure=False)
-    return [task(*each) for each in zip(pieces, *others, strict=True)]
+    task = dask.delayed(partial(_run, function), pure=False)
+    return [task(*arguments) for arguments in zip(pieces, *others, strict=True)]
 
 
 def _run(function: Callable[..., Any], piece: Any, *others: Any) -> Any:
+    """Call the function on a worker, without warnings, and return a refusal as a `Fault`."""
     if piece is None or isinstance(piece, Fault):
         return piece
     _reuse_memory()
-    # What the rows call for was said when they were surveyed.
+    # Any warning about the rows was given when they were surveyed.
     token = REDIRECT.set(lambda message, category: None)
     try:
         with np.errstate(all="ignore"):
@@ -55,19 +77,21 @@ def _reuse_memory() -> None:
     system afresh, which doubles the time of a fit. A limit that the user has set is left alone.
     """
     if sys.platform == "linux" and os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
-        trim_threshold, mmap_threshold = -1, -3
         with suppress(OSError, AttributeError):
-            ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
-            ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+            libc = ctypes.CDLL(None)
+            libc.mallopt(_M_TRIM_THRESHOLD, 2**26)
+            libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
 
 
 def aloud(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function whose warnings must reach the user, from wherever it runs."""
-    send: Any = warnings.warn
+    """Call a function whose warnings must reach the user, even if it runs on a worker."""
+    send_warning: Callable[..., Any] = warnings.warn
+    # The errors mean that `distributed` is not in use, or that this process is not a worker.
     with suppress(KeyError, ValueError):
-        sys.modules["distributed"].get_worker()
-        send = sys.modules["distributed"].warn
-    token = REDIRECT.set(send)
+        distributed = sys.modules["distributed"]
+        distributed.get_worker()
+        send_warning = distributed.warn
+    token = REDIRECT.set(send_warning)
     try:
         return function(*arguments)
     finally:
@@ -75,38 +99,53 @@ def aloud(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def hold(pieces: list[Any]) -> list[Any]:
-    """Have the workers keep these. Those of a worker that dies are made again from their source."""
-    return list(require("dask", "dask").persist(*pieces))
+    """Have the workers compute and keep these pieces. Dask remakes any that a worker loses."""
+    dask = require("dask", "dask")
+    return list(dask.persist(*pieces))
 
 
 def gather(pieces: list[Any]) -> list[Any]:
-    """The results, without the empty ones."""
-    found = require("dask", "dask").compute(*pieces)
-    raise_faults(found)
-    return [each for each in found if each is not None]
+    """Compute the pieces, raise any refusal, and return the results that are not empty."""
+    dask = require("dask", "dask")
+    results = dask.compute(*pieces)
+    raise_faults(results)
+    return [result for result in results if result is not None]
 
 
-def raise_faults(found: Iterable[Any]) -> None:
+def raise_faults(results: Iterable[Any]) -> None:
     """Raise the first refusal, with the rows that all the partitions refused for that reason."""
-    if not (errors := [each.error for each in found if isinstance(each, Fault)]):
+    faults = [result for result in results if isinstance(result, Fault)]
+    if not faults:
         return
-    if not (first := vars(errors[0]).get("_rows")):
-        raise errors[0]
-    same = [e for each in errors if (e := vars(each).get("_rows")) and e.problem == first.problem]
-    rows = [row for each in same for row in each.first]
-    raise first._replace(total=sum(each.total for each in same), first=rows).error()
+    first_refusal = faults[0].bad_rows
+    if first_refusal is None:
+        raise faults[0].error
+
+    total = 0
+    row_labels = []
+    for fault in faults:
+        refusal = fault.bad_rows
+        if refusal is not None and refusal.problem == first_refusal.problem:
+            total += refusal.total
+            row_labels += refusal.first
+    raise first_refusal._replace(total=total, first=row_labels).error()
 
 
-def table(pieces: list[Any], like: Any) -> Any:
-    """The Dask table or column whose partitions these are. ``like`` has its types."""
-    dask, empty = require("dask", "dask"), like.iloc[:0]
-    whole = dask.delayed(partial(_or_empty, empty), pure=False)
+def table(pieces: list[Any], like: pd.DataFrame | pd.Series) -> Any:
+    """Return the Dask table or column whose partitions these are. ``like`` has its types."""
+    dask = require("dask", "dask")
+    empty = like.iloc[:0]
+    as_partition = dask.delayed(partial(_as_partition, empty), pure=False)
     # Dask would turn any column of objects, such as dates, into text.
     with dask.config.set({"dataframe.convert-string": False}):
-        frames = require("dask.dataframe", "dask")
-        return frames.from_delayed([whole(each) for each in pieces], empty, verify_meta=False)
+        dask_dataframe = require("dask.dataframe", "dask")
+        partitions = [as_partition(piece) for piece in pieces]
+        return dask_dataframe.from_delayed(partitions, empty, verify_meta=False)
 
 
-def _or_empty(empty: Any, piece: Any) -> Any:
+def _as_partition(empty: pd.DataFrame | pd.Series, piece: Any) -> pd.DataFrame | pd.Series:
+    """Raise a piece's refusal, and replace a piece without rows by an ``empty`` table."""
     raise_faults([piece])
-    return empty if piece is None else piece
+    if piece is None:
+        return empty
+    return piece
