@@ -9,6 +9,7 @@ import os
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ def write(tables: Iterable[pd.DataFrame], model: str | os.PathLike[str]) -> list
     """Write the tables one after another beside the ``model``, and return their fingerprint."""
     arrow = require("pyarrow", "dask")
     parquet = require("pyarrow.parquet", "dask")
-    writer = None
+    writer: Any = None
     fingerprints = []
     with drafted(path_of(model)) as draft, ExitStack() as stack:
         for table in tables:

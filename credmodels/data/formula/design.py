@@ -121,9 +121,10 @@ class Coding:
         for cells, _ in design.chunks():
             whole = self.whole_matrix([values[cells] for values in design.values], len(cells))
             needs_spare[cells] = aliases.needed(whole)
+        cell_is_refused = np.asarray(needs_spare.any(axis=1))
         first_needed = aliases.names[needs_spare.any(axis=0).argmax()]
         refuse(
-            needs_spare.any(axis=1)[design.cell],
+            cell_is_refused[design.cell],
             index,
             f"The fit has no rows to estimate {first_needed} from, which is needed",
             "Merge that combination of levels with another, or leave out the interaction.",
