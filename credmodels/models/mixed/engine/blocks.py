@@ -1,15 +1,17 @@
 """A portfolio cut into blocks of whole risks, with equal risks stored once.
 
-The likelihood, score and Hessian are plain sums over blocks, so memory is bounded by a block.
+The log-likelihood, the score and the Hessian are plain sums over the blocks, so the memory that
+they need is bounded by the size of a block. The package's docstring defines R, T, C and W.
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,91 +19,166 @@ from scipy import sparse
 
 from credmodels._types import Array, Values
 from credmodels.data.formula.basis import Basis
+from credmodels.data.formula.design import Design
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.values.columns import combine, rarely_repeats
 from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.terms import Rows
 
-#: Rows in a block: small enough for the arrays over nodes to stay in cache.
+#: The rows in a block. They are few enough for the arrays over quadrature nodes to stay in cache.
 _BLOCK_ROWS = 8192
-#: The padding that takes as long as starting on another block.
+#: Computing this many rows of padding takes as long as starting on another block.
 _PADDING = 4096
-#: Bytes of design matrix kept between iterations. Further blocks rebuild theirs.
+#: The bytes of design matrix that are kept between iterations. Further blocks rebuild theirs.
 _CACHE = 2**27
-_T = TypeVar("_T")
+#: The names of the columns of the zero-inflation design begin with this.
+_ZERO_PREFIX = "zero "
+
+_Result = TypeVar("_Result")
+#: A rule that combines two blocks' values into one, such as `numpy.add` or `max`.
+Combiner = Callable[[Values, Values], Values]
 
 
 @dataclass
 class Block:
-    """R distinct risks of T rows each. A shorter one is padded with rows of no weight."""
+    """R distinct risks of T rows each. A shorter risk is padded with rows of zero weight.
+
+    A block does not hold a design row for each of its rows. The methods take ``matrix`` (C, W),
+    which has one row for each of the block's cells. In their formulas, X is one risk's design
+    (T, W), and a sum over the risks counts each risk ``count`` times.
+    """
 
     rows: Rows
     offset: Array  # (T, R)
-    #: The design cells in use, and each row's place among them. One line of places is
-    #: enough when no risk's rating factors change.
-    cells: Array
+    #: The cells of the portfolio's design that this block uses.
+    cells: Array  # (C,)
+    #: Each row's position in ``cells``. It has one line if no risk's rating factors change.
     local: Array  # (T, R) or (1, R)
-    #: How many risks of the portfolio each stands for.
+    #: How many risks of the portfolio each distinct risk stands for.
     count: Array  # (R,)
-    #: Whatever else the model needs of each row, such as its outer grouping.
+    #: Whatever else the model needs of each row, such as its outer group.
     extra: dict[str, Array] = field(default_factory=dict)  # (T, R)
-    matrix: Array | None = None
+    #: The design of the cells, if `Panel.map` has had room to keep it.
+    matrix: Array | None = None  # (C, W)
+
+    @property
+    def has_one_cell_per_risk(self) -> bool:
+        """Whether all the rows of a risk share one design row."""
+        return len(self.local) == 1
 
     def eta(self, matrix: Array, x: Array) -> Array:
-        """The rows' linear predictors, at the coordinates with which ``x`` begins."""
-        return (matrix @ x[: matrix.shape[1]])[self.local] + self.offset
+        """Return the rows' linear predictors (T, R), at the coordinates with which ``x`` begins."""
+        coordinates = x[: matrix.shape[1]]
+        return (matrix @ coordinates)[self.local] + self.offset
 
-    def _fold(self, values: Array) -> Array:
-        return values.sum(axis=-2, keepdims=True) if len(self.local) < values.shape[-2] else values
+    def row_weights(self) -> Array:
+        """Return each row's weight within its risk (T, R), which is zero for padding."""
+        return self.rows.weigh(np.ones(self.offset.shape))
 
     def to_cells(self, values: Array) -> Array:
-        """Cell totals of a (T, R) array, over all the risks that the block stands for."""
-        weights = self._fold(values) * self.count
-        return np.bincount(self.local.ravel(), weights.ravel(), len(self.cells))
+        """Sum ``values`` (T, R) by cell (C,), over all the risks that the block stands for."""
+        totals = self._sum_shared_rows(values) * self.count
+        return np.bincount(self.local.ravel(), weights=totals.ravel(), minlength=len(self.cells))
 
     def by_risk(self, values: Array, matrix: Array) -> Array:
-        """For each (T, R) array in a stack, each risk's ``Σ value·x``, one below the other."""
-        values = self._fold(values).swapaxes(1, 2)
-        places = np.broadcast_to(self.local.T, values.shape).ravel()
-        starts = np.arange(0, values.size + 1, values.shape[2])
-        shape = (len(starts) - 1, len(self.cells))
-        return sparse.csr_array((values.ravel(), places, starts), shape=shape) @ matrix
+        """Return each risk's ``X'v``, for each v in the stack ``values`` (J, T, R).
+
+        The J results lie one below the other, so the shape is (J·R, W).
+        """
+        values = self._sum_shared_rows(values).swapaxes(1, 2)  # (J, R, T)
+        # A sparse matrix with one line for each (j, risk) puts the values in their cells' columns.
+        columns = np.broadcast_to(self.local.T, values.shape).ravel()
+        line_starts = np.arange(0, values.size + 1, values.shape[2])
+        shape = (len(line_starts) - 1, len(self.cells))
+        return sparse.csr_array((values.ravel(), columns, line_starts), shape=shape) @ matrix
 
     def average(self, share: Array, matrix: Array) -> Array:
-        """Each risk's mean design row (R, P), under shares that sum to one."""
-        return matrix[self.local[0]] if len(self.local) == 1 else self.by_risk(share[None], matrix)
+        """Return each risk's mean design row (R, W), under shares (T, R) that sum to one."""
+        if self.has_one_cell_per_risk:
+            return matrix[self.local[0]]
+        return self.by_risk(share[None], matrix)
 
     def scatter(self, weight: Array, share: Array, mean: Array, matrix: Array) -> Values:
-        """``Σ weight·Cov(x)`` under those shares, which is the Hessian of ``log Σ exp(eta)``."""
-        if len(self.local) == 1:
+        """Return ``Σ weight·Cov(design row)`` over the risks (W, W), under the rows' shares.
+
+        ``mean`` is the `average` under the same shares. If the shares are proportional to
+        ``exp(eta)``, a risk's covariance is the Hessian of ``log Σ exp(eta)`` in the coordinates.
+        """
+        if self.has_one_cell_per_risk:
             return 0.0
-        return self.gram(weight * share, None, matrix) - (mean.T * (weight * self.count)) @ mean
+        mean_of_squares = self.gram(weight * share, None, matrix)
+        square_of_means = (mean.T * (weight * self.count)) @ mean
+        return mean_of_squares - square_of_means
 
     def gram(self, diagonal: Array, factors: Array | None, matrix: Array) -> Array:
-        """``Σ X' (diag(diagonal) + factors' factors) X`` over the risks."""
-        totals, extra = self.to_cells(diagonal), np.zeros(())
+        """Return ``Σ X'(diag(diagonal) + factors'factors)X`` over the risks (W, W).
+
+        This turns a Hessian in eta, in the form that `Terms` holds it, into the Hessian in the
+        coordinates. ``diagonal`` is (T, R) and ``factors`` is (J, T, R).
+        """
+        cell_totals = self.to_cells(diagonal)
+        of_factors = np.zeros(())
         if factors is not None:
-            factors = self._fold(factors)
-            count, size, _ = factors.shape
-            if size == 1:
-                totals += self.to_cells(np.einsum("jtr,jtr->tr", factors, factors))
-            elif count < size:
-                sums = self.by_risk(factors * np.sqrt(self.count), matrix)
-                extra = sums.T @ sums
+            factors = self._sum_shared_rows(factors)
+            if factors.shape[1] == 1:
+                # With one design row for each risk, factors'factors is a single number.
+                cell_totals += self.to_cells(np.einsum("jtr,jtr->tr", factors, factors))
             else:
-                pairs = np.einsum("jtr,jur->tur", factors, factors) * self.count
-                places = np.broadcast_arrays(self.local[:, None], self.local[None])
-                entries = (pairs.ravel(), tuple(each.ravel() for each in places))
-                extra = matrix.T @ (sparse.coo_array(entries, (len(matrix),) * 2) @ matrix)
-        if len(totals) > 1000 and (totals <= 0).all():
+                of_factors = self._gram_of_factors(factors, matrix)
+        if len(cell_totals) > 1000 and (cell_totals <= 0).all():
             # BLAS multiplies a matrix by its own transpose in half the time.
-            root = np.sqrt(-totals)[:, None] * matrix
-            return extra - root.T @ root
-        return matrix.T @ (totals[:, None] * matrix) + extra
+            root = np.sqrt(-cell_totals)[:, None] * matrix
+            return of_factors - root.T @ root
+        return matrix.T @ (cell_totals[:, None] * matrix) + of_factors
+
+    def _gram_of_factors(self, factors: Array, matrix: Array) -> Array:
+        """Return ``Σ X'factors'factors X``, multiplied out in the order that suits the shapes."""
+        n_factors, n_rows, _ = factors.shape
+        if n_factors < n_rows:
+            projected = self.by_risk(factors * np.sqrt(self.count), matrix)  # (J·R, W)
+            return projected.T @ projected
+        row_pairs = np.einsum("jtr,jur->tur", factors, factors) * self.count  # (T, T, R)
+        first_cell, second_cell = np.broadcast_arrays(self.local[:, None], self.local[None])
+        cell_pairs = sparse.coo_array(
+            (row_pairs.ravel(), (first_cell.ravel(), second_cell.ravel())),
+            shape=(len(matrix), len(matrix)),
+        )
+        return matrix.T @ (cell_pairs @ matrix)
+
+    def _sum_shared_rows(self, values: Array) -> Array:
+        """Sum ``values`` (..., T, R) over each risk's rows, if those share one design row."""
+        if len(self.local) < values.shape[-2]:
+            return values.sum(axis=-2, keepdims=True)
+        return values
+
+
+class _RiskRows(NamedTuple):
+    """Where some risks' rows lie: risk i has ``order[starts[i] : starts[i] + sizes[i]]``."""
+
+    order: Array
+    starts: Array
+    sizes: Array
 
 
 class Panel:
-    """The blocks of a portfolio. ``slot`` gives each risk's place among the distinct ones."""
+    """The blocks of a portfolio, and sums over them.
+
+    ``extra`` holds further arrays with a value for each row, which come back in `Block.extra`.
+    Without a ``basis``, the coordinates are the coefficients themselves.
+
+    Attributes
+    ----------
+    slot
+        Each risk's position among the distinct risks, when the blocks lie end to end.
+    risks
+        The number of risks in the portfolio.
+    size
+        The number of rows in the blocks, with the padding but without the repeated risks.
+    truncated
+        Whether any row has a deductible.
+    cache_room
+        The bytes of design matrix that may still be kept.
+    """
 
     def __init__(
         self,
@@ -110,148 +187,271 @@ class Panel:
         basis: Basis | None = None,
         extra: Mapping[str, Array] | None = None,
     ) -> None:
-        self.design, self.basis = portfolio.design, basis or Basis(np.eye(portfolio.design.width))
-        self.blocks: list[Block] = []
-        self.room = _CACHE
-        arrays = _row_arrays(portfolio) | dict(extra or {})
-        self.truncated = bool(np.any(arrays.get("deductible", 0)))
+        self.design = portfolio.design
+        if basis is None:
+            basis = Basis(np.eye(self.design.width))
+        self.basis = basis
+        self.cache_room = _CACHE
+
+        arrays = _row_arrays(portfolio)
+        if extra is not None:
+            arrays.update(extra)
         if kernel.size_role == "exposure" and "exposure" in portfolio.columns:
             arrays["exposure"] = portfolio.columns["exposure"]
-        if portfolio.groupings:
-            codes, multiplicity = portfolio.risks.codes, None
-            ordered = (codes[1:] >= codes[:-1]).all()
-            order = np.arange(len(codes)) if ordered else np.argsort(codes, kind="stable")
-            sizes = np.bincount(codes)
-        else:
-            multiplicity = arrays.pop("weight", None)
-            order, sizes = np.arange(len(portfolio.y)), np.ones(len(portfolio.y), dtype=int)
-        starts = np.cumsum(sizes) - sizes
-        which, example = self._distinct(arrays, order, starts)
-        count = np.bincount(which, multiplicity).astype(float)
+        self.truncated = bool(np.any(arrays.get("deductible", 0)))
 
-        cell = self.design.cell[order]
-        changes = np.minimum.reduceat(cell, starts) != np.maximum.reduceat(cell, starts)
-        sizes, changes, starts = sizes[example], changes[example], starts[example]
-        # A block's risks are of about one size, and either all or none of them change their cell.
-        # Neighbours share a cell, so that a block's design is small.
-        kind, first = combine([changes, sizes], len(sizes))
-        rising = np.lexsort([sizes[first], changes[first]])
-        kind, first = np.argsort(rising)[kind], first[rising]
-        key = kind * self.design.n_cells + cell[starts]
-        by_kind = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
-        place = np.empty_like(by_kind)
-        place[by_kind] = np.arange(len(by_kind))
-        self.slot = place[which]
-        for risks in np.split(by_kind, _cuts(changes[first], sizes[first], np.bincount(kind))):
-            size = sizes[risks[-1]]
-            # A kernel that sums a risk's rows before it integrates can take longer blocks.
-            most = np.clip(512 * size * kernel.sufficient, _BLOCK_ROWS, 8 * _BLOCK_ROWS)
-            for part in np.array_split(risks, min(-(-len(risks) * size // most), len(risks))):
-                steps = np.arange(sizes[part].max())[:, None]
-                real = steps < sizes[part]
-                rows = order[starts[part] + steps * real]
-                self.blocks.append(
-                    _block(arrays, self.design.cell, rows, real, changes[part[0]], count[part])
-                )
+        copies = None
+        if not portfolio.groupings:
+            # Each row is a risk, so its frequency weight counts whole risks.
+            copies = arrays.pop("weight", None)
+        all_risks = _locate_risks(portfolio)
+        distinct_of_risk, examples = _find_distinct_risks(self.design, arrays, all_risks)
+        count = np.bincount(distinct_of_risk, weights=copies).astype(float)
+        changes_cell = _changes_cell(self.design, all_risks)[examples]
+        distinct = _RiskRows(all_risks.order, all_risks.starts[examples], all_risks.sizes[examples])
+
+        ordering, cuts = _arrange_risks(self.design, distinct, changes_cell)
+        position = np.empty_like(ordering)
+        position[ordering] = np.arange(len(ordering))
+        self.slot = position[distinct_of_risk]
+
+        self.blocks: list[Block] = []
+        for similar in np.split(ordering, cuts):
+            n_blocks = _count_blocks(kernel, len(similar), distinct.sizes[similar[-1]])
+            for members in np.array_split(similar, n_blocks):
+                risks = _RiskRows(distinct.order, distinct.starts[members], distinct.sizes[members])
+                changing = changes_cell[members[0]]
+                block = _make_block(arrays, self.design, risks, changing, count[members])
+                self.blocks.append(block)
         self.risks = count.sum()
         self.size = sum(block.offset.size for block in self.blocks)
 
-    def _distinct(self, arrays: dict[str, Array], order: Array, starts: Array) -> tuple[Array, ...]:
-        """Which distinct risk each risk is, and one example of each."""
-        rows = len(order)
-        if self.design.n_cells > max(rows / 2, 500) or any(map(rarely_repeats, arrays.values())):
-            return np.arange(len(starts)), np.arange(len(starts))
-        codes = (pd.factorize(each)[0] for each in arrays.values())
-        row, example = combine(itertools.chain([self.design.cell], codes), rows)
-        if len(starts) == rows:
-            return combine([row[order]], rows)
-        # A risk is a multiset of rows: sum two random 64-bit tags a row, in any order.
-        tags = np.random.default_rng(0).integers(2**64, size=(2, len(example)), dtype=np.uint64)
-        row = row[order]
-        sums = (pd.factorize(np.add.reduceat(each[row], starts))[0] for each in tags)
-        return combine(sums, len(starts))
-
     def __sizeof__(self) -> int:
-        """Roughly, so that Dask knows what it keeps."""
-        return int(24 * self.size + sum(each.nbytes for each in getattr(self.design, "values", [])))
+        """Return a rough size in bytes, so that Dask knows how much memory it holds."""
+        factor_values = getattr(self.design, "values", [])
+        return int(24 * self.size + sum(values.nbytes for values in factor_values))
 
-    def map(self, function: Callable[[Block, Array], _T], design: bool = True) -> Iterator[_T]:
-        """``function`` of each block, and if wanted of its cells' design in the basis."""
-        build = None
+    def map(
+        self, function: Callable[[Block, Array], _Result], design: bool = True
+    ) -> Iterator[_Result]:
+        """Yield ``function(block, matrix)`` for each block.
+
+        ``matrix`` (C, W) is the design of the block's cells in the basis. A function that does not
+        need it is given an empty array if ``design`` is false, which saves building it.
+        """
+        build_matrix = None
         for block in self.blocks:
             matrix = block.matrix if design else np.zeros(0)
             if matrix is None:
-                build = build or self.design.in_basis(self.basis.matrix)
-                matrix = build(block.cells)
-                if matrix.nbytes <= self.room:
-                    block.matrix, self.room = matrix, self.room - matrix.nbytes
+                if build_matrix is None:
+                    build_matrix = self.design.in_basis(self.basis.matrix)
+                matrix = build_matrix(block.cells)
+                if matrix.nbytes <= self.cache_room:
+                    block.matrix = matrix
+                    self.cache_room -= matrix.nbytes
             yield function(block, matrix)
 
     def total(
-        self, function: Callable[[Block, Array], Values], add: Any = np.add, design: bool = True
+        self,
+        function: Callable[[Block, Array], Values],
+        add: Combiner = np.add,
+        design: bool = True,
     ) -> Any:
-        """Each entry of `map`'s results, summed over the blocks."""
-        return functools.reduce(lambda a, b: list(map(add, a, b)), self.map(function, design))
+        """Sum over the blocks each entry of the sequence that ``function`` returns.
+
+        On Dask the function is sent to the workers, so it should hold no reference to the rows.
+        """
+        return add_by_entry(self.map(function, design), add)
 
     def mean(self, function: Callable[[Block], Array]) -> Array:
-        """The average over the rows of a (..., T, R) array."""
+        """Average ``function(block)`` (..., T, R) over the rows of the portfolio."""
 
-        def sums(block: Block, _: Array) -> list[Array]:
-            weight = block.rows.weigh(np.ones(block.offset.shape)) * block.count
+        def sum_and_weight(block: Block, _: Array) -> list[Array]:
+            weight = block.row_weights() * block.count
             return [(function(block) * weight).sum(axis=(-2, -1)), weight.sum()]
 
-        return np.divide(*self.total(sums, design=False))
+        total, weight = self.total(sum_and_weight, design=False)
+        return np.divide(total, weight)
 
     def least_squares(self, target: Callable[[Block], Values]) -> Array:
-        """The coordinates whose predictors, without offsets, come closest to ``target``."""
-        free = self.basis.free
+        """Return the coordinates whose predictors, without offsets, come closest to ``target``.
 
-        def products(block: Block, matrix: Array) -> tuple[Array, Array]:
-            weight, matrix = block.rows.weigh(np.ones_like(block.offset)), matrix[:, :free]
-            return block.gram(weight, None, matrix), block.to_cells(weight * target(block)) @ matrix
+        The coordinates that the basis holds fixed keep their values.
+        """
+        n_free = self.basis.free
 
-        gram, moment = self.total(products)
-        return np.r_[np.linalg.lstsq(gram, moment, rcond=None)[0], self.basis.held]
+        def normal_equations(block: Block, matrix: Array) -> tuple[Array, Array]:
+            weight = block.row_weights()
+            free_columns = matrix[:, :n_free]
+            left = block.gram(weight, None, free_columns)
+            right = block.to_cells(weight * target(block)) @ free_columns
+            return left, right
 
-
-def _cuts(changes: Array, sizes: Array, counts: Array) -> list[int]:
-    """Where to part risks that are in order of kind, so that little is padded."""
-    cuts, risks, rows = [0], 0, 0
-    for at, (size, count) in enumerate(zip(sizes.tolist(), counts.tolist(), strict=True)):
-        # Large risks come in endless sizes, so a fifth of their block may be padding too.
-        spare = _PADDING + (risks * size // 5 if size > 16 else 0)
-        if risks and (changes[at] != changes[at - 1] or risks * size - rows > spare):
-            cuts.append(cuts[-1] + risks)
-            risks = rows = 0
-        risks, rows = risks + count, rows + count * size
-    return cuts[1:]
+        left, right = self.total(normal_equations)
+        solution = np.linalg.lstsq(left, right, rcond=None)[0]
+        return np.concatenate([solution, self.basis.held])
 
 
-def _block(
-    arrays: dict[str, Array], cell: Array, rows: Array, real: Array, changing: bool, count: Array
-) -> Block:
-    values = {name: each[rows] for name, each in arrays.items()}
-    if not real.all():
-        values["weight"] = real * values.get("weight", 1.0)
-    offset, cell = values.pop("offset", np.zeros(rows.shape)), cell[rows if changing else rows[:1]]
-    own = Rows(**{each.name: values.pop(each.name) for each in fields(Rows) if each.name in values})
-    if side := [values.pop(name) for name in arrays if name.startswith("zero ")]:
-        own.side = np.array(side)
-    local, cells = pd.factorize(cell.ravel())
-    return Block(own, offset, cells, local.reshape(cell.shape), count, values)
+def add_by_entry(sequences: Iterable[Values], add: Combiner) -> Any:
+    """Combine sequences of one length into a single one, entry by entry."""
+
+    def add_pair(totals: Values, sequence: Values) -> list[Values]:
+        return list(map(add, totals, sequence))
+
+    return functools.reduce(add_pair, sequences)
 
 
 def _row_arrays(portfolio: Portfolio) -> dict[str, Array]:
-    """The fields of `Rows`, and the offset, for every row."""
-    columns, arrays = portfolio.columns, {"y": portfolio.y}
+    """Return the offset and the fields of `Rows` that the portfolio has, for all its rows."""
+    columns = portfolio.columns
+    arrays = {"y": portfolio.y}
     if columns.keys() & {"exposure", "offset", "manual"}:
         arrays["offset"] = portfolio.offset
-    for role, name in (("freq_weights", "weight"), ("counts",) * 2, ("deductible",) * 2):
-        if role in columns:
-            arrays[name] = columns[role]
-    if zeros := portfolio.sides.get("zero_inflation"):
-        arrays |= {f"zero {at}": each for at, each in enumerate(zeros.matrix(zeros.cell).T)}
+    if "freq_weights" in columns:
+        arrays["weight"] = columns["freq_weights"]
+    if "counts" in columns:
+        arrays["counts"] = columns["counts"]
+    if "deductible" in columns:
+        arrays["deductible"] = columns["deductible"]
+    zero_design = portfolio.sides.get("zero_inflation")
+    if zero_design is not None:
+        for position, column in enumerate(zero_design.matrix(zero_design.cell).T):
+            arrays[f"{_ZERO_PREFIX}{position}"] = column
     if "limit" in columns:
         arrays["exact"] = (portfolio.y < columns["limit"]).astype(float)
         arrays["y"] = np.minimum(portfolio.y, columns["limit"])
     return arrays
+
+
+def _locate_risks(portfolio: Portfolio) -> _RiskRows:
+    """Find the rows of every risk. Without groups, each row is a risk."""
+    n_rows = len(portfolio.y)
+    if portfolio.groupings:
+        codes = portfolio.risks.codes
+        is_sorted = (codes[1:] >= codes[:-1]).all()
+        order = np.arange(n_rows) if is_sorted else np.argsort(codes, kind="stable")
+        sizes = np.bincount(codes)
+    else:
+        order = np.arange(n_rows)
+        sizes = np.ones(n_rows, dtype=int)
+    return _RiskRows(order, np.cumsum(sizes) - sizes, sizes)
+
+
+def _find_distinct_risks(
+    design: Design, arrays: dict[str, Array], risks: _RiskRows
+) -> tuple[Array, Array]:
+    """Number the distinct risks. Return each risk's number, and one risk that has each number.
+
+    If the rows are so varied that the search would not pay, every risk counts as distinct.
+    """
+    n_rows = len(risks.order)
+    n_risks = len(risks.starts)
+    has_many_cells = design.n_cells > max(n_rows / 2, 500)
+    if has_many_cells or any(rarely_repeats(column) for column in arrays.values()):
+        return np.arange(n_risks), np.arange(n_risks)
+
+    column_codes = (pd.factorize(column)[0] for column in arrays.values())
+    row_codes, distinct_rows = combine(itertools.chain([design.cell], column_codes), n_rows)
+    row_codes = row_codes[risks.order]
+    if n_risks == n_rows:
+        return combine([row_codes], n_rows)
+
+    # Two risks are equal if they have the same rows in any order. Each distinct row gets two
+    # random 64-bit tags, and a risk is known by the sums of its rows' tags.
+    generator = np.random.default_rng(0)
+    tag_sets = generator.integers(2**64, size=(2, len(distinct_rows)), dtype=np.uint64)
+    tag_sums = (np.add.reduceat(tags[row_codes], risks.starts) for tags in tag_sets)
+    return combine((pd.factorize(sums)[0] for sums in tag_sums), n_risks)
+
+
+def _changes_cell(design: Design, risks: _RiskRows) -> Array:
+    """Return whether each risk has rows in more than one cell of the design."""
+    cell = design.cell[risks.order]
+    return np.minimum.reduceat(cell, risks.starts) != np.maximum.reduceat(cell, risks.starts)
+
+
+def _arrange_risks(
+    design: Design, risks: _RiskRows, changes_cell: Array
+) -> tuple[Array, list[int]]:
+    """Return an order of the risks, and the positions at which it is cut into similar risks.
+
+    A block's risks are of about one size, and either all or none of them change their cell. So the
+    risks are sorted by their *kind*, which is whether they change cell and then their size. Within
+    a kind they are sorted by their first cell, so that a block has few cells and a small design.
+    """
+    kind, examples = combine([changes_cell, risks.sizes], len(risks.sizes))
+    # Renumber the kinds in rising order.
+    rising = np.lexsort([risks.sizes[examples], changes_cell[examples]])
+    kind = np.argsort(rising)[kind]
+    examples = examples[rising]
+
+    first_cell = design.cell[risks.order[risks.starts]]
+    key = kind * design.n_cells + first_cell
+    # NumPy sorts small integer types fastest.
+    key = key.astype(np.min_scalar_type(key.max()))
+    ordering = np.argsort(key, kind="stable")
+    return ordering, _cut_positions(
+        changes_cell[examples], risks.sizes[examples], np.bincount(kind)
+    )
+
+
+def _cut_positions(changes_cell: Array, sizes: Array, counts: Array) -> list[int]:
+    """Return where to cut the risks, which are sorted by kind, so that little is padded.
+
+    The arguments have one entry for each kind, and ``counts`` is its number of risks.
+    """
+    cuts = [0]
+    # These count the risks since the last cut, and their rows before padding.
+    n_risks = 0
+    n_rows = 0
+    for kind, (size, count) in enumerate(zip(sizes.tolist(), counts.tolist(), strict=True)):
+        padded_rows = n_risks * size
+        allowed_padding = _PADDING
+        if size > 16:
+            # Large risks come in endless sizes, so a fifth of their block may be padding too.
+            allowed_padding += padded_rows // 5
+        pads_too_much = padded_rows - n_rows > allowed_padding
+        if n_risks > 0 and (pads_too_much or changes_cell[kind] != changes_cell[kind - 1]):
+            cuts.append(cuts[-1] + n_risks)
+            n_risks = 0
+            n_rows = 0
+        n_risks += count
+        n_rows += count * size
+    return cuts[1:]
+
+
+def _count_blocks(kernel: Kernel, n_risks: int, risk_size: int) -> int:
+    """Return the number of blocks for these risks, each of which has ``risk_size`` rows."""
+    most_rows = _BLOCK_ROWS
+    if kernel.sufficient:
+        # This kernel sums a risk's rows before it integrates, so it can take longer blocks.
+        most_rows = np.clip(512 * risk_size, _BLOCK_ROWS, 8 * _BLOCK_ROWS)
+    return min(math.ceil(n_risks * risk_size / most_rows), n_risks)
+
+
+def _make_block(
+    arrays: dict[str, Array], design: Design, risks: _RiskRows, changes_cell: bool, count: Array
+) -> Block:
+    """Gather these risks' rows from the portfolio's ``arrays`` into a block."""
+    row_in_risk = np.arange(risks.sizes.max())[:, None]
+    is_real = row_in_risk < risks.sizes  # (T, R)
+    # The padding repeats a risk's first row, with a weight of zero.
+    row_numbers = risks.order[risks.starts + np.where(is_real, row_in_risk, 0)]
+    values = {name: column[row_numbers] for name, column in arrays.items()}
+    if not is_real.all():
+        values["weight"] = np.where(is_real, values.get("weight", 1.0), 0.0)
+
+    # The offset and the fields of `Rows` are taken out of ``values``. What is left is `extra`.
+    offset = values.pop("offset", np.zeros(row_numbers.shape))
+    field_names = [row_field.name for row_field in fields(Rows) if row_field.name in values]
+    rows = Rows(**{name: values.pop(name) for name in field_names})
+    zero_columns = [values.pop(name) for name in arrays if name.startswith(_ZERO_PREFIX)]
+    if zero_columns:
+        rows.side = np.array(zero_columns)
+
+    if changes_cell:
+        cell = design.cell[row_numbers]
+    else:
+        cell = design.cell[row_numbers[:1]]
+    local, cells = pd.factorize(cell.ravel())
+    return Block(rows, offset, cells, local.reshape(cell.shape), count, extra=values)
