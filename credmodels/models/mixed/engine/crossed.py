@@ -1,11 +1,15 @@
-"""Outer groupings that are not nested, by Laplace's method. The innermost stays exact.
+"""The integral over the levels of outer groupings that are not nested, by Laplace's method.
 
-Each outer group adds ``sign·(σz - σ²/2)`` to its rows' eta. With ``F`` the log-likelihood given
-all the z, and ``A = I - ∇²F`` at the mode of ``F - z'z/2``, the approximation is
+Each outer group adds ``sign·(σz - σ²/2)`` to its rows' eta, for a standard normal z. Let F be the
+log-likelihood given all the z. The blocks compute F, so the integral over each risk's own level
+stays exact. With ``A = I - ∇²F`` at the mode of ``F - z'z/2``, the approximation is
 
     F - z'z/2 - log|A|/2.
 
-The first two terms have exact derivatives. Those of the last are differences along the mode's path.
+The first two terms have exact derivatives in the parameters. The derivatives of ``log|A|`` are
+finite differences, taken along the path that the mode follows as the parameters change.
+
+In the shapes of arrays, Z counts the groups of all the outer groupings together.
 """
 
 from __future__ import annotations
@@ -26,189 +30,328 @@ from credmodels.estimation.fitting.optimiser import Point
 from credmodels.models.mixed.engine.block_likelihood import (
     BlockLikelihood,
     times_hessian,
-    with_outer,
+    with_outer_sds,
 )
-from credmodels.models.mixed.engine.sparse import Entries, Factorised
+from credmodels.models.mixed.engine.sparse import Entries, Factorised, Triplets
 
-Pieces = Callable[[Array], list[BlockLikelihood]]
+#: A function from the parameters ``x`` to every block's likelihood there.
+LikelihoodsAt = Callable[[Array], list[BlockLikelihood]]
+
+#: The multiples of I that are tried in ``A = I - ∇²F``, until A is positive definite. Far from the
+#: mode a mixture need not be concave, and a ridge then keeps Newton's step uphill.
+_RIDGES = (1.0, 4.0, 30.0, 1e3, 1e6)
 
 
-class State(NamedTuple):
-    """``F - z'z/2`` at some z, its gradient, and A."""
+class LogPosterior(NamedTuple):
+    """The log posterior ``F - z'z/2`` at some z, with its derivatives in z."""
 
-    z: Array
+    z: Array  # (Z,)
     value: float
-    gradient: Array
-    matrix: Factorised
+    gradient: Array  # (Z,)
+    #: A, which is minus the Hessian.
+    precision: Factorised
 
 
 @dataclass
 class CrossedIntegral:
-    """All the outer groupings, whose groups' z lie end to end."""
+    """The integral over all the outer groupings. One vector z holds their groups, end to end."""
 
+    #: The number of groups in each grouping.
     sizes: list[int]
-    #: The last mode, where the next search for it starts.
+    #: The last mode of z, where the next search for it starts.
     mode: Array
-    #: Whether to difference ``log|A|`` twice in the coefficients too, which only few rows need.
+    #: Whether the Hessian of ``log|A|`` covers the coordinates too. Only small data need that.
     thorough: bool
 
     @classmethod
     def of(cls, rows: Portfolio) -> CrossedIntegral:
-        sizes = [len(each.labels) for each in rows.outer]
-        return cls(sizes, np.zeros(sum(sizes)), len(rows.y) * rows.design.width**2 < 10**5)
+        """Set up the integral over the outer groupings of ``rows``."""
+        sizes = [len(grouping.labels) for grouping in rows.outer]
+        is_small = len(rows.y) * rows.design.width**2 < 10**5
+        return cls(sizes, mode=np.zeros(sum(sizes)), thorough=is_small)
 
     @staticmethod
     def extra(rows: Portfolio) -> dict[str, Array]:
-        return {f"outer{at}": each.codes for at, each in enumerate(rows.outer)}
+        """Return what `Block.extra` must hold: each row's group in each outer grouping."""
+        return {f"outer{position}": grouping.codes for position, grouping in enumerate(rows.outer)}
 
-    def __call__(self, pieces: Pieces, x: Array, derivatives: bool) -> Point:
-        here = pieces(x)
+    @property
+    def n_groupings(self) -> int:
+        """The number of outer groupings."""
+        return len(self.sizes)
+
+    def __call__(self, likelihoods_at: LikelihoodsAt, x: Array, derivatives: bool) -> Point:
+        """Return the log-likelihood and, if they are asked for, its gradient and its Hessian.
+
+        Let M be the mixed partials of F in z and ``x``. The mode moves with ``x`` at the rate
+        ``A⁻¹M``, which adds nothing to the gradient of ``F - z'z/2`` and ``M'A⁻¹M`` to its Hessian.
+        The value is minus infinity where A is not positive definite.
+        """
+        likelihoods = likelihoods_at(x)
         try:
-            state = self.find_mode(here)
-            value = state.value - state.matrix.logdet / 2
+            at_mode = self.find_mode(likelihoods)
+            value = at_mode.value - at_mode.precision.logdet / 2
             if not derivatives:
                 return Point(value)
-            gradient, hessian, mixed = self._slopes(here, state.z)
-            path = state.matrix.solve(mixed)
-            first, second = self._logdet_slopes(pieces, here[0], state, path)
+            gradient, hessian, mixed_partials = self._derivatives_given_z(likelihoods, at_mode.z)
+            mode_slopes = at_mode.precision.solve(mixed_partials)
+            logdet_gradient, logdet_hessian = self._logdet_derivatives(
+                likelihoods_at, likelihoods[0], at_mode, mode_slopes
+            )
         except np.linalg.LinAlgError:
             return Point(-np.inf)
-        return Point(value, gradient - first / 2, hessian + mixed.T @ path - second / 2)
+        gradient = gradient - logdet_gradient / 2
+        hessian = hessian + mixed_partials.T @ mode_slopes - logdet_hessian / 2
+        return Point(value, gradient, hessian)
 
-    def find_mode(self, pieces: list[BlockLikelihood]) -> State:
-        """Newton's method, from the last mode or, if that fails, from zero."""
+    def find_mode(self, likelihoods: list[BlockLikelihood]) -> LogPosterior:
+        """Find the mode of z by Newton's method, from the last mode or, failing that, from 0."""
         try:
-            state = self._state(pieces, self.mode, damped=True)
+            current = self._log_posterior(likelihoods, self.mode, damped=True)
         except np.linalg.LinAlgError:
-            state = self._state(pieces, 0 * self.mode, damped=True)
-        sds = np.repeat(pieces[0].x[-len(self.sizes) :], self.sizes)
+            current = self._log_posterior(likelihoods, np.zeros_like(self.mode), damped=True)
+        group_sds = np.repeat(likelihoods[0].outer_sds, self.sizes)
         for _ in range(100):
-            step = state.matrix.solve(state.gradient)
-            # log|A| feels the mode's error in the first order, so that must be tiny.
-            if (gain := step @ state.gradient) < 1e-16:
+            step = current.precision.solve(current.gradient)
+            # The gain is the squared distance to the mode, in posterior standard deviations. It
+            # must be tiny, because log|A| feels an error in the mode in the first order.
+            gain = step @ current.gradient
+            if gain < 1e-16:
                 break
-            step /= max(1, np.abs(sds * step).max() / 2)
-            for _ in range(30):
-                trial = self._state(pieces, state.z + step, damped=True)
-                if trial.value > state.value - 1e-6:
-                    break
-                step /= 2
-            state = trial
+            # No group's log level may move by more than 2 in one step.
+            step /= max(1, np.abs(group_sds * step).max() / 2)
+            current = self._line_search(likelihoods, current, step)
+            # Newton's method converges quadratically, so after this step the gain is tiny.
             if gain < 1e-9:
                 break
-        self.mode = state.z
-        return state
+        self.mode = current.z
+        return current
 
-    def skews(self, pieces: list[BlockLikelihood], state: State) -> Array:
-        """For each grouping, how ``log|A|`` grows as all its z do."""
-        moves = np.repeat(1e-4 * np.eye(len(self.sizes)), self.sizes, axis=1)
-        moved = [self._state(pieces, state.z + each, damped=True).matrix.logdet for each in moves]
-        return (np.array(moved) - state.matrix.logdet) / 1e-4
+    def _line_search(
+        self, likelihoods: list[BlockLikelihood], start: LogPosterior, step: Array
+    ) -> LogPosterior:
+        """Take the step, halved as often as is needed for the log posterior not to fall."""
+        for _ in range(30):
+            trial = self._log_posterior(likelihoods, start.z + step, damped=True)
+            if trial.value > start.value - 1e-6:
+                break
+            step = step / 2
+        return trial
 
-    def _codes(self, piece: BlockLikelihood) -> list[Array]:
-        return [piece.block.extra[f"outer{at}"] for at in range(len(self.sizes))]
+    def logdet_slopes_in_z(
+        self, likelihoods: list[BlockLikelihood], at_mode: LogPosterior
+    ) -> Array:
+        """Return, for each grouping, the slope of ``log|A|`` as all its z grow together.
+
+        These slopes measure how skew the posterior is.
+        """
+        step = 1e-4
+        moves = np.repeat(step * np.eye(self.n_groupings), self.sizes, axis=1)
+        logdets = []
+        for move in moves:
+            moved = self._log_posterior(likelihoods, at_mode.z + move, damped=True)
+            logdets.append(moved.precision.logdet)
+        return (np.array(logdets) - at_mode.precision.logdet) / step
 
     def split(self, z: Array) -> list[Array]:
-        """Each grouping's part."""
+        """Split a vector over all the groups (Z,) into one part for each grouping."""
         return np.split(z, np.cumsum(self.sizes)[:-1])
 
-    def _terms(self, piece: BlockLikelihood, z: Array, order: int) -> Terms:
-        sds, sign = piece.x[-len(self.sizes) :], piece.setting.kernel.sign
-        parts = zip(sds, self.split(z), self._codes(piece), strict=True)
-        return piece.terms(
-            order, sum((sign * sd * (own - sd / 2))[codes] for sd, own, codes in parts)
-        )
+    def _group_codes(self, likelihood: BlockLikelihood) -> list[Array]:
+        """Return, for each grouping, the group of each of the block's rows (T, R)."""
+        extra = likelihood.block.extra
+        return [extra[f"outer{position}"] for position in range(self.n_groupings)]
 
-    def _sums(self, piece: BlockLikelihood, values: Array) -> Array:
-        """Each group's sum of a (T, R) array."""
-        values, pairs = (
-            (values * piece.block.count).ravel(),
-            zip(self._codes(piece), self.sizes, strict=True),
-        )
-        return np.concatenate([np.bincount(codes.ravel(), values, size) for codes, size in pairs])
+    def _by_grouping(
+        self, likelihood: BlockLikelihood, z: Array
+    ) -> list[tuple[float, Array, Array]]:
+        """Return each grouping's σ, its part of z, and its `_group_codes`."""
+        codes = self._group_codes(likelihood)
+        return list(zip(likelihood.outer_sds, self.split(z), codes, strict=True))
 
-    def _state(self, pieces: list[BlockLikelihood], z: Array, damped: bool = False) -> State:
-        """A risk's Hessian in eta is ``diag + f'f``. Each line of f is a further unknown of A's."""
-        sds, count = pieces[0].x[-len(self.sizes) :], len(self.sizes)
-        value, slope, entries, lines = -z @ z / 2, np.zeros(len(z)), Entries(list), 0
-        for piece in pieces:
-            terms, codes, copies = self._terms(piece, z, 1), self._codes(piece), piece.block.count
-            value, slope = value + terms.value @ copies, slope + self._sums(piece, terms.d_eta)
-            weight = -terms.dd_eta * copies
-            for a, b in itertools.combinations_with_replacement(range(count), 2):
-                entries[a, b].append((codes[a], codes[b], sds[a] * sds[b] * weight))
-            if terms.factors is not None:
-                factors = _fewest(terms.factors) * np.sqrt(copies)
-                own = lines + np.arange(factors[:, :1].size).reshape(len(factors), 1, len(copies))
-                for a in range(count):
-                    entries[a, count].append((codes[a], own, sds[a] * factors))
-                lines += own.size
-        gradient = pieces[0].setting.kernel.sign * np.repeat(sds, self.sizes) * slope - z
-        # Far from the mode a mixture need not be concave. A ridge then keeps the step uphill.
-        for ridge in (1.0, 4.0, 30.0, 1e3, 1e6)[: 5 if damped else 1]:
-            if matrix := Factorised.of(entries, [*self.sizes, lines], ridge):
-                return State(z, value, gradient, matrix)
+    def _terms_given_z(self, likelihood: BlockLikelihood, z: Array, order: int) -> Terms:
+        """Return the block's terms, with each row's eta shifted by its groups' log levels."""
+        sign = likelihood.config.kernel.sign
+        shift = np.zeros(())
+        for sd, group_z, codes in self._by_grouping(likelihood, z):
+            group_shift = sign * sd * (group_z - sd / 2)
+            shift = shift + group_shift[codes]
+        return likelihood.terms(order, shift)
+
+    def _sum_by_group(self, likelihood: BlockLikelihood, values: Array) -> Array:
+        """Sum ``values`` (T, R) over the block's rows in each group of each grouping (Z,)."""
+        values = (values * likelihood.block.count).ravel()
+        sums = [
+            np.bincount(codes.ravel(), weights=values, minlength=size)
+            for codes, size in zip(self._group_codes(likelihood), self.sizes, strict=True)
+        ]
+        return np.concatenate(sums)
+
+    def _log_posterior(
+        self, likelihoods: list[BlockLikelihood], z: Array, damped: bool = False
+    ) -> LogPosterior:
+        """Evaluate ``F - z'z/2``, its gradient and A at z.
+
+        If A is not positive definite, a ridge is added when ``damped`` is true. If that is not
+        allowed or does not help, this raises `numpy.linalg.LinAlgError`.
+        """
+        value = -z @ z / 2
+        d_eta_by_group = np.zeros(len(z))
+        entries = Entries(list)
+        n_auxiliary = 0
+        for likelihood in likelihoods:
+            terms = self._terms_given_z(likelihood, z, order=1)
+            value = value + terms.value @ likelihood.block.count
+            d_eta_by_group = d_eta_by_group + self._sum_by_group(likelihood, terms.d_eta)
+            n_auxiliary += self._add_precision_entries(entries, likelihood, terms, n_auxiliary)
+
+        sign = likelihoods[0].config.kernel.sign
+        group_sds = np.repeat(likelihoods[0].outer_sds, self.sizes)
+        gradient = sign * group_sds * d_eta_by_group - z
+        ridges = _RIDGES if damped else _RIDGES[:1]
+        for ridge in ridges:
+            precision = Factorised.of(entries, [*self.sizes, n_auxiliary], ridge)
+            if precision is not None:
+                return LogPosterior(z, value, gradient, precision)
         raise np.linalg.LinAlgError
 
-    def _slopes(self, pieces: list[BlockLikelihood], z: Array) -> tuple[Array, Array, Array]:
-        """F's gradient and Hessian in the parameters, and its mixed partials (Z, P) with z."""
-        x, sign, count = pieces[0].x, pieces[0].setting.kernel.sign, len(self.sizes)
-        gradient, hessian = np.zeros(len(x)), np.zeros((len(x), len(x)))
-        mixed, slope = np.zeros((len(x), len(z))), np.zeros(len(z))
-        for piece in pieces:
-            parts = zip(x[-count:], self.split(z), self._codes(piece), strict=True)
-            slopes = np.array([sign * (own - sd)[codes] for sd, own, codes in parts])
-            terms = with_outer(self._terms(piece, z, 2), slopes, sign)
-            point, slope = piece.point(terms), slope + self._sums(piece, terms.d_eta)
-            gradient, hessian = gradient + point.gradient, hessian + point.hessian
-            for at, column in enumerate(piece.matrix.T):
-                mixed[at] += self._sums(piece, times_hessian(terms, column[piece.block.local]))
-            for cross, place, jacobian in piece.by_shape(terms.cross):
-                mixed[place] += [self._sums(piece, cross * column) for column in jacobian.T]
-        mixed *= np.repeat(x[-count:], self.sizes)
-        mixed[-count:] += slope * np.repeat(np.eye(count), self.sizes, axis=1)
+    def _add_precision_entries(
+        self, entries: Entries, likelihood: BlockLikelihood, terms: Terms, first_auxiliary: int
+    ) -> int:
+        """Add one block's part of A to ``entries``, and return its number of auxiliary unknowns.
+
+        A risk's Hessian in eta is ``diag(dd_eta) + f'f``. If U holds the derivatives of eta in z,
+        then ``A = I - U'diag(dd_eta)U - (fU)'(fU)``. The last term links all the groups that a
+        risk's rows are in, so it is not multiplied out. Each line of f becomes an auxiliary
+        unknown instead, in the larger matrix
+
+            [[I - U'diag(dd_eta)U, (fU)'], [fU, I]].
+
+        A is a Schur complement of that matrix, so both give the same determinant and solutions.
+        """
+        sds = likelihood.outer_sds
+        codes = self._group_codes(likelihood)
+        count = likelihood.block.count
+        row_precision = -terms.dd_eta * count
+        for first, second in itertools.combinations_with_replacement(range(self.n_groupings), 2):
+            values = sds[first] * sds[second] * row_precision
+            entries[first, second].append(Triplets(codes[first], codes[second], values))
+        if terms.factors is None:
+            return 0
+
+        factors = _compress_factors(terms.factors) * np.sqrt(count)
+        n_factors, _, n_risks = factors.shape
+        unknowns = first_auxiliary + np.arange(n_factors * n_risks).reshape(n_factors, 1, n_risks)
+        auxiliary_set = self.n_groupings
+        for grouping in range(self.n_groupings):
+            values = sds[grouping] * factors
+            entries[grouping, auxiliary_set].append(Triplets(codes[grouping], unknowns, values))
+        return unknowns.size
+
+    def _derivatives_given_z(
+        self, likelihoods: list[BlockLikelihood], z: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return F's gradient and Hessian in ``x``, and its mixed partials (Z, P) in z and ``x``.
+
+        The derivative of F in a group's z is ``sign·σ·Σ d_eta`` over the group's rows. The mixed
+        partials are the derivatives of that product in ``x``.
+        """
+        n_parameters = len(likelihoods[0].x)
+        sign = likelihoods[0].config.kernel.sign
+        gradient = np.zeros(n_parameters)
+        hessian = np.zeros((n_parameters, n_parameters))
+        d_eta_by_group = np.zeros(len(z))
+        # Until the loop ends, this holds the derivatives of each group's Σ d_eta.
+        mixed = np.zeros((n_parameters, len(z)))
+        for likelihood in likelihoods:
+            eta_slopes = [
+                sign * (group_z - sd)[codes]
+                for sd, group_z, codes in self._by_grouping(likelihood, z)
+            ]
+            terms = self._terms_given_z(likelihood, z, order=2)
+            terms = with_outer_sds(terms, np.array(eta_slopes), sign)
+            point = likelihood.point(terms)
+            gradient += point.gradient
+            hessian += point.hessian
+            d_eta_by_group += self._sum_by_group(likelihood, terms.d_eta)
+
+            for coordinate, column in enumerate(likelihood.matrix.T):
+                change = times_hessian(terms, column[likelihood.block.local])
+                mixed[coordinate] += self._sum_by_group(likelihood, change)
+            for cross, parameters, jacobian in likelihood.by_shape(terms.cross):
+                mixed[parameters] += [
+                    self._sum_by_group(likelihood, cross * column) for column in jacobian.T
+                ]
+
+        # By the product rule, a group's derivative in its own grouping's σ has a second term.
+        mixed *= np.repeat(likelihoods[0].outer_sds, self.sizes)
+        membership = np.repeat(np.eye(self.n_groupings), self.sizes, axis=1)
+        mixed[-self.n_groupings :] += d_eta_by_group * membership
         return gradient, hessian, sign * mixed.T
 
-    def _logdet_slopes(
-        self, pieces: Pieces, piece: BlockLikelihood, state: State, path: Array
+    def _logdet_derivatives(
+        self,
+        likelihoods_at: LikelihoodsAt,
+        likelihood: BlockLikelihood,
+        at_mode: LogPosterior,
+        mode_slopes: Array,
     ) -> tuple[Array, Array]:
-        """The gradient of ``log|A|``, and its Hessian in the shapes.
+        """Return the gradient and the Hessian of ``log|A|`` in ``x``, by finite differences.
 
-        That in the coefficients is small beside F's, by about the groups' number over the claims'.
+        ``likelihood`` is any block's at ``x``, and ``mode_slopes`` (Z, P) holds the derivatives of
+        the mode. Unless the integral is `thorough`, the Hessian in the coordinates is left at zero.
+        It is small beside F's, by about the number of groups over the number of claims.
         """
-        x, known = piece.x, state.matrix.logdet
-        start = 0 if self.thorough else piece.matrix.shape[1]
+        x = likelihood.x
+        logdet = at_mode.precision.logdet
 
-        def logdet(moved: Array) -> float:
-            there = pieces(moved)
-            found = self._state(there, state.z + path @ (moved - x))
+        def logdet_at(moved_x: Array) -> float:
+            likelihoods = likelihoods_at(moved_x)
+            predicted_mode = at_mode.z + mode_slopes @ (moved_x - x)
+            moved = self._log_posterior(likelihoods, predicted_mode)
             if self.thorough:
-                found = self._state(there, found.z + found.matrix.solve(found.gradient))
-            return found.matrix.logdet
+                # One Newton step corrects the linear prediction of the mode.
+                corrected_mode = moved.z + moved.precision.solve(moved.gradient)
+                moved = self._log_posterior(likelihoods, corrected_mode)
+            return moved.precision.logdet
 
-        first, second = np.zeros(len(x)), np.zeros((len(x), len(x)))
-        first[:start] = [
-            (logdet(x + 1e-6 * unit) - known) / 1e-6 for unit in np.eye(len(x))[:start]
-        ]
+        gradient = np.zeros(len(x))
+        hessian = np.zeros((len(x), len(x)))
+
+        # The first parameters get one forward difference each, and no second derivative.
+        n_forward = 0 if self.thorough else likelihood.width
+        forward_step = 1e-6
+        for position, direction in enumerate(np.eye(len(x))[:n_forward]):
+            gradient[position] = (logdet_at(x + forward_step * direction) - logdet) / forward_step
+
         # The likelihood is even in an outer σ, so only the kernel's shapes have bounds to keep.
-        lower, upper = np.full((2, len(x)), [[-np.inf], [np.inf]])
-        own = piece.places[: -len(self.sizes)]
-        lower[own], upper[own] = bounds(piece.setting.kernel.shapes)
-        first[start:], second[start:, start:] = differentiate(
-            lambda rest: logdet(np.r_[x[:start], rest]),
-            x[start:],
-            1e-3 * (np.abs(x[start:]).clip(max=1) + 0.03),
-            lower[start:],
-            upper[start:],
-            value=known,
+        lower = np.full(len(x), -np.inf)
+        upper = np.full(len(x), np.inf)
+        kernel_shapes = likelihood.shape_positions[: -self.n_groupings]
+        lower[kernel_shapes], upper[kernel_shapes] = bounds(likelihood.config.kernel.shapes)
+
+        def logdet_at_rest(values: Array) -> float:
+            return logdet_at(np.concatenate([x[:n_forward], values]))
+
+        rest = slice(n_forward, None)
+        steps = 1e-3 * (np.abs(x[rest]).clip(max=1) + 0.03)
+        gradient[rest], hessian[rest, rest] = differentiate(
+            logdet_at_rest, x[rest], steps, lower[rest], upper[rest], value=logdet
         )
-        return first, second
+        return gradient, hessian
 
 
-def _fewest(factors: Array) -> Array:
-    """Factors (J, T, R) with the same ``f'f``. A large risk's many nodes span only a few."""
-    if not 3 < len(factors) < factors.shape[1]:
+def _compress_factors(factors: Array) -> Array:
+    """Return as few factors as give the same ``f'f`` as ``factors`` (J, T, R).
+
+    A large risk has a factor for each of many quadrature nodes, but they span only a few
+    directions. The factors are rotated to the eigenvectors of ``ff'``, and a direction is dropped
+    if its eigenvalue is under 1e-13 of the largest for every risk.
+    """
+    n_factors, n_rows, _ = factors.shape
+    if n_factors <= 3 or n_factors >= n_rows:
         return factors
-    values, vectors = np.linalg.eigh(np.einsum("jtr,ktr->rjk", factors, factors, optimize=True))
-    keep = (values > 1e-13 * values[:, -1:]).any(axis=0)
-    return np.einsum("rjk,jtr->ktr", vectors[:, :, keep], factors, optimize=True)
+    products = np.einsum("jtr,ktr->rjk", factors, factors, optimize=True)
+    eigenvalues, eigenvectors = np.linalg.eigh(products)
+    is_needed = (eigenvalues > 1e-13 * eigenvalues[:, -1:]).any(axis=0)
+    return np.einsum("rjk,jtr->ktr", eigenvectors[:, :, is_needed], factors, optimize=True)

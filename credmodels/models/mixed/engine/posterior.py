@@ -1,4 +1,9 @@
-"""What the data say of the outer groupings' levels."""
+"""The posterior of the outer groupings' levels, at the fitted parameters.
+
+An outer group's own log level is ``σz - σ²/2``, for a z whose prior is standard normal. For nested
+groupings the posterior moments are sums over the quadrature's nodes. Under Laplace's method they
+come from the mode of z and the curvature there.
+"""
 
 from __future__ import annotations
 
@@ -10,77 +15,129 @@ from credmodels._types import Array
 from credmodels.data.portfolio import Portfolio
 from credmodels.models.mixed.engine.crossed import CrossedIntegral
 from credmodels.models.mixed.engine.likelihood import Likelihood
-from credmodels.models.mixed.engine.nested import NestedIntegral, Tier
+from credmodels.models.mixed.engine.nested import NestedIntegral, Nodes
 
 
 class Group(NamedTuple):
-    """For each group of one grouping. These fields are saved under their own names."""
+    """The posterior of each group of one grouping. The fields are saved under these names."""
 
-    #: The posterior mean of its multiplier on the premium, with its parents'; and log(1 + CV²).
+    #: The posterior mean of the group's multiplier on the premium, with its parents' included.
     mean: Array
+    #: ``log(1 + CV²)`` of that multiplier, where CV is its posterior coefficient of variation.
     spread: Array
-    #: The posterior variance of its own log level, and that level's credibility.
+    #: The posterior variance of the group's own log level.
     doubt: Array
+    #: The credibility of the group's own level.
     z: Array
 
 
 class Posterior:
-    """Of the nested outer groupings, and then the crossed ones."""
+    """The posterior of the outer levels at the parameters ``x``.
+
+    ``groups`` has one `Group` for each outer grouping: first the nested ones, then the crossed.
+    """
 
     def __init__(self, likelihood: Likelihood, x: Array, rows: Portfolio) -> None:
-        self._likelihood, self._pieces = likelihood, likelihood.pieces(x)
-        self._sign, self._sds = likelihood.kernel.sign, x[-len(rows.outer) :]
-        if isinstance(outer := likelihood.outer, NestedIntegral):
-            self._pieces = [each.collapsed() or each for each in self._pieces]
-            self._tiers = outer.integrate(self._pieces)[1]
-            self._weights = outer.path_weights(self._tiers)
-            self.groups = list(map(self._of_nodes, self._tiers, self._weights, self._sds))
-        else:
-            assert outer is not None
-            self.groups = self._of_mode(outer, rows)
+        self._likelihood = likelihood
+        self._block_likelihoods = likelihood.block_likelihoods(x)
+        self._sign = likelihood.kernel.sign
+        self._sds = x[-len(rows.outer) :]
+        integral = likelihood.outer
+        assert integral is not None
+        if isinstance(integral, CrossedIntegral):
+            self.groups = self._groups_from_mode(integral, rows)
+            return
 
-    def _of_nodes(self, tier: Tier, weight: Array, sd: float) -> Group:
-        multiplier = np.exp(self._sign * tier.level)
-        mean = (weight * multiplier).sum(axis=0)
-        spread = np.log1p((weight * (multiplier / mean - 1) ** 2).sum(axis=0))
-        # Credibility is the share of z's variance that the data remove, given the levels above.
-        z = tier.z.reshape(tier.weight.shape)
-        given = (z - (tier.weight * z).sum(axis=1, keepdims=True)).reshape(weight.shape)
-        whole = tier.z - (weight * tier.z).sum(axis=0)
-        left, doubt = (weight * given**2).sum(axis=0), sd**2 * (weight * whole**2).sum(axis=0)
-        return Group(mean, spread, doubt, np.clip(1 - left, 0, 1) * (sd > 0))
+        self._block_likelihoods = [original.collapsed() for original in self._block_likelihoods]
+        _, self._nodes = integral.integrate(self._block_likelihoods)
+        self._path_weights = integral.path_weights(self._nodes)
+        self.groups = [
+            self._group_from_nodes(nodes, weights, sd)
+            for nodes, weights, sd in zip(self._nodes, self._path_weights, self._sds, strict=True)
+        ]
 
-    def _of_mode(self, outer: CrossedIntegral, rows: Portfolio) -> list[Group]:
-        state, found = outer.find_mode(self._pieces), list[Group]()
-        modes, variances = outer.split(state.z), outer.split(state.matrix.variances())
-        skews = outer.skews(self._pieces, state)
-        for depth, (sd, mode, left) in enumerate(zip(self._sds, modes, variances, strict=True)):
-            z, doubt = np.clip(1 - left, 0, 1), sd**2 * left
-            # A mean is its mode less A⁻¹∇log|A|/2 (Tierney and Kadane 1986). The groups share
-            # that gradient's sum by their credibility.
-            centre = sd * (mode - sd / 2 - left * skews[depth] * z / max(z.sum(), 1e-9) / 2)
-            mean, spread = np.exp(self._sign * centre + doubt / 2), doubt
-            if 0 < depth < len(rows.groupings) - 1:
-                parent = rows.groupings[depth].parents(rows.groupings[depth - 1])
-                # The parent's error and the group's own partly cancel.
-                shared = found[-1].spread[parent] * (1 - 2 * z).clip(min=-1)
-                mean, spread = (
-                    mean * found[-1].mean[parent],
-                    np.maximum(spread + shared, doubt * (1 - z)),
-                )
-            found.append(Group(mean, spread, doubt, z))
-        return found
+    def _group_from_nodes(self, nodes: Nodes, path_weights: Array, sd: float) -> Group:
+        """Summarise one nested grouping, from the posterior probabilities (K·Q, G) of its paths."""
+
+        def posterior_mean(values: Array) -> Array:
+            return (path_weights * values).sum(axis=0)
+
+        multiplier = np.exp(self._sign * nodes.log_level)
+        mean = posterior_mean(multiplier)
+        squared_cv = posterior_mean((multiplier / mean - 1) ** 2)
+        z_variance = posterior_mean((nodes.z - posterior_mean(nodes.z)) ** 2)
+
+        # Credibility is the share of z's prior variance that the data remove, given the levels
+        # above. So here z is centred on its mean given the path above it.
+        z_by_path = nodes.z.reshape(nodes.weight.shape)  # (K, Q, G)
+        mean_given_path = (nodes.weight * z_by_path).sum(axis=1, keepdims=True)
+        deviation = (z_by_path - mean_given_path).reshape(path_weights.shape)
+        variance_left = posterior_mean(deviation**2)
+        credibility = np.clip(1 - variance_left, 0, 1)
+        if sd <= 0:
+            credibility = np.zeros_like(credibility)
+        return Group(mean, spread=np.log1p(squared_cv), doubt=sd**2 * z_variance, z=credibility)
+
+    def _groups_from_mode(self, integral: CrossedIntegral, rows: Portfolio) -> list[Group]:
+        """Summarise every grouping by Laplace's method, which takes each level as lognormal."""
+        at_mode = integral.find_mode(self._block_likelihoods)
+        modes = integral.split(at_mode.z)
+        variances = integral.split(at_mode.precision.variances())
+        logdet_slopes = integral.logdet_slopes_in_z(self._block_likelihoods, at_mode)
+
+        groups: list[Group] = []
+        for depth, sd in enumerate(self._sds):
+            z_variance = variances[depth]
+            credibility = np.clip(1 - z_variance, 0, 1)
+            log_variance = sd**2 * z_variance
+            # The mean of z is its mode less A⁻¹∇log|A|/2 (Tierney and Kadane 1986). Only the sum
+            # of that gradient over a grouping is known, and the groups share it by credibility.
+            total_credibility = max(credibility.sum(), 1e-9)
+            skew = z_variance * logdet_slopes[depth] * credibility / total_credibility / 2
+            log_mean = sd * (modes[depth] - sd / 2 - skew)
+            mean = np.exp(self._sign * log_mean + log_variance / 2)
+            group = Group(mean, spread=log_variance, doubt=log_variance, z=credibility)
+
+            has_parents = 0 < depth < len(rows.groupings) - 1
+            if has_parents:
+                parents = rows.groupings[depth].parents(rows.groupings[depth - 1])
+                group = _include_parents(group, groups[-1], parents)
+            groups.append(group)
+        return groups
 
     def moments(self) -> Array | None:
-        """Each risk's whole multiplier's mean and mean square (2, R), where those are exact."""
-        outer, kernel = self._likelihood.outer, self._likelihood.kernel
-        if not isinstance(outer, NestedIntegral):
+        """Return the posterior mean and mean square (2, risks) of each risk's whole multiplier.
+
+        The whole multiplier is the risk's own level times its outer groups'. The moments are exact
+        only for nested groupings, so under Laplace's method this returns None.
+        """
+        integral = self._likelihood.outer
+        if not isinstance(integral, NestedIntegral):
             return None
-        sums = {id(each): np.zeros((2, each.eta.shape[1])) for each in self._pieces}
-        for leaf, paths, parent, shift in outer.shifts(self._pieces, self._tiers[-1].level):
-            rows, eta, shape = leaf.copies(shift)
-            level, mse = kernel.posterior(kernel.experience(rows, eta, shape), shape)
-            own = np.array([level * np.exp(shift[0]), (mse + level**2) * np.exp(2 * shift[0])])
-            weight = np.maximum(self._weights[-1][paths, parent], 1e-300)
-            sums[id(leaf)] += (own.reshape(2, *weight.shape) * weight).sum(axis=1)
-        return np.hstack(list(sums.values()))[:, self._likelihood.panel.slot]
+        kernel = self._likelihood.kernel
+        finest_levels = self._nodes[-1].log_level
+        moments_by_block = []
+        for block_likelihood in self._block_likelihoods:
+            moments = np.zeros((2, block_likelihood.eta.shape[1]))
+            for batch in integral.batches([block_likelihood], finest_levels):
+                rows, eta, shape = block_likelihood.copies(batch.shift)
+                level, mse = kernel.posterior(kernel.experience(rows, eta, shape), shape)
+                mean = level * np.exp(batch.shift[0])
+                mean_square = (mse + level**2) * np.exp(2 * batch.shift[0])
+                # The floor keeps an infinite moment infinite, where zero would make it NaN.
+                weights = np.maximum(self._path_weights[-1][batch.paths, batch.group], 1e-300)
+                given_path = np.array([mean, mean_square]).reshape(2, *weights.shape)
+                moments += (given_path * weights).sum(axis=1)
+            moments_by_block.append(moments)
+        return np.hstack(moments_by_block)[:, self._likelihood.panel.slot]
+
+
+def _include_parents(group: Group, above: Group, parents: Array) -> Group:
+    """Include the parents' multipliers in the ``mean`` and the ``spread`` of nested groups.
+
+    A parent's error and the group's own partly cancel, so the parent's spread counts with the
+    factor ``1 - 2z``. The result is at least ``1 - z`` times the variance of the group's own level.
+    """
+    from_parent = above.spread[parents] * (1 - 2 * group.z).clip(min=-1)
+    spread = np.maximum(group.spread + from_parent, group.doubt * (1 - group.z))
+    return group._replace(mean=group.mean * above.mean[parents], spread=spread)
