@@ -1,4 +1,17 @@
-"""A kernel joins a conditional distribution for the rows to a mixing law for the risks."""
+"""What every kernel supplies, and the premium rules that follow from it.
+
+A risk's rows are independent given its hidden Θ, which has the mixing law G. A row's mean is
+``exp(eta)·level``, where the level is a function of Θ. A subclass gives the rows' density f, and
+
+    log-likelihood of a risk = log ∫ Π f(y | eta, Θ) dG(Θ).                       `Kernel.terms`
+
+A premium is ``exp(eta)`` times an estimate of the level, by one of two rules:    `Kernel.estimate`
+
+    Bayes:     E[level | the risk's rows],
+    Bühlmann:  z·(observed level) + (1 - z)·E[level],    z = volume / (volume + noise/Var[level]).
+
+The package's docstring defines the notation.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +30,13 @@ from credmodels.distributions.terms import EXACT, Mesh, Rows, Terms
 from credmodels.errors import UndefinedMomentError, check_choice
 from credmodels.structure import Structure
 
-#: Each risk's statistics by name. ``n`` and ``s`` give the posterior; ``volume`` and ``signal``
-#: are the linear rule's weight, and that weight times the observed level.
+#: The risks' statistics by name, each (R,). ``n`` and ``s`` give the posterior. ``volume`` is the
+#: weight of a risk's experience in Bühlmann's rule, and ``signal`` is that weight times the
+#: observed level. The names are keys of saved files.
 Experience = dict[str, Array]
+
+#: `Kernel.marginal` integrates this many rows at a time.
+_ROWS_AT_ONCE = 4096
 
 
 class Estimate(NamedTuple):
@@ -30,201 +47,233 @@ class Estimate(NamedTuple):
 
 
 class Kernel(ABC):
-    """Rows are independent given the risk's *level*, and have mean ``exp(eta) · level``.
+    """The distribution of a risk's rows given its level, joined to the mixing law of the risks.
 
-    ``shape`` holds the law's shapes and then the rows' own, on their internal scale. It has a
-    column for each risk where the law's differs by risk.
+    A kernel holds no fitted values. Its methods take ``shape``, which holds the law's shapes and
+    then the rows' own, on their internal scale. That is (S,), or (S, R) if the law differs by risk.
     """
 
-    #: Whether rows are counts; and what the log of Θ adds to eta: it multiplies an amount's rate.
+    #: Whether the rows are claim counts.
     counts: ClassVar[bool]
+    #: 1 if the level rises with Θ, and -1 if it falls, as it does when Θ multiplies a claim's rate.
     sign: ClassVar[int] = 1
-    #: The role that says how much a row is a total over, which `draw` takes as ``counts``.
+    #: The column that says how much a row is a total over. `draw` takes it as ``counts``.
     size_role = "counts"
-    #: The internal values of any shapes that the user has given.
+    #: The internal values of any shapes that the user has fixed, by name.
     given: dict[str, float] = {}
-    #: The kernels whose rows are special cases of this one's.
+    #: The kernels whose rows are special cases of this one's, and where they lie in it.
     special_cases: ClassVar[dict[type, Position]] = {}
+    #: The premium rules that the kernel offers.
     rules: tuple[str, ...] = ("bayes", "buhlmann")
+    #: The shapes of the rows' distribution, which follow the law's.
     row_shapes: tuple[Shape, ...] = ()
     #: How many of the last shapes have their derivatives at the end of those in `Terms`.
     trailing = 0
     #: Whether ``n`` and ``s`` hold all that a risk's rows say about its level.
     sufficient = True
-    #: Whether it measures the noise within risks freely, so that no check of that is needed.
+    #: Whether the variance within risks is fitted freely, so that it needs no check.
     measures_noise = False
-    #: Whether its rows' own shapes make risks differ, whatever the law.
+    #: Whether the rows' own shapes make risks differ, whatever the law.
     mixes_itself = False
-    #: What to do about an infinite mean or variance.
+    #: The advice to give when a mean or a variance is infinite.
     remedy = "Use rule='bayes', or a model with a lighter tail."
-    #: What to do about rows that vary more than they should, given their risk's level.
+    #: The advice to give when rows vary more than they should, given their risk's level.
     wider = "Fit NegativeBinomialLognormal, or BuhlmannStraub, which measures that variation."
 
     def __init__(self, law: MixingLaw) -> None:
         self.law = law
 
+    # The shape parameters.
+
     @property
     def shapes(self) -> tuple[Shape, ...]:
+        """The law's shapes, and then the rows'."""
         return self.law.shapes + self.row_shapes
 
     @property
     def free_shapes(self) -> tuple[Shape, ...]:
-        """Those that are parameters: all but a tied law's."""
-        return self.shapes[bool(self.law.tie) :]
+        """The shapes that are parameters. A tied law's shape is not: it follows from the mean."""
+        if self.law.tie:
+            return self.shapes[1:]
+        return self.shapes
+
+    def of_law(self, shape: Array) -> Array:
+        """Return the law's part of ``shape``."""
+        return shape[: len(self.law.shapes)]
+
+    def last_row_shape(self, shape: Array) -> float:
+        """Return the internal value of the rows' last shape, which is the same for every risk."""
+        return shape[-1].flat[0]
+
+    def natural(self, shape: Array) -> Array:
+        """Convert the shapes from their internal scale to the one that users read."""
+        law_part = self.law.natural(self.of_law(shape))
+        row_part = to_natural(self.row_shapes, shape[len(self.law.shapes) :])
+        return np.concatenate([law_part, row_part])
+
+    def internal(self, values: Array) -> Array:
+        """Convert the shapes from the scale that users read to their internal one."""
+        law_part = self.law.internal(self.of_law(values))
+        row_part = to_internal(self.row_shapes, values[len(self.law.shapes) :])
+        return np.concatenate([law_part, row_part])
+
+    def free(self, convert: Callable[[Array], Array], values: Array) -> Array:
+        """Apply `natural` or `internal` to values of the `free_shapes` alone."""
+        if not self.law.tie:
+            return convert(values)
+        # A placeholder takes the tied shape's position, and is dropped again.
+        padded = np.concatenate([[0.5], values])
+        return convert(padded)[1:]
+
+    def tied(self, centre: Values) -> Array:
+        """Return the shape of a tied law, when the portfolio's average eta is ``centre``."""
+        assert self.law.tie is not None
+        # The law describes a frequency for counts, and a rate, 1/scale, for amounts.
+        log_mean = centre if self.counts else -centre
+        return np.array([self.law.tie(np.exp(log_mean))])
+
+    def starts(self, between: float, within: float) -> list[Array]:
+        """Return starting shapes, from rough variances of the risks' levels and of the rows."""
+        return self.law.starts(between)
+
+    # Related kernels, for likelihood ratio tests.
+
+    def contains(self, small: Kernel) -> Position | None:
+        """Return where another kernel lies in this one, or None if it is not a special case."""
+        same_rows = (
+            isinstance(self, type(small))
+            and len(self.row_shapes) == len(small.row_shapes)
+            and self.mixes_itself == small.mixes_itself
+        )
+        row_position = Position.INSIDE if same_rows else self.special_cases.get(type(small))
+        law_position = self.law.contains(small.law)
+        if row_position is None or law_position is None:
+            return None
+        # A shape that is fixed here must be fixed at the same value in the special case.
+        if not self.given.items() <= small.given.items():
+            return None
+        # The less regular of the two positions decides.
+        return max(row_position, law_position)
+
+    def under(self, law: MixingLaw) -> Self:
+        """Return a kernel with the same rows and another mixing law."""
+        kernel = copy.copy(self)
+        kernel.law = law
+        return kernel
+
+    def as_rows(self, small: Kernel) -> Kernel:
+        """Restate a kernel whose risks have one row each as unmixed rows of this kernel's kind.
+
+        ``small`` is returned as it is if its mixing cannot be written in that way.
+        """
+        return small
+
+    # The likelihood.
+
+    @abstractmethod
+    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
+        """Return each risk's log-likelihood less its `constant`, with derivatives if asked."""
+
+    def constant(self, rows: Rows, shape: Array) -> Array | None:
+        """Return any costly part of each risk's log-likelihood that does not depend on eta.
+
+        `terms` leaves that part out.
+        """
+        return None
 
     @property
     def integrates(self) -> bool:
         """Whether the likelihood needs quadrature."""
-        return not self.law.discrete and (self.law.closed_form is None or not self.sufficient)
+        if self.law.discrete:
+            return False
+        return self.law.closed_form is None or not self.sufficient
 
     @property
     def stays(self) -> bool:
-        """Whether a deductible can give the likelihood no ridge to run off along."""
+        """Whether the likelihood under a deductible is sure to have no ridge to run off along."""
         return True
 
-    def of_law(self, shape: Array) -> Array:
-        """The law's part of ``shape``."""
-        return shape[: len(self.law.shapes)]
-
-    def own(self, shape: Array) -> float:
-        """The rows' last shape, which no risk has for itself."""
-        return shape[-1].flat[0]
-
-    def constant(self, rows: Rows, shape: Array) -> Array | None:
-        """A costly part of each risk's log-likelihood that eta leaves alone, and `terms` out."""
-        return None
-
     def collapse(self, rows: Rows, eta: Array) -> tuple[Rows, Array, Array] | None:
-        """If one row can stand for a risk's under any shift of eta: it, its eta, and the slopes.
+        """Replace each risk's rows by one row that responds as they do to any shift of eta.
 
-        Its eta is ``sign·log Σ w·exp(sign·eta)``, but for a constant.
+        Returns that row, its eta (1, R), and the derivatives (T, R) of its eta in the rows' etas;
+        or None if the kernel has no such row. Up to a constant, its eta is
+        ``sign·log Σ w·exp(sign·eta)`` for some weights w.
         """
         return None
 
-    def natural(self, shape: Array) -> Array:
-        own = shape[len(self.law.shapes) :]
-        return np.r_[self.law.natural(self.of_law(shape)), to_natural(self.row_shapes, own)]
+    def marginal(self, y: Values, eta: Values, shape: Array) -> Array:
+        """Return ``log ∫ f(y | eta, Θ) dG(Θ)`` for single rows, each of a new risk."""
+        shapes_by_row = list(shape) if shape.ndim > 1 else []
+        inputs = np.broadcast_arrays(y, eta, *shapes_by_row)
+        # The table has a column for each row, which holds y, eta and any shapes of its own.
+        table = np.array([values.ravel() for values in inputs], dtype=float)
 
-    def internal(self, values: Array) -> Array:
-        own = values[len(self.law.shapes) :]
-        return np.r_[self.law.internal(self.of_law(values)), to_internal(self.row_shapes, own)]
+        log_density = np.empty(table.shape[1])
+        for start in range(0, len(log_density), _ROWS_AT_ONCE):
+            chunk = slice(start, start + _ROWS_AT_ONCE)
+            rows = Rows(table[:1, chunk])
+            chunk_eta = table[1:2, chunk]
+            chunk_shape = table[2:, chunk] if shapes_by_row else shape
+            log_density[chunk] = self.terms(rows, chunk_eta, chunk_shape, EXACT, False).value
+            constant = self.constant(rows, shape)
+            if constant is not None:
+                log_density[chunk] += constant
+        return log_density.reshape(inputs[0].shape)
 
-    def free(self, convert: Callable[[Array], Array], values: Array) -> Array:
-        """`natural` or `internal`, of the `free_shapes` alone."""
-        return convert(np.r_[0.5, values])[1:] if self.law.tie else convert(values)
-
-    def contains(self, small: Kernel) -> Position | None:
-        """Where another kernel lies in this one, if it is a special case."""
-        same = isinstance(self, type(small)) and len(self.row_shapes) == len(small.row_shapes)
-        same = same and self.mixes_itself == small.mixes_itself
-        rows = Position.INSIDE if same else self.special_cases.get(type(small))
-        law = self.law.contains(small.law)
-        if rows is None or law is None or not self.given.items() <= small.given.items():
-            return None
-        return max(rows, law)
-
-    def under(self, law: MixingLaw) -> Self:
-        """The same rows under another law."""
-        other = copy.copy(self)
-        other.law = law
-        return other
-
-    def as_rows(self, small: Kernel) -> Kernel:
-        """A kernel whose risks have one row each, with its mixing in our rows if it can be."""
-        return small
-
-    def tied(self, centre: Values) -> Array:
-        """The shape of a tied law, at the portfolio's average linear predictor."""
-        assert self.law.tie is not None
-        return np.array([self.law.tie(np.exp(centre if self.counts else -centre))])
-
-    def starts(self, between: float, within: float) -> list[Array]:
-        """Starting shapes, from rough variances of the risks' levels and of the rows."""
-        return self.law.starts(between)
-
-    @abstractmethod
-    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
-        """Each risk's log-likelihood."""
+    # A risk's experience, and its premium.
 
     @abstractmethod
     def experience(self, rows: Rows, eta: Array, shape: Array) -> Experience:
-        """Each risk's statistics."""
+        """Reduce each risk's rows to the statistics from which it is priced."""
+
+    def no_experience(self, shape: Array) -> Experience:
+        """Return the statistics of a risk that has not been observed."""
+        risk_count = 1 if shape.ndim == 1 else shape.shape[1]
+        zeros = np.zeros((1, risk_count))
+        weightless_row = Rows(np.ones_like(zeros), weight=zeros)
+        return self.experience(weightless_row, zeros, shape)
+
+    def estimate(self, experience: Experience, shape: Array, rule: str) -> Estimate:
+        """Estimate each risk's level under a premium rule."""
+        check_choice("rule", rule, self.rules)
+        if rule == "buhlmann":
+            return self._buhlmann(experience, shape)
+        return self.posterior(experience, shape)
+
+    def require_finite(self, level: Array) -> None:
+        """Refuse to give an infinite premium."""
+        if not np.isfinite(level).all():
+            raise UndefinedMomentError(
+                f"The mean is infinite for a risk with this little experience. {self.remedy}"
+            )
+
+    # The Bayes rule: the distribution of the level, before and after experience.
 
     @abstractmethod
     def moment(self, power: int, n: Values, s: Values, shape: Array) -> Array:
-        """The posterior mean of a power of the level; the prior mean at n = s = 0."""
-
-    @abstractmethod
-    def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
-        """A row's moment (factorial, for counts) over that power of its conditional mean."""
+        """Return ``E[level^power | n, s]``. At ``n = s = 0`` that is the prior moment."""
 
     @abstractmethod
     def grid(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh) -> tuple[Array, Array]:
-        """Levels (Q, R) in rising order, and their posterior probabilities."""
+        """Return levels (Q, R) in rising order, and their posterior probabilities."""
 
     @abstractmethod
     def condense(self, n: Array, s: Array) -> tuple[Rows, Array]:
-        """One row, and its predictor, that says as much about each risk as ``n`` and ``s``."""
+        """Return one row for each risk, and its eta, whose statistics are ``n`` and ``s``."""
 
-    @abstractmethod
-    def conditional_cdf(
-        self, y: Array, scale: Array, level: Array, shape: Array, size: Values = 1.0
-    ) -> Array:
-        """The distribution function of one row, given its risk's level."""
-
-    def marginal(self, y: Values, eta: Values, shape: Array) -> Array:
-        """The log probability or density of single rows, with the level integrated out."""
-        y, eta, *own = np.broadcast_arrays(y, eta, *(shape if shape.ndim > 1 else ()))
-        out, table = np.empty(y.size), np.array([e.ravel() for e in (y, eta, *own)], dtype=float)
-        for start in range(0, y.size, 4096):
-            rows, at, shapes = np.split(table[:, start : start + 4096], [1, 2])
-            found = self.terms(Rows(rows), at, shapes if own else shape, EXACT, False).value
-            rest = self.constant(Rows(rows), shape)
-            out[start : start + 4096] = found if rest is None else found + rest
-        return out.reshape(y.shape)
-
-    @abstractmethod
-    def draw_levels(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
-        """Draw risks' levels."""
-
-    @abstractmethod
-    def draw(
-        self, scale: Array, level: Array, counts: Values, shape: Array, rng: np.random.Generator
-    ) -> Array:
-        """Draw rows, given their risks' levels."""
-
-    @abstractmethod
-    def noise(self, shape: Array) -> Values:
-        """The expected variance of the observed level, for one unit of ``volume``."""
+    def posterior(self, experience: Experience, shape: Array) -> Estimate:
+        """Return the posterior mean and variance of each risk's level."""
+        return self._mean_and_variance(experience["n"], experience["s"], shape)
 
     def prior(self, shape: Array) -> tuple[Values, Values]:
-        """The mean and variance of the level; either may be infinite."""
+        """Return the mean and variance of a new risk's level. Either may be infinite."""
         mean, variance = self._mean_and_variance(0.0, 0.0, shape)
+        # Indexing by () turns an array without dimensions into a number.
         return mean[()], variance[()]
 
-    def heterogeneity(self, shape: Array) -> Values:
-        """The squared coefficient of variation of Θ, for the check of the rows' dispersion."""
-        # Beyond 100 every risk has full credibility, and infinity would leave nothing to weigh.
-        return np.minimum(self.prior(shape)[1], 100.0)
-
-    def _mean_and_variance(self, n: Values, s: Values, shape: Array) -> Estimate:
-        mean, square = (np.asarray(self.moment(power, n, s, shape)) for power in (1, 2))
-        variance = square - np.where(np.isfinite(square), mean, 0) ** 2
-        if self.law.constant and not self.mixes_itself:
-            return Estimate(mean, 0 * np.where(np.isfinite(mean), mean, 0))
-        # That difference loses its digits in a narrow posterior, which the nodes cover well.
-        if (narrow := variance < 1e-3 * square).any():
-            n, s = (np.broadcast_to(each, mean.shape)[narrow] for each in (n, s))
-            own = shape[:, narrow] if shape.ndim > 1 and narrow.size > 1 else shape
-            mean, variance = mean.copy(), np.array(variance)
-            mean[narrow], variance[narrow] = by_distinct(self._centred, own, n, s)
-        return Estimate(mean, np.where(variance < 1e-28 * square, 0.0, variance))
-
-    def _centred(self, shape: Array, n: Array, s: Array) -> Array:
-        return np.array(centred(*self.grid(*self.condense(n, s), shape, Mesh(45.0))))
-
     def finite_prior(self, shape: Array) -> tuple[Values, Values]:
-        """`prior`, where both must be finite."""
+        """Return the `prior` mean and variance, and raise an error unless both are finite."""
         mean, variance = self.prior(shape)
         if not np.isfinite(variance).all():
             moment = "variance between risks" if np.isfinite(mean).all() else "mean"
@@ -234,67 +283,143 @@ class Kernel(ABC):
             )
         return mean, variance
 
+    def heterogeneity(self, shape: Array) -> Values:
+        """Return Θ's squared coefficient of variation, for the check of the rows' dispersion."""
+        _, variance = self.prior(shape)
+        # Beyond 100 every risk has full credibility, and infinity would leave nothing to weigh.
+        return np.minimum(variance, 100.0)
+
+    def _mean_and_variance(self, n: Values, s: Values, shape: Array) -> Estimate:
+        """Return ``E[level]`` and ``E[level²] - E[level]²``, given ``n`` and ``s``."""
+        mean = np.asarray(self.moment(1, n, s, shape))
+        second_moment = np.asarray(self.moment(2, n, s, shape))
+        if self.law.constant and not self.mixes_itself:
+            return Estimate(mean, np.zeros_like(mean))
+
+        # If the second moment is infinite, so is the variance, even when the mean is too.
+        variance = second_moment - np.where(np.isfinite(second_moment), mean, 0) ** 2
+
+        # That difference loses its digits in a narrow posterior, which the nodes cover well.
+        narrow = variance < 1e-3 * second_moment
+        if narrow.any():
+            narrow_n = np.broadcast_to(n, mean.shape)[narrow]
+            narrow_s = np.broadcast_to(s, mean.shape)[narrow]
+            if shape.ndim > 1 and narrow.size > 1:
+                shape = shape[:, narrow]
+            mean = mean.copy()
+            variance = np.array(variance)
+            mean[narrow], variance[narrow] = by_distinct(
+                self._mean_and_variance_on_grid, shape, narrow_n, narrow_s
+            )
+
+        # A standard deviation under 1e-14 of the level is rounding error.
+        return Estimate(mean, np.where(variance < 1e-28 * second_moment, 0.0, variance))
+
+    def _mean_and_variance_on_grid(self, shape: Array, n: Array, s: Array) -> Array:
+        """Return the level's mean and variance (2, R), as sums over the nodes of `grid`."""
+        rows, eta = self.condense(n, s)
+        levels, probabilities = self.grid(rows, eta, shape, Mesh(45.0))
+        return np.array(centred(levels, probabilities))
+
+    # Bühlmann's rule.
+
+    @abstractmethod
+    def noise(self, shape: Array) -> Values:
+        """Return the expected variance of the observed level, for one unit of ``volume``."""
+
+    def _buhlmann(self, experience: Experience, shape: Array) -> Estimate:
+        """Return ``z·signal/volume + (1 - z)·mean``, and its error ``(1 - z)·variance``.
+
+        Both are written over z's denominator, so that they hold for a risk without volume.
+        """
+        mean, variance = self.finite_prior(shape)
+        noise = self.noise(shape)
+        denominator = experience["volume"] * variance + noise
+        level = (experience["signal"] * variance + noise * mean) / denominator
+        mse = variance * noise / denominator
+        return Estimate(level, mse)
+
+    def z(self, experience: Experience, shape: Array) -> Array:
+        """Return Bühlmann's credibility factor, ``volume·variance / (volume·variance + noise)``."""
+        _, variance = self.prior(shape)
+        has_variance = np.isfinite(variance)
+        weighted_variance = experience["volume"] * np.where(has_variance, variance, 0)
+        z = weighted_variance / (weighted_variance + self.noise(shape))
+        if has_variance.all():
+            return z
+        return np.where(has_variance, z, self.z_without_variance(experience, shape))
+
+    def z_without_variance(self, experience: Experience, shape: Array) -> Array:
+        """Return what stands in for `z` when the variance between risks is infinite."""
+        return np.ones_like(experience["volume"])
+
     def structure(self, scale: float, shape: Array) -> Structure:
-        """Bühlmann's parameters for one year, or one claim, of the class with this scale."""
+        """Return Bühlmann's parameters for one year, or one claim, of the class with this scale."""
         mean, variance = self.finite_prior(shape)
         return Structure(scale * mean, self.process_variance(scale, shape), scale**2 * variance)
 
     def process_variance(self, scale: float, shape: Array) -> float:
-        """The expected variance of one year, or one claim, given its risk's level."""
+        """Return ``E[Var(y | level)]`` for one year, or one claim, of the class with this scale.
+
+        A row of mean μ has the variance ``μ²·(row_moment(2) - 1)``. A count has μ more, because
+        its `row_moment` is factorial.
+        """
         mean, variance = self.prior(shape)
-        excess = self.row_moment(2, np.array(scale), 1.0, shape) - 1
-        return float(scale**2 * (mean**2 + variance) * excess + scale * mean * self.counts)
+        mean_square = scale**2 * (mean**2 + variance)
+        dispersion = self.row_moment(2, np.array(scale), 1.0, shape) - 1
+        if self.counts:
+            return float(mean_square * dispersion + scale * mean)
+        return float(mean_square * dispersion)
 
-    def z(self, experience: Experience, shape: Array) -> Array:
-        """Bühlmann's credibility factor."""
-        variance = self.prior(shape)[1]
-        finite = np.isfinite(variance)
-        signal = experience["volume"] * np.where(finite, variance, 0)
-        z = signal / (signal + self.noise(shape))
-        return (
-            z if finite.all() else np.where(finite, z, self.z_without_variance(experience, shape))
-        )
+    # One row, given its risk's level.
 
-    def z_without_variance(self, experience: Experience, shape: Array) -> Array:
-        """What stands in for `z` when the variance between risks is infinite."""
-        return np.ones_like(experience["volume"])
+    @abstractmethod
+    def row_moment(self, power: int, mean: Array, counts: Values, shape: Array) -> Array:
+        """Return ``E[y^power | level] / E[y | level]^power``.
 
-    def estimate(self, experience: Experience, shape: Array, rule: str) -> Estimate:
-        """Each risk's level under a premium rule."""
-        check_choice("rule", rule, self.rules)
-        if rule == "buhlmann":
-            mean, variance = self.finite_prior(shape)
-            noise = self.noise(shape)
-            total = experience["volume"] * variance + noise
-            level = (experience["signal"] * variance + noise * mean) / total
-            return Estimate(level, variance * noise / total)
-        return self.posterior(experience, shape)
+        For counts, the numerator is the factorial moment ``E[y(y - 1)…(y - power + 1) | level]``.
+        """
 
-    def posterior(self, experience: Experience, shape: Array) -> Estimate:
-        """The mean and variance of each risk's level."""
-        return self._mean_and_variance(experience["n"], experience["s"], shape)
+    @abstractmethod
+    def conditional_cdf(
+        self, y: Array, scale: Array, level: Array, shape: Array, size: Values = 1.0
+    ) -> Array:
+        """Return the distribution function of one row at ``y``, given its risk's level."""
 
-    def no_experience(self, shape: Array) -> Experience:
-        """The statistics of a risk that has not been observed."""
-        zeros = np.zeros((1, 1 if shape.ndim == 1 else shape.shape[1]))
-        return self.experience(Rows(zeros + 1, zeros), zeros, shape)
+    # Simulation.
 
-    def require_finite(self, level: Array) -> None:
-        """Refuse to give an infinite premium."""
-        if not np.isfinite(level).all():
-            raise UndefinedMomentError(
-                f"The mean is infinite for a risk with this little experience. {self.remedy}"
-            )
+    @abstractmethod
+    def draw_levels(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
+        """Draw the levels of ``size`` new risks."""
+
+    @abstractmethod
+    def draw(
+        self, scale: Array, level: Array, counts: Values, shape: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw rows, given their risks' levels."""
 
 
-def chain(inner: Terms, slope: Array, sign: float) -> Terms:
-    """From derivatives in ``s = Σ slope`` to those in eta, where slope ∝ ``exp(sign·eta)``."""
-    bend = slope * inner.d_eta
-    signed = slope if sign > 0 else -slope
-    terms = Terms(inner.value, sign * bend, bend, None, inner.d_shape, inner.dd_shape)
-    terms.cross = inner.cross * signed
-    if len(slope) == 1:
-        terms.dd_eta = bend + slope**2 * inner.dd_eta
-    elif inner.dd_eta.any():
-        terms.factors = (slope * np.sqrt(inner.dd_eta))[None]
+def chain_to_eta(in_s: Terms, parts: Array, sign: float) -> Terms:
+    """Turn the derivatives of a log-likelihood L in the statistic s into those in the rows' etas.
+
+    Here ``s = Σ parts``, where a row's part (T, R) is proportional to ``exp(sign·eta)``. So
+
+        gradient in eta = sign·parts·L'(s),
+        Hessian in eta  = diag(parts·L'(s)) + L''(s)·parts·partsᵀ.
+    """
+    diagonal = parts * in_s.d_eta
+    s_slopes = parts if sign > 0 else -parts
+    terms = Terms(
+        value=in_s.value,
+        d_eta=sign * diagonal,
+        dd_eta=diagonal,
+        d_shape=in_s.d_shape,
+        dd_shape=in_s.dd_shape,
+        cross=in_s.cross * s_slopes,
+    )
+    if len(parts) == 1:
+        # With one row a risk, the whole Hessian is its diagonal.
+        terms.dd_eta = diagonal + parts**2 * in_s.dd_eta
+    elif in_s.dd_eta.any():
+        terms.factors = (parts * np.sqrt(in_s.dd_eta))[None]
     return terms

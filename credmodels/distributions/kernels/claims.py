@@ -1,9 +1,20 @@
-"""The law of one claim given its risk's level, as a function of ``z = log(claim / mean)``."""
+"""The law of one claim X given its risk's level, as a function of ``z = log(X / its mean)``.
+
+A likelihood needs the log density of z and the log of the tail probability ``S(z)``, each with two
+derivatives (`LogAmount`). A price also needs ``H(z)``, the share of the mean that comes from claims
+above z (`Claim`). If a deductible d and a limit L lie at ``z_d`` and ``z_L``, then
+
+    E[min(X, L) | X > d] = (mean·(H(z_d) - H(z_L)) + L·S(z_L)) / S(z_d).                   (1)
+
+Below, ``Q(a, w)`` is the probability that a standard gamma variable of shape a exceeds w. Exponents
+are cut at 600 or 700, because ``exp`` overflows just beyond 709.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,103 +22,141 @@ from scipy import special
 from credmodels._types import Array, Values
 from credmodels.distributions.special import HALF_LOG_2PI, log_rise
 
-#: A value, and its first two derivatives in z.
-Slopes = tuple[Array, Array, Array]
+
+class Derivatives(NamedTuple):
+    """A function of z, and its first two derivatives."""
+
+    value: Array
+    slope: Array
+    curvature: Array
 
 
 class LogAmount(ABC):
-    """What a likelihood needs of a law."""
+    """What a likelihood needs of a claim's law."""
+
+    @property
+    def differs_by_risk(self) -> bool:
+        """Whether a parameter has a value for each risk, so that z's last axis must be risks."""
+        return False
 
     @abstractmethod
-    def density(self, z: Array, counts: Values = 1.0) -> Slopes:
-        """The log density of z; for a total of several claims, if it can be."""
+    def density(self, z: Array, counts: Values = 1.0) -> Derivatives:
+        """Return the log density of z. The gamma laws also take a total of ``counts`` claims."""
 
     @abstractmethod
     def log_sf(self, z: Array) -> Array:
-        """The log probability of exceeding z."""
+        """Return ``log S(z)``, the log probability of exceeding z."""
 
-    def tail(self, z: Array) -> Slopes:
-        """`log_sf`. Its slope is minus the hazard h, and ``h' = h·(h + g')`` for a density eᵍ."""
-        (value, slope, bend), log = self.density(z), self.log_sf(z)
-        hazard = np.exp(np.minimum(value - log, 700))
-        # Far out, that difference is all rounding, and the density alone decides.
-        far = log < -1e5
-        curve = hazard * (np.where(far, 0, hazard) + slope)
-        return log, np.where(far, slope, -hazard), np.where(far, bend, -curve)
+    def tail(self, z: Array) -> Derivatives:
+        """Return ``log S(z)`` with its derivatives.
+
+        If g is the log density, the hazard is ``h = exp(g)/S``. The slope of log S is ``-h``, and
+        its curvature is ``-h·(h + g')``.
+        """
+        density = self.density(z)
+        log_sf = self.log_sf(z)
+        hazard = np.exp(np.minimum(density.value - log_sf, 700))
+
+        # Far out, that difference of logs is all rounding, and the density's derivatives stand in.
+        far = log_sf < -1e5
+        hazard_slope = hazard * (np.where(far, 0, hazard) + density.slope)
+        slope = np.where(far, density.slope, -hazard)
+        curvature = np.where(far, density.curvature, -hazard_slope)
+        return Derivatives(log_sf, slope, curvature)
 
 
 class Claim(LogAmount):
-    """A law with mean one, and what a price needs of it."""
+    """A claim's law with the mean one, and what a price needs of it."""
 
     @abstractmethod
     def cdf(self, z: Array) -> Array:
-        """The probability of at most z."""
+        """Return the probability of at most z."""
 
     @abstractmethod
     def isf(self, log_sf: Array) -> Array:
-        """The inverse of `log_sf`."""
+        """Return the z at which `log_sf` has this value."""
 
     @abstractmethod
     def log_share(self, z: Array) -> Array:
-        """The log of the share of the mean that claims above z make up."""
+        """Return ``log H(z)``, the log of the share of the mean that comes from claims above z."""
 
     def mean(self, level: Array, above: Values, limit: Values) -> Array:
-        """``E[min(X, limit) | X > above]``, where X has the mean ``level``."""
+        """Return (1), ``E[min(X, limit) | X > above]``, where X has the mean ``level``."""
         with np.errstate(all="ignore"):
-            low, high = (np.minimum(np.log(e) - np.log(level), 700) for e in (above, limit))
-            seen, share = (self.log_sf(low), self.log_share(low)) if np.any(above) else (0.0, 0.0)
-            within = np.exp(np.log(level) + share - seen)
-            part = within * -np.expm1(self.log_share(high) - share)
-            found = np.where(
-                np.isfinite(limit), part + limit * np.exp(self.log_sf(high) - seen), within
-            )
-            # So far out, a claim exceeds ``above`` by nothing that a difference of logs could show.
-            return np.minimum(np.maximum(np.where(seen < -1e8, 0, found), above), limit)
+            log_level = np.log(level)
+            z_limit = np.minimum(np.log(limit) - log_level, 700)
+            log_seen: Values = 0.0  # log S(z_d)
+            log_share_seen: Values = 0.0  # log H(z_d)
+            if np.any(above):
+                z_deductible = np.minimum(np.log(above) - log_level, 700)
+                log_seen = self.log_sf(z_deductible)
+                log_share_seen = self.log_share(z_deductible)
+
+            # mean·H(z_d)/S(z_d) is the result if there is no limit.
+            unlimited = np.exp(log_level + log_share_seen - log_seen)
+            below_limit = unlimited * -np.expm1(self.log_share(z_limit) - log_share_seen)
+            at_limit = limit * np.exp(self.log_sf(z_limit) - log_seen)
+            mean = np.where(np.isfinite(limit), below_limit + at_limit, unlimited)
+
+            # So far out, a claim exceeds the deductible by nothing that a difference of logs could
+            # show. The bounds below then make the result the deductible itself.
+            mean = np.where(log_seen < -1e8, 0, mean)
+            return np.minimum(np.maximum(mean, above), limit)
 
 
 @dataclass
 class GammaClaim(Claim):
-    """``c·exp(z)`` is a standard gamma of shape c."""
+    """A gamma claim of shape c: ``w = c·exp(z)`` is a standard gamma variable of that shape."""
 
     c: float
 
-    def _standard(self, z: Array) -> Array:
+    def _w(self, z: Array) -> Array:
         return self.c * np.exp(np.minimum(z, 600))
 
-    def density(self, z: Array, counts: Values = 1.0) -> Slopes:
-        order, w = self.c * counts, self._standard(z)
-        return order * (z + np.log(self.c)) - w - special.gammaln(order), order - w, -w
+    def density(self, z: Array, counts: Values = 1.0) -> Derivatives:
+        """Return ``a·log w - w - log Γ(a)``, where the total has the shape ``a = c·counts``."""
+        a = self.c * counts
+        w = self._w(z)
+        value = a * (z + np.log(self.c)) - w - special.gammaln(a)
+        return Derivatives(value, a - w, -w)
 
     def log_sf(self, z: Array) -> Array:
-        return _log_upper_gamma(self.c, self._standard(z))
+        """Return ``log Q(c, w)``."""
+        return _log_upper_gamma(self.c, self._w(z))
 
     def cdf(self, z: Array) -> Array:
-        return special.gammainc(self.c, self._standard(z))
+        return special.gammainc(self.c, self._w(z))
 
     def isf(self, log_sf: Array) -> Array:
-        # Past the smallest float the tail is exponential.
-        rest = np.maximum(-700 - log_sf, 0)
-        return np.log((special.gammainccinv(self.c, np.exp(log_sf + rest)) + rest) / self.c)
+        # Past the smallest float the tail is exponential, so w rises by as much as log S falls.
+        further_fall = np.maximum(-700 - log_sf, 0)
+        w = special.gammainccinv(self.c, np.exp(log_sf + further_fall)) + further_fall
+        return np.log(w / self.c)
 
     def log_share(self, z: Array) -> Array:
-        return _log_upper_gamma(self.c + 1, self._standard(z), near_one=True)
+        """Return ``log Q(c + 1, w)``."""
+        return _log_upper_gamma(self.c + 1, self._w(z), near_one=True)
 
 
 @dataclass
 class WeibullClaim(Claim):
-    """``(Γ(1 + 1/c)·exp(z))^c`` is a standard exponential."""
+    """A Weibull claim of shape c: ``w = (Γ(1 + 1/c)·exp(z))^c`` is a standard exponential."""
 
     c: float
 
-    def _log_standard(self, z: Array) -> Array:
+    def _log_w(self, z: Array) -> Array:
         return np.minimum(self.c * (z + special.gammaln(1 + 1 / self.c)), 600)
 
-    def density(self, z: Array, counts: Values = 1.0) -> Slopes:
-        w = np.exp(log := self._log_standard(z))
-        return np.log(self.c) + log - w, self.c * (1 - w), -(self.c**2) * w
+    def density(self, z: Array, counts: Values = 1.0) -> Derivatives:
+        """Return ``log c + log w - w``."""
+        log_w = self._log_w(z)
+        w = np.exp(log_w)
+        value = np.log(self.c) + log_w - w
+        return Derivatives(value, self.c * (1 - w), -(self.c**2) * w)
 
     def log_sf(self, z: Array) -> Array:
-        return -np.exp(self._log_standard(z))
+        """Return ``-w``."""
+        return -np.exp(self._log_w(z))
 
     def cdf(self, z: Array) -> Array:
         return -np.expm1(self.log_sf(z))
@@ -116,77 +165,114 @@ class WeibullClaim(Claim):
         return np.log(-log_sf) / self.c - special.gammaln(1 + 1 / self.c)
 
     def log_share(self, z: Array) -> Array:
-        return _log_upper_gamma(1 + 1 / self.c, -self.log_sf(z), near_one=True)
+        """Return ``log Q(1 + 1/c, w)``."""
+        w = np.exp(self._log_w(z))
+        return _log_upper_gamma(1 + 1 / self.c, w, near_one=True)
 
 
 @dataclass
 class LognormalClaim(Claim):
-    """``z/sd + sd/2`` is a standard normal."""
+    """A lognormal claim: ``t = z/sd + sd/2`` is a standard normal, with the distribution Φ."""
 
-    sd: Values
+    sd: float
 
-    def density(self, z: Array, counts: Values = 1.0) -> Slopes:
-        t = z / self.sd + self.sd / 2
-        return -(t**2) / 2 - np.log(self.sd) - HALF_LOG_2PI, -t / self.sd, 0 * t - self.sd**-2
+    def _t(self, z: Array) -> Array:
+        return z / self.sd + self.sd / 2
+
+    def density(self, z: Array, counts: Values = 1.0) -> Derivatives:
+        """Return ``-t²/2 - log sd - ½·log 2π``."""
+        t = self._t(z)
+        value = -(t**2) / 2 - np.log(self.sd) - HALF_LOG_2PI
+        return Derivatives(value, -t / self.sd, np.full_like(t, -(self.sd**-2)))
 
     def log_sf(self, z: Array) -> Array:
-        return special.log_ndtr(-z / self.sd - self.sd / 2)
+        """Return ``log Φ(-t)``."""
+        return special.log_ndtr(-self._t(z))
 
     def cdf(self, z: Array) -> Array:
-        return special.ndtr(z / self.sd + self.sd / 2)
+        return special.ndtr(self._t(z))
 
     def isf(self, log_sf: Array) -> Array:
         return -self.sd * (special.ndtri_exp(log_sf) + self.sd / 2)
 
     def log_share(self, z: Array) -> Array:
+        """Return ``log Φ(sd - t)``."""
         return special.log_ndtr(self.sd / 2 - z / self.sd)
 
 
 @dataclass
 class MixedGammaClaim(LogAmount):
-    """A gamma claim of shape c under a gamma rate of variance v: the beta prime law.
+    """A gamma claim of shape c whose rate is gamma with the variance v: the beta prime law.
 
-    Here z is the log of the claim over its scale. The mean may be infinite.
+    The mean may be infinite, so here z is the log of the claim over its *scale*. With
+    ``w = c·exp(z)``, the odds ``v·w`` of a total of claims are beta prime with the parameters
+    ``a = c·counts`` and ``α = 1/v``.
     """
 
     c: Values
     v: Values
 
     def __post_init__(self) -> None:
-        # The law is then the gamma to double precision.
+        # At this variance the law is already the gamma, to double precision.
         self.v = np.maximum(self.v, 1e-15)
 
-    def density(self, z: Array, counts: Values = 1.0) -> Slopes:
-        order, v, w = self.c * counts, self.v, self.c * np.exp(z)
-        value = order * (z + np.log(self.c)) - special.gammaln(order) + log_rise(order, v)
-        pull = (1 + order * v) * w / (1 + v * w)
-        return value - (1 / v + order) * np.log1p(v * w), order - pull, -pull / (1 + v * w)
+    @property
+    def differs_by_risk(self) -> bool:
+        return np.ndim(self.v) > 0
+
+    def density(self, z: Array, counts: Values = 1.0) -> Derivatives:
+        """Return ``a·log w - log Γ(a) + log[Γ(α + a)/(Γ(α)·αᵃ)] - (α + a)·log(1 + v·w)``."""
+        a = self.c * counts
+        v = self.v
+        w = self.c * np.exp(z)
+        value = a * (z + np.log(self.c)) - special.gammaln(a) + log_rise(a, v)
+        value = value - (1 / v + a) * np.log1p(v * w)
+        last_term_slope = (1 + a * v) * w / (1 + v * w)
+        return Derivatives(value, a - last_term_slope, -last_term_slope / (1 + v * w))
 
     def sf(self, z: Array, counts: Values = 1.0) -> Array:
-        odds, order, alpha = np.broadcast_arrays(
-            self.v * self.c * np.exp(z), self.c * counts, 1 / self.v
-        )
-        # Each form is given the one of x and 1 - x that keeps its digits.
-        out, low = np.empty(odds.shape), odds < 1
-        out[low] = special.betaincc(order[low], alpha[low], odds[low] / (1 + odds[low]))
-        out[~low] = special.betainc(alpha[~low], order[~low], 1 / (1 + odds[~low]))
-        return out
+        """Return the probability that a Beta(a, α) variable exceeds ``x = odds/(1 + odds)``."""
+        odds = self.v * self.c * np.exp(z)
+        odds, a, alpha = np.broadcast_arrays(odds, self.c * counts, 1 / self.v)
+
+        # Each form is given the smaller of x and 1 - x, which keeps its digits.
+        low = odds < 1
+        high = ~low
+        probability = np.empty(odds.shape)
+        probability[low] = special.betaincc(a[low], alpha[low], odds[low] / (1 + odds[low]))
+        probability[high] = special.betainc(alpha[high], a[high], 1 / (1 + odds[high]))
+        return probability
 
     def log_sf(self, z: Array) -> Array:
         return np.log(self.sf(z))
 
 
-def _log_upper_gamma(order: float, w: Array, near_one: bool = False) -> Array:
-    """``log Q(order, w)`` past where Q underflows; and, if asked, where it rounds to one."""
+def _log_upper_gamma(a: float, w: Array, near_one: bool = False) -> Array:
+    """Return ``log Q(a, w)``, even where Q underflows.
+
+    With ``near_one``, the log also keeps its digits where Q would round to one.
+    """
     w = np.asarray(w)
-    q = special.gammaincc(order, w)
-    out, far = np.array(np.log(np.maximum(q, 1e-300))), q < 1e-280
+    q = special.gammaincc(a, w)
+    log_q = np.array(np.log(np.maximum(q, 1e-300)))
+
+    far = q < 1e-280
     if far.any():
-        # Legendre's continued fraction. This is over 30 deviations out, where eight terms suffice.
-        x = fraction = w[far]
-        for i in range(8, 0, -1):
-            fraction = x + 2 * i - 1 - order - i * (i - order) / fraction
-        out[far] = order * np.log(x) - x - special.gammaln(order) - np.log(fraction)
+        log_q[far] = _log_upper_gamma_far_out(a, w[far])
     if near_one:
-        out[q > 0.9] = np.log1p(-special.gammainc(order, w[q > 0.9]))
-    return out
+        large = q > 0.9
+        log_q[large] = np.log1p(-special.gammainc(a, w[large]))
+    return log_q
+
+
+def _log_upper_gamma_far_out(a: float, w: Array) -> Array:
+    """Return ``log Q(a, w)`` by Legendre's continued fraction, which is
+
+        Q = wᵃ·exp(-w) / (Γ(a)·F₁),    Fᵢ = w + 2i - 1 - a - i·(i - a)/Fᵢ₊₁.
+
+    The caller's w is over 30 standard deviations out, where eight terms suffice.
+    """
+    fraction = w
+    for i in range(8, 0, -1):
+        fraction = w + 2 * i - 1 - a - i * (i - a) / fraction
+    return a * np.log(w) - w - special.gammaln(a) - np.log(fraction)
