@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,12 @@ from credmodels.data.values.labels import match, spell
 from credmodels.data.values.periods import calendar, read_dates
 from credmodels.errors import DataError, check_choice, check_positive, listing
 
-_EPOCH, _DAY = pd.Timestamp("1970-01-01"), pd.Timedelta(days=1)
-#: In place of a claim's row: it has none, or only one that the user has left out.
-_UNMATCHED, _UNWANTED = -1, -2
+_EPOCH = pd.Timestamp("1970-01-01")
+_DAY = pd.Timedelta(days=1)
+#: This stands in place of the row of a claim that matches none.
+_UNMATCHED = -1
+#: This stands in place of the row of a claim that matches only rows which the user has left out.
+_UNWANTED = -2
 
 
 @dataclass
@@ -124,8 +127,11 @@ def join_claims(
     unmatched: str,
     wanted: Array | None = None,
 ) -> Joined:
-    """The work of `attach_claims`. Rows that are not ``wanted`` get no claims, and the claims that
-    belong to them alone are left out without being unmatched."""
+    """Do the work of `attach_claims`, and return the account of it beside the table.
+
+    Policy rows that are not ``wanted`` get no claims. The claims that belong to them alone are
+    left out, but do not count as unmatched.
+    """
     check_choice("nil", nil, ("count", "drop"))
     check_choice("unmatched", unmatched, ("raise", "drop"))
     if (date is None) != (start is None) or (end and not start) or (cap is not None and not amount):
@@ -134,7 +140,8 @@ def join_claims(
         raise DataError("nil='drop' needs amount, the column that shows which claims are nil.")
     if cap is not None and cap != np.inf:
         check_positive(cap=cap)
-    for name in ["claims", "amount"] if amount else ["claims"]:
+    new_columns = ["claims", "amount"] if amount else ["claims"]
+    for name in new_columns:
         if name in policies.columns:
             raise DataError(f"The policies have a column {name!r} already. Rename or drop it.")
 
@@ -143,7 +150,9 @@ def join_claims(
     rows = _rows_of_claims(policies, claims, keys, date, start, end, wanted, unmatched)
     attached = rows >= 0
     paid = _amounts(claims, amount, attached) if amount else None
-    counted = attached & (paid != 0) if nil == "drop" else attached
+    counted = attached
+    if nil == "drop":
+        counted = attached & (paid != 0)
     table = policies.assign(claims=np.bincount(rows[counted], minlength=len(policies)))
     reconciliation = (
         f"Attached {counted.sum():,} of {len(claims):,} claims "
@@ -152,7 +161,8 @@ def join_claims(
     kinds = None
     if paid is not None:
         capped = np.minimum(paid[attached], np.inf if cap is None else cap)
-        table["amount"] = np.bincount(rows[attached], capped, len(policies)).astype(float)
+        totals = np.bincount(rows[attached], weights=capped, minlength=len(policies))
+        table["amount"] = totals.astype(float)
         kinds = claim_kinds(capped, 1).groupby(rows[attached]).sum()
         kinds = kinds.reindex(range(len(policies)), fill_value=0).set_axis(policies.index)
         reconciliation += f": {capped.sum():,.2f} of {paid.sum():,.2f}"
@@ -160,14 +170,17 @@ def join_claims(
             reconciliation += f", with {(paid[attached] - capped).sum():,.2f} above the cap"
     reconciliation += "."
 
-    if nil_claims := (attached & ~counted).sum():
-        reconciliation += f" Did not count {counted_noun(nil_claims, 'nil claim')}."
-    if (unwanted := rows == _UNWANTED).any():
-        reconciliation += f" The rows that were left out have {_in_words(unwanted, paid)}."
-    lost = ""
-    if (orphans := rows == _UNMATCHED).any():
-        lost = f"Left out {_in_words(orphans, paid)}, for want of a matching policy row."
-    return Joined(table, reconciliation, lost, kinds)
+    nil_count = (attached & ~counted).sum()
+    if nil_count:
+        reconciliation += f" Did not count {counted_noun(nil_count, 'nil claim')}."
+    is_unwanted = rows == _UNWANTED
+    if is_unwanted.any():
+        reconciliation += f" The rows that were left out have {_in_words(is_unwanted, paid)}."
+    is_unmatched = rows == _UNMATCHED
+    left_out = ""
+    if is_unmatched.any():
+        left_out = f"Left out {_in_words(is_unmatched, paid)}, for want of a matching policy row."
+    return Joined(table, reconciliation, left_out, kinds)
 
 
 def claim_kinds(amounts: Array, counts: Array | int) -> pd.DataFrame:
@@ -204,8 +217,10 @@ def _in_words(chosen: Array, paid: Array | None) -> str:
 
 
 def counted_noun(count: float, noun: str, plural: str | None = None) -> str:
-    """Such as "1 claim" or "1,200 claims"."""
-    return f"1 {noun}" if count == 1 else f"{count:,.0f} {plural or noun + 's'}"
+    """Write a count with its noun, such as "1 claim" or "1,200 claims"."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,.0f} {plural or noun + 's'}"
 
 
 def _rows_of_claims(
@@ -220,6 +235,7 @@ def _rows_of_claims(
 ) -> Array:
     """The position of each claim's policy row, or else ``_UNMATCHED`` or ``_UNWANTED``."""
     policy_keys, claim_keys = _keys(policies, claims, keys)
+    # Each pair is a claim and a policy row with the same keys.
     pairs = claim_keys.reset_index(names="claim").merge(policy_keys.reset_index(names="row"))
     if date is not None and start is not None:
         pairs = _in_force(pairs, policy_keys, policies, claims, date, start, end, wanted)
@@ -251,24 +267,45 @@ def _rows_of_claims(
 
 
 def _labels(table: pd.DataFrame, name: str) -> pd.Series:
-    found = find_labels(table, name)
-    return column(table, name) if found is None else found
+    """Return a table's labels of this name, or raise the error for a missing column."""
+    labels = find_labels(table, name)
+    return column(table, name) if labels is None else labels
 
 
-def _keys(policies: pd.DataFrame, claims: pd.DataFrame, names: list[str]) -> list[pd.DataFrame]:
-    """Both tables' keys as shared codes. A blank or unknown one equals no other."""
-    ours, theirs = {}, {}
-    for at, name in enumerate(names):
-        ours[at], known = encode(_labels(policies, name))
-        codes, labels = encode(_labels(claims, name))
-        places = np.append(match(known, labels).same, -1)[codes]
-        theirs[at] = np.where(places < 0, -2, places)
-    return [pd.DataFrame(ours), pd.DataFrame(theirs)]
+def _keys(
+    policies: pd.DataFrame, claims: pd.DataFrame, names: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Encode both tables' keys with shared codes. A blank or unknown key equals no other."""
+    policy_keys = {}
+    claim_keys = {}
+    for position, name in enumerate(names):
+        policy_codes, policy_labels = encode(_labels(policies, name))
+        claim_codes, claim_labels = encode(_labels(claims, name))
+        # A blank has the code -1, and so picks the entry that is appended.
+        translation = np.append(match(policy_labels, claim_labels).same, -1)
+        shared_codes = translation[claim_codes]
+        policy_keys[position] = policy_codes
+        # The code -2 keeps a claim without a policy from matching a policy's blank.
+        claim_keys[position] = np.where(shared_codes < 0, -2, shared_codes)
+    return pd.DataFrame(policy_keys), pd.DataFrame(claim_keys)
+
+
+class _Spans(NamedTuple):
+    """The time that each value of a column covers: a day, a month, a year or a numbered period.
+
+    Dates are in days since 1970. A blank value, or an end that is still open, is NaN.
+    """
+
+    begins: Array
+    #: The first moment that the value no longer covers.
+    stops: Array
+    #: True for dates, False for plain numbers, and None if the column has no values.
+    are_dates: bool | None
 
 
 def _in_force(
     pairs: pd.DataFrame,
-    keys: pd.DataFrame,
+    policy_keys: pd.DataFrame,
     policies: pd.DataFrame,
     claims: pd.DataFrame,
     date: str,
@@ -276,63 +313,113 @@ def _in_force(
     end: str | None,
     wanted: Array,
 ) -> pd.DataFrame:
-    """The pairs of a claim and a row whose period holds the claim's date."""
-    (when, _, dated), (first, year_on, kind) = _spans(claims, date), _spans(policies, start, True)
-    refuse(np.isnan(when), claims.index, f"{date} is missing", "Fill it in.")
-    refuse(wanted & np.isnan(first), policies.index, f"{start} is missing", "Fill it in.")
-    last, stop, other = (year_on, year_on, kind) if end is None else _spans(policies, end)
-    if len({each for each in (dated, kind, other) if each is not None}) > 1:
-        raise DataError(f"{date} and the policies' periods must both be dates, or both be numbers.")
+    """Keep the pairs of a claim and a policy row whose period holds the claim's date."""
+    dates = _spans(claims, date)
+    starts = _spans(policies, start, lasts_a_year=True)
+    refuse(np.isnan(dates.begins), claims.index, f"{date} is missing", "Fill it in.")
+    refuse(wanted & np.isnan(starts.begins), policies.index, f"{start} is missing", "Fill it in.")
+
+    # A row's cover runs from `first_day` until just before `stop`.
+    first_day = starts.begins
+    kinds_of_time = {dates.are_dates, starts.are_dates}
     if end is None:
-        starts = keys.assign(first=first).drop_duplicates().sort_values("first")
-        starts["next"] = starts.groupby(list(keys.columns))["first"].shift(-1)
-        stop = np.fmin(stop, keys.assign(first=first).merge(starts, how="left")["next"].to_numpy())
-    backwards = wanted & (stop <= first)
-    refuse(backwards, policies.index, f"{end} is before {start}", "Correct those rows.")
-    row, when = pairs["row"].to_numpy(), when[pairs["claim"]]
-    pairs = pairs.assign(fresh=first[row] >= last[row], late=when >= last[row], first=first[row])
-    pairs = pairs[(first[row] <= when) & ~(when >= stop[row])]
-    # On a row's last day, a row that starts that day takes the claim.
-    renewed = pairs.groupby("claim")["first"].transform("max") >= last[pairs["row"]]
-    return pairs[~(pairs["late"] & renewed & ~pairs["fresh"])]
-
-
-def _spans(
-    table: pd.DataFrame, name: str, a_year: bool = False
-) -> tuple[Array, Array, bool | None]:
-    """When each value begins and is over, in days; and whether they are dates or plain numbers.
-
-    With ``a_year``, a date lasts for a year, and not for a day.
-    """
-    codes, found = encode(_labels(table, name))
-    # Systems write the year 9999 for an end that is still open.
-    real = np.array(
-        [not re.search(r"[2-9]999", e) or e.isdigit() and len(e) > 8 for e in map(spell, found)],
-        bool,
-    )
-    labels = found[real].tolist()
-    texts, spans = list(map(spell, labels)), np.full((len(found) + 1, 2), np.nan)
-    years = all(re.fullmatch(r"(19|20)\d\d", each) for each in texts)
-    periods = (12.0 * np.array(texts, float), 12) if years else None
-    if all(isinstance(each, pd.Period) for each in labels):
-        ends = [pd.DatetimeIndex([(e + step).start_time for e in labels]) for step in (0, 1)]
-    elif (
-        not any(re.fullmatch(r"\w+[ -]\d{4}", e) for e in texts)
-        and (days := read_dates(labels, texts)) is not None
-    ):
-        ends = [
-            days,
-            days + pd.DateOffset(years=1)
-            if a_year
-            else days + _DAY * int(all(days == days.normalize())),
-        ]
-    elif periods := periods or calendar(labels):
-        months = (periods[0].astype(int) - 12 * 1970).astype("datetime64[M]")
-        ends = [
-            pd.DatetimeIndex((months + e).astype("datetime64[s]")) for e in (0, max(periods[1], 1))
-        ]
+        last_day = starts.stops
+        stop = np.fmin(starts.stops, _next_start(policy_keys, first_day))
     else:
-        values = numbers(_labels(table, name), f"{name}, unless all dates,", table.index)
-        return values, values + 1, False
-    spans[np.flatnonzero(real)] = np.transpose([(each - _EPOCH) / _DAY for each in ends])
-    return spans[codes, 0], spans[codes, 1], True if labels else None
+        ends = _spans(policies, end)
+        last_day = ends.begins
+        stop = ends.stops
+        kinds_of_time.add(ends.are_dates)
+    if kinds_of_time >= {True, False}:
+        raise DataError(f"{date} and the policies' periods must both be dates, or both be numbers.")
+    is_backwards = wanted & (stop <= first_day)
+    refuse(is_backwards, policies.index, f"{end} is before {start}", "Correct those rows.")
+
+    row = pairs["row"].to_numpy()
+    claim_day = dates.begins[pairs["claim"]]
+    # The second test is negated so that an open end, which is NaN, passes it.
+    is_covered = (first_day[row] <= claim_day) & ~(claim_day >= stop[row])
+    pairs = pairs[is_covered]
+    row = row[is_covered]
+    claim_day = claim_day[is_covered]
+
+    # On a row's last day, another row that starts on that day takes the claim.
+    by_claim = pd.Series(first_day[row]).groupby(pairs["claim"].to_numpy())
+    latest_start = by_claim.transform("max").to_numpy()
+    is_on_last_day = claim_day >= last_day[row]
+    is_renewed = latest_start >= last_day[row]
+    starts_on_last_day = first_day[row] >= last_day[row]
+    goes_to_renewal = is_on_last_day & is_renewed & ~starts_on_last_day
+    return pairs[~goes_to_renewal]
+
+
+def _next_start(policy_keys: pd.DataFrame, first_day: Array) -> Array:
+    """For each policy row, find when the policy's next row starts. It is NaN for the last."""
+    rows = policy_keys.assign(first_day=first_day)
+    starts = rows.drop_duplicates().sort_values("first_day")
+    starts["next_start"] = starts.groupby(list(policy_keys.columns))["first_day"].shift(-1)
+    return rows.merge(starts, how="left")["next_start"].to_numpy()
+
+
+def _spans(table: pd.DataFrame, name: str, lasts_a_year: bool = False) -> _Spans:
+    """Read a column of dates, periods or numbers. A date lasts a day, or else a year."""
+    values = _labels(table, name)
+    codes, distinct = encode(values)
+    is_open_end = np.array([_is_open_end(spell(label)) for label in distinct], dtype=bool)
+    labels = distinct[~is_open_end].tolist()
+    bounds = _calendar_bounds(labels, lasts_a_year)
+    if bounds is None:
+        periods = numbers(values, f"{name}, unless all dates,", table.index)
+        return _Spans(periods, periods + 1, are_dates=False)
+
+    def in_days(moments: pd.DatetimeIndex) -> Array:
+        # A blank has the code -1, and so picks the extra NaN at the end.
+        days = np.full(len(distinct) + 1, np.nan)
+        days[np.flatnonzero(~is_open_end)] = (moments - _EPOCH) / _DAY
+        return days[codes]
+
+    begins, stops = bounds
+    return _Spans(in_days(begins), in_days(stops), are_dates=True if labels else None)
+
+
+def _is_open_end(text: str) -> bool:
+    """Whether a date is in a year such as 9999, which systems write for an end that is open."""
+    is_long_number = text.isdigit() and len(text) > 8
+    return re.search(r"[2-9]999", text) is not None and not is_long_number
+
+
+def _calendar_bounds(
+    labels: list[Any], lasts_a_year: bool
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex] | None:
+    """Return when each label begins and stops, or None unless all are in the calendar."""
+    if all(isinstance(label, pd.Period) for label in labels):
+        begins = pd.DatetimeIndex([period.start_time for period in labels])
+        stops = pd.DatetimeIndex([(period + 1).start_time for period in labels])
+        return begins, stops
+
+    texts = [spell(label) for label in labels]
+    # A label such as "Jan 2020" is a whole period, and must not be read as its first day.
+    names_periods = any(re.fullmatch(r"\w+[ -]\d{4}", text) for text in texts)
+    days = None if names_periods else read_dates(labels, texts)
+    if days is not None:
+        if lasts_a_year:
+            return days, days + pd.DateOffset(years=1)
+        has_times_of_day = not all(days == days.normalize())
+        if has_times_of_day:
+            return days, days
+        return days, days + _DAY
+
+    # Other periods are counted in months since the year 0.
+    if all(re.fullmatch(r"(19|20)\d\d", text) for text in texts):
+        first_months = 12.0 * np.array(texts, float)
+        length = 12
+    else:
+        periods = calendar(labels)
+        if not periods:
+            return None
+        first_months = periods[0]
+        length = max(periods[1], 1)
+    months = (first_months.astype(int) - 12 * 1970).astype("datetime64[M]")
+    begins = pd.DatetimeIndex(months.astype("datetime64[s]"))
+    stops = pd.DatetimeIndex((months + length).astype("datetime64[s]"))
+    return begins, stops

@@ -1,4 +1,8 @@
-"""Finding the table in a grid: its header, and the rows that are not data."""
+"""Finding the table in a grid of cells: its header, and the rows that are not data.
+
+People put titles above a table, units below its header, totals among its rows, and notes below it
+or to its right. `find_header` looks at the first lines, and `find_columns` at all the rows.
+"""
 
 import re
 import statistics
@@ -6,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from credmodels._types import Array
 from credmodels.errors import DataError, ReadWarning, listing, warn
@@ -13,223 +18,469 @@ from credmodels.files.cells import Cells, is_number
 
 MAX_COLUMNS = 5000
 MAX_CELLS = 500_000_000
+#: The header is looked for among so many lines.
+HEAD_LINES = 300
 _SUM = "totals?|totale|totaa?lt?|sum|summe|summa|gesamt|(?:gesamt)?ergebnis|somme"
-_TOTAL = rf"(?i:(?:grand |sub-?|sous-)?(?:{_SUM})(?: général)?:?|.+ total)"
+#: The label of a total, such as "Grand total" or "North total".
+_TOTAL_LABEL = rf"(?i:(?:grand |sub-?|sous-)?(?:{_SUM})(?: général)?:?|.+ total)"
+#: Any label with a word for a total in it, such as "Total Insurance Ltd".
+_MENTIONS_TOTAL = rf"(?i:(?:.* |sub-?|sous-)?(?:{_SUM})(?:[ :].*)?)"
+#: A year from 1950 to 2099, perhaps with a month, as in 202010.
 _YEAR = r"(19[5-9]|20\d)\d(0[1-9]|1[0-2])?"
+#: Numbers below this size often add up by chance.
+_LARGE = 100
+
+#: The tidied cells of some lines, by the lines' numbers. All have the same length.
+Lines = dict[int, list[str]]
 
 
 class Grid(NamedTuple):
-    """A text file or a sheet."""
+    """The cells of a text file or of a sheet."""
 
-    #: The first lines, tidied, by their numbers.
-    head: dict[int, list[str]]
-    #: The columns below a line.
+    #: The first lines.
+    head: Lines
+    #: Given the header's line, this reads the columns below it.
     body: Callable[[int], list[Cells]]
-    #: The separator, which is empty in a file of one column; None for a sheet.
+    #: The separator. It is empty in a file of one column, and None for a sheet.
     sep: str | None = None
-    #: If the last line is shorter than the others, the text from its end to the file's.
-    short: str | None = None
+    #: If the last line is shorter than the others, the text from its end to that of the file.
+    after_short_line: str | None = None
 
 
-def check_shape(rows: int, columns: int, most: int = MAX_CELLS) -> None:
-    if columns > MAX_COLUMNS or rows * columns > most:
+def check_shape(rows: int, columns: int, max_cells: int = MAX_CELLS) -> None:
+    """Refuse a table that is too large to hold."""
+    if columns > MAX_COLUMNS or rows * columns > max_cells:
         raise DataError(
             f"The table has {rows:,} rows and {columns:,} columns. The limits are "
-            f"{MAX_COLUMNS:,} columns and {most:,} cells."
+            f"{MAX_COLUMNS:,} columns and {max_cells:,} cells."
         )
 
 
-def find_header(head: dict[int, list[str]], line: int | None) -> tuple[int, list[str], int]:
-    """The header's line, its names, and the table's right edge, beyond which notes may stand."""
-    rows = {at: row for at, row in head.items() if any(row) and not row[0].startswith("```")}
+# The header
+
+
+def find_header(head: Lines, line: int | None) -> tuple[int, list[str], int]:
+    """Return the header's line, its names, and the table's width, beyond which notes may stand.
+
+    ``line`` is the header's line if the user gave it.
+    """
+    # Empty lines do not count, and nor does the fence around a block of Markdown.
+    rows = {number: row for number, row in head.items() if any(row) and row[0][:3] != "```"}
     if not rows:
         raise DataError("The file is empty.")
-    used: Array = np.array([list(map(bool, row)) for row in rows.values()]).max(axis=0)
-    edge = int(np.argmax((np.cumsum(np.r_[used, 1]) > 1) & ~np.r_[used, False])) or len(used)
-    if line is not None and line not in head:
+    is_used = np.array([any(cells) for cells in zip(*rows.values(), strict=True)])
+    # The table ends at the first empty column that follows at least two used ones.
+    gaps = np.flatnonzero(~is_used & (np.cumsum(is_used) > 1))
+    width = int(gaps[0]) if gaps.size else len(is_used)
+
+    if line is None:
+        inside_table = {number: row[:width] for number, row in rows.items() if any(row[:width])}
+        line = _guess_header_line(inside_table)
+        if _is_upper_header_row(rows, line):
+            line += 1
+    elif line not in head:
         raise DataError(f"There is no line {line} to take the header from.")
-    found = line or _header_line({at: row[:edge] for at, row in rows.items() if any(row[:edge])})
-    last, below = list(rows.values())[-1], rows.get(found + 1, [])
-    if not line and _repeats(head[found]) and any(map(is_number, last)):
-        lags = [each for each in below if is_number(each) and not re.fullmatch(_YEAR, each)]
-        found += bool(below and not lags and _could_be_header(below, last))
-    names, above = head[found], rows.get(found - 1, [])
-    if (
-        len({*filter(None, names[:edge])}) < used[:edge].sum()
-        and sum(map(bool, above)) > 1
-        and above[0][-1:] != ":"
-    ):
-        # Of two header rows, the upper names a single column, or spans those to its right.
-        spans = np.maximum.accumulate([at * bool(each) for at, each in enumerate(above)])
-        joined = [
-            f"{above[span] * _repeats(names)} {name}" if name and name != upper else upper
-            for name, upper, span in zip(names, above, spans, strict=True)
-        ]
-        if len({*map(str.strip, joined[:edge])} - {""}) >= used[:edge].sum():
-            names = [each.strip() for each in joined]
-    return found, names, edge
+
+    # If some columns lack a name of their own, the header may have two rows.
+    names = head[line]
+    above = rows.get(line - 1, [])
+    column_count = is_used[:width].sum()
+    lacks_names = _count_distinct(names[:width]) < column_count
+    if lacks_names and _count_filled(above) > 1 and not above[0].endswith(":"):
+        joined = _join_header_rows(above, names)
+        if _count_distinct(joined[:width]) >= column_count:
+            names = joined
+    return line, names, width
 
 
-def _repeats(names: list[str]) -> bool:
-    return len({*filter(None, names)}) < sum(map(bool, names))
+def _count_filled(row: list[str]) -> int:
+    return sum(1 for cell in row if cell)
 
 
-def _header_line(rows: dict[int, list[str]]) -> int:
-    """Titles and notes above the header fill fewer cells."""
-    filled = {line: sum(map(bool, row)) for line, row in rows.items()}
-    usual = max(statistics.multimode(list(filled.values())[len(rows) // 2 :]))
-    # A column of row numbers may have no name.
-    full = [at for at, row in rows.items() if filled[at] + (not row[0] and filled[at] > 1) >= usual]
-    last = list(rows.values())[-1]
-    wordy = [at for at in rows if at <= full[:10][-1] and _could_be_header(rows[at], last)]
-    plain = [at for at in wordy if at in full and not re.match("# |.*:$", rows[at][0])]
-    line = full[0]
-    if line in wordy and (not plain or line in plain or any(map(is_number, rows[plain[0]]))):
-        return line
-    above = [at for at in wordy if at < line][-1:]
-    if above and filled[above[0]] > 1 and (above[0] - 1 in rows or filled[above[0]] > usual / 2):
-        return next((at for at in plain[:1] if at < line + 2), above[0])
-    if not plain:
+def _count_distinct(row: list[str]) -> int:
+    return len(set(row) - {""})
+
+
+def _has_repeats(names: list[str]) -> bool:
+    return _count_distinct(names) < _count_filled(names)
+
+
+def _is_year(cell: str) -> bool:
+    return re.fullmatch(_YEAR, cell) is not None
+
+
+def _guess_header_line(rows: Lines) -> int:
+    """Find the header among lines that are not empty. Titles above it fill fewer cells."""
+    filled = {line: _count_filled(row) for line, row in rows.items()}
+    # The later half of the lines is taken to be data.
+    later_counts = list(filled.values())[len(rows) // 2 :]
+    usual_count = max(statistics.multimode(later_counts))
+
+    def is_full(line: int) -> bool:
+        # A first column of row numbers may have no name.
+        if not rows[line][0] and filled[line] > 1:
+            return filled[line] + 1 >= usual_count
+        return filled[line] >= usual_count
+
+    full_lines = [line for line in rows if is_full(line)]
+    first_full = full_lines[0]
+    # The search stops at the tenth full line.
+    last_searched = full_lines[:10][-1]
+    data_row = rows[max(rows)]
+    candidates = [
+        line for line in rows if line <= last_searched and _could_be_header(rows[line], data_row)
+    ]
+    # A strong candidate is full, and is neither a comment ("# ...") nor a caption ("Date:").
+    strong = [
+        line for line in candidates if is_full(line) and not re.match("# |.*:$", rows[line][0])
+    ]
+
+    # The first full line wins, unless it is a comment or caption before a line without numbers.
+    if first_full in candidates:
+        yields = bool(strong) and first_full not in strong
+        if not yields or any(map(is_number, rows[strong[0]])):
+            return first_full
+
+    # A header in which some names are missing stands above the first full line.
+    earlier = [line for line in candidates if line < first_full]
+    if earlier:
+        nearest = earlier[-1]
+        follows_a_line = nearest - 1 in rows
+        if filled[nearest] > 1 and (follows_a_line or filled[nearest] > usual_count / 2):
+            if strong and strong[0] <= first_full + 1:
+                return strong[0]
+            return nearest
+
+    if not strong:
         raise DataError(
-            f"Line {line} looks like data, but there is no header above it. Add column names, or "
-            "give their line in the header option."
+            f"Line {first_full} looks like data, but there is no header above it. Add column "
+            "names, or give their line in the header option."
         )
-    return plain[0]
+    return strong[0]
 
 
-def _could_be_header(row: list[str], data: list[str]) -> bool:
-    """Names are words, but for years above other numbers, or lags that rise in even steps."""
-    numbers = {at: cell for at, cell in enumerate(row) if is_number(cell)}
-    years = [{bool(re.fullmatch(_YEAR, each[at])) for at in numbers} for each in (row, data)]
-    if not numbers or years == [{True}, {False}] and not "".join(row[:1]).endswith(":"):
+def _could_be_header(row: list[str], data_row: list[str]) -> bool:
+    """Whether a row could hold names, given a row of the data.
+
+    Names are words, or years that stand above other numbers, or the lags of a triangle.
+    """
+    positions = [position for position, cell in enumerate(row) if is_number(cell)]
+    if not positions:
         return True
-    if not all(re.fullmatch(r"-?[1-9]\d{0,3}|0", cell) for cell in numbers.values()):
+    numbers = [row[position] for position in positions]
+    above_years = any(_is_year(data_row[position]) for position in positions)
+    if all(map(_is_year, numbers)) and not above_years and not row[0].endswith(":"):
+        return True
+    return _are_lags(numbers)
+
+
+def _are_lags(numbers: list[str]) -> bool:
+    """Whether numbers are small and whole, and rise or fall in even steps or in usual months."""
+    if not all(re.fullmatch(r"-?[1-9]\d{0,3}|0", cell) for cell in numbers):
         return False
-    steps = {*np.abs(np.diff(lags := [int(cell) for cell in numbers.values()]))}
-    ordered = len({*lags}) == len(lags) and lags in (sorted(lags), sorted(lags)[::-1])
-    return ordered and (
-        steps == {1} or len(lags) > 2 and (len(steps) == 1 or steps <= {3, 6, 12, 24})
-    )
+    changes = np.diff([int(cell) for cell in numbers])
+    if not ((changes > 0).all() or (changes < 0).all()):
+        return False
+    steps = set(np.abs(changes))
+    if steps == {1}:
+        return True
+    return len(numbers) > 2 and (len(steps) == 1 or steps <= {3, 6, 12, 24})
+
+
+def _is_upper_header_row(rows: Lines, line: int) -> bool:
+    """Whether a header repeats its names, and the line below it holds more names, not data."""
+    data_row = rows[max(rows)]
+    below = rows.get(line + 1)
+    if not below or not _has_repeats(rows[line]) or not any(map(is_number, data_row)):
+        return False
+    if any(is_number(cell) and not _is_year(cell) for cell in below):
+        return False
+    return _could_be_header(below, data_row)
+
+
+def _join_header_rows(upper_row: list[str], lower_row: list[str]) -> list[str]:
+    """Make one name for each column from a header of two rows.
+
+    An upper cell either names a single column, or spans the columns to its right. The spanning
+    name goes in front of the lower one only if the lower names repeat.
+    """
+    needs_prefix = _has_repeats(lower_row)
+    names = []
+    spanning = ""
+    for upper, lower in zip(upper_row, lower_row, strict=True):
+        if upper:
+            spanning = upper
+        if not lower or lower == upper:
+            name = upper
+        elif needs_prefix:
+            name = f"{spanning} {lower}"
+        else:
+            name = lower
+        names.append(name.strip())
+    return names
+
+
+# The rows. Below, ``filled`` has the shape (columns, rows) and marks the cells that are not empty.
+# ``keep`` marks the rows that still count as data, and ``rows`` lists their positions.
 
 
 def find_columns(grid: Grid, header: int | None) -> list[Cells]:
-    """The table's columns, without rows that are empty, repeat the header, or are no data."""
-    line, names, edge = find_header(grid.head, header)
-    columns = grid.body(line)
-    lines, filled = columns[0].lines, np.array([~each.rows(each.fits("")) for each in columns])
-    used, named = filled.any(axis=1), np.array(list(map(bool, names)))
-    last = len(lines) - np.argmax(filled.max(axis=0)[::-1]) - 1 if len(lines) else 0
-    unnamed = np.flatnonzero(used & (np.arange(len(names)) > np.flatnonzero(named).max(initial=-1)))
-    if unnamed.size and unnamed[0] < edge and grid.sep is not None:
-        raise DataError(
-            f"Line {lines[filled[unnamed[0]]][0]} has more cells than the header has names. Look "
-            "for a separator inside a number or a label, or name that column."
-        )
-    if unnamed.size or not _could_be_header(names[edge:], [""] * len(names)):
-        edge = min([edge, *unnamed])
-        warn(f"Left out a note to the right of the table, beyond column {edge}.", ReadWarning)
-        columns, filled = columns[:edge], filled[:edge]
-    keep, repeats = filled.any(axis=0), np.ones(len(lines), dtype=bool)
-    for place, (each, name) in enumerate(zip(columns, names, strict=False)):
-        each.name = name or f"column_{place + 1}"
-        if repeats.any():
-            repeats &= each.rows((each.text == grid.head[line][place]).to_numpy(bool))
-    keep &= ~repeats
-    rows = np.flatnonzero(keep)
-    for kind, find in (("holds units", _units), ("is a note", _notes), ("is a total", _totals)):
-        if len(rows) > 2 and len(left := find(columns, filled, rows, keep)):
-            warn(f"Left out line {listing(lines[left])}: it {kind}.", ReadWarning)
-            keep[left] = False
-            rows = np.flatnonzero(keep)
+    """Return the table's named columns, without rows that are empty or are not data."""
+    header_line, names, width = find_header(grid.head, header)
+    columns = grid.body(header_line)
+    lines = columns[0].lines
+    filled: Array = np.array([~column.in_rows(column.matches("")) for column in columns])
+    keep: Array = np.any(filled, axis=0)
+    last_row = len(keep) - 1 - np.argmax(keep[::-1]) if len(keep) else 0
+
+    note_start = _start_of_side_note(grid, names, width, filled, lines)
+    if note_start is not None:
+        warn(f"Left out a note to the right of the table, beyond column {note_start}.", ReadWarning)
+        columns = columns[:note_start]
+        filled = filled[:note_start]
+        keep = np.any(filled, axis=0)
+    for position, column in enumerate(columns):
+        column.name = names[position] or f"column_{position + 1}"
+
+    keep &= ~_repeats_header(columns, grid.head[header_line], len(lines))
+    _leave_out_units_notes_and_totals(columns, filled, keep, lines)
     if not keep.any():
-        raise DataError(f"The table has a header, on line {line}, but no rows.")
-    if grid.short is not None and keep[last]:
-        problem = f"Line {lines[last]} has fewer cells than the others, so the file may be cut off."
-        if not grid.short:
-            raise DataError(f"{problem} Copy the file again, or complete that line.")
-        warn(problem, ReadWarning)
-    found = [each for at, each in enumerate(columns) if named[at] or (filled[at] & keep).any()]
-    return found if keep.all() else [each.take(keep) for each in found]
+        raise DataError(f"The table has a header, on line {header_line}, but no rows.")
+    if grid.after_short_line is not None and keep[last_row]:
+        _report_short_line(lines[last_row], has_line_end=bool(grid.after_short_line))
 
-
-def _units(columns: list[Cells], filled: Array, rows: Array, keep: Array) -> Array:
-    """A first row of words that no other row repeats, some of them over numbers."""
-    first, second = rows[:2]
-    cells = [(each, each.text[each.codes[first]]) for each in columns]
-    over = [
-        text
-        for each, text in cells
-        if each.words[each.codes[first]] and is_number(each.text[each.codes[second]])
+    columns = [
+        column
+        for position, column in enumerate(columns)
+        if names[position] or (filled[position] & keep).any()
     ]
-    if not over or any(is_number(text) or re.search(r"[1-9]\d*$", text) for _, text in cells):
-        return np.zeros(0, dtype=int)
-    again = any(text and (each.codes == each.codes[first]).sum() > 1 for each, text in cells)
-    # One word over the first column alone is a policy's label, unless nothing is beside it.
-    label = over == [cells[0][1]] and filled[1:, first].any()
-    return np.array([first] * (not again and not label), dtype=int)
+    if keep.all():
+        return columns
+    return [column.take(keep) for column in columns]
 
 
-def _notes(columns: list[Cells], filled: Array, rows: Array, keep: Array) -> Array:
-    """Single cells below a table: one of several columns, or one that a blank line has ended."""
+def _start_of_side_note(
+    grid: Grid, names: list[str], width: int, filled: Array, lines: pd.Index
+) -> int | None:
+    """Return the first column of a note to the right of the table, or None if there is none."""
+    last_named = max((position for position, name in enumerate(names) if name), default=-1)
+    used_columns = np.flatnonzero(filled.any(axis=1))
+    unnamed = used_columns[used_columns > last_named]
+    if unnamed.size:
+        first_unnamed = int(unnamed[0])
+        # In a text file, a cell right beside the table may come from a separator inside a value.
+        if first_unnamed < width and grid.sep is not None:
+            line = lines[filled[first_unnamed]][0]
+            raise DataError(
+                f"Line {line} has more cells than the header has names. Look for a separator "
+                "inside a number or a label, or name that column."
+            )
+        return min(width, first_unnamed)
+    # Named columns beyond a gap belong to the table, if their names could be a header.
+    if _could_be_header(names[width:], [""] * len(names)):
+        return None
+    return width
+
+
+def _repeats_header(columns: list[Cells], header_row: list[str], row_count: int) -> Array:
+    """Mark the rows that are copies of the header."""
+    repeats = np.ones(row_count, dtype=bool)
+    for column, name in zip(columns, header_row, strict=False):
+        if not repeats.any():
+            break
+        repeats &= column.in_rows((column.text == name).to_numpy(bool))
+    return repeats
+
+
+def _report_short_line(line: int, has_line_end: bool) -> None:
+    problem = f"Line {line} has fewer cells than the others, so the file may be cut off."
+    if not has_line_end:
+        raise DataError(f"{problem} Copy the file again, or complete that line.")
+    warn(problem, ReadWarning)
+
+
+def _leave_out_units_notes_and_totals(
+    columns: list[Cells], filled: Array, keep: Array, lines: pd.Index
+) -> None:
+    """Clear ``keep``, in place, for the rows that are not data, and warn of each kind."""
+    searches = {"holds units": _find_units, "is a note": _find_notes, "is a total": _find_totals}
+    rows = np.flatnonzero(keep)
+    for reason, search in searches.items():
+        if len(rows) <= 2:
+            return
+        left_out = search(columns, filled, rows)
+        if len(left_out):
+            warn(f"Left out line {listing(lines[left_out])}: it {reason}.", ReadWarning)
+            keep[left_out] = False
+            rows = np.flatnonzero(keep)
+
+
+def _find_units(columns: list[Cells], filled: Array, rows: Array) -> Array:
+    """Find a first row of words that no other row repeats, some of them above numbers."""
+    first, second = rows[:2]
+    no_rows = rows[:0]
+    cells = [column.text_at(first) for column in columns]
+    words_above_numbers = [
+        cell
+        for column, cell in zip(columns, cells, strict=True)
+        if column.is_word_at(first) and is_number(column.text_at(second))
+    ]
+    if not words_above_numbers:
+        return no_rows
+    # A number is data, and so is an id such as P17.
+    if any(is_number(cell) or re.search(r"[1-9]\d*$", cell) for cell in cells):
+        return no_rows
+    for column, cell in zip(columns, cells, strict=True):
+        if cell and (column.codes == column.codes[first]).sum() > 1:
+            return no_rows
+    # One word above the first column alone is a policy's label, unless nothing is beside it.
+    if words_above_numbers == [cells[0]] and filled[1:, first].any():
+        return no_rows
+    return rows[:1]
+
+
+def _find_notes(columns: list[Cells], filled: Array, rows: Array) -> Array:
+    """Find the last rows that have a single cell, where they are notes below the table.
+
+    In a table of more than two columns they always are. In a narrower one, a blank line must have
+    ended the table, and they must have a word in the first column.
+    """
     rows = rows[-1000:]
-    count = filled[:, rows].sum(axis=0)
-    end = np.flatnonzero(count > 1).max(initial=-1) + 1
-    apart = 0 < end < len(rows) and rows[end] > rows[end - 1] + 1
-    worded = all(each.words[each.codes[rows[end:]]].any() for each in columns[:1])
-    return rows[end:] if np.median(count) > 2 or apart and worded else rows[:0]
+    cell_counts = filled[:, rows].sum(axis=0)
+    table_end = np.flatnonzero(cell_counts > 1).max(initial=-1) + 1
+    single_cells = rows[table_end:]
+    if np.median(cell_counts) > 2:
+        return single_cells
+    follows_blank = 0 < table_end < len(rows) and rows[table_end] > rows[table_end - 1] + 1
+    if follows_blank and columns[0].is_word_at(single_cells).any():
+        return single_cells
+    return rows[:0]
 
 
-def _totals(columns: list[Cells], filled: Array, rows: Array, keep: Array) -> Array:
-    """A risk may be called Total. A real one adds up, leaves cells empty, or ends the table."""
-    some = filled[:, rows[:: 1 + len(rows) // 1000]]
-    usual, leading = np.median(some.sum(axis=0)), np.argmax(some.mean(axis=1) > 0.5)
-    hinted, called = np.zeros_like(keep), np.zeros_like(keep)
-    for place, each in enumerate(columns[:3]):
-        if (hint := each.fits(rf"(?i:(?:.* |sub-?|sous-)?(?:{_SUM})(?:[ :].*)?)")).any():
-            hinted |= hint[each.codes] & keep
-            called |= each.fits(_TOTAL)[each.codes] & keep & ~filled[:place].any(axis=0)
-    at = np.flatnonzero(called)
-    found = at[(filled[:, at].sum(axis=0) < usual) | (at == rows[-1]) & (len(at) == 1)]
-    blank = np.flatnonzero(~filled[leading] & keep & ~hinted)
-    for at, terms in ((np.flatnonzero(hinted), 1), (blank, 2), (rows[-1:], 2), (rows[:1], 2)):
-        # A row that looks like any other must add up throughout, and not by chance.
-        sure = len(at) == 1 and terms > 1 and filled[leading, at[0]]
-        if not len(at) or sure and not _are_large(columns, at[0], rows[:1000]):
-            continue
-        data = keep.copy()
-        data[found], data[at] = False, False
-        if (
-            _add_up(
-                columns, at, data, *((5, 1) if sure else (terms, 0.5 if terms == 1 else 0.6))
-            ).mean()
-            > 0.5
-        ):
-            found = np.union1d(found, at)
-    return found
+def _find_totals(columns: list[Cells], filled: Array, rows: Array) -> Array:
+    """Find the rows of totals and subtotals.
+
+    A label is not enough, since a risk may be called Total. A real total adds up, leaves cells
+    empty, or ends the table.
+    """
+    keep = np.zeros(filled.shape[1], dtype=bool)
+    keep[rows] = True
+    # About a thousand rows, evenly spaced, show what is usual.
+    sample = filled[:, rows[:: 1 + len(rows) // 1000]]
+    usual_count = np.median(sample.sum(axis=0))
+    # The first column that is mostly filled is taken to hold the rows' labels.
+    has_label = filled[np.argmax(sample.mean(axis=1) > 0.5)]
+    mentions_total, is_called_total = _labelled_as_totals(columns, filled, keep)
+
+    called_total = np.flatnonzero(is_called_total)
+    if len(called_total) == 1 and called_total[0] == rows[-1]:
+        totals = called_total
+    else:
+        has_empty_cells = filled[:, called_total].sum(axis=0) < usual_count
+        totals = called_total[has_empty_cells]
+
+    def add_up(suspects: Array, min_terms: int, min_share: float) -> bool:
+        is_data = keep.copy()
+        is_data[totals] = False
+        is_data[suspects] = False
+        return _mostly_add_up(columns, suspects, is_data, min_terms, min_share)
+
+    # The less a row looks like a total, the more exactly it has to add up.
+    mentioning = np.flatnonzero(mentions_total)
+    if len(mentioning) and add_up(mentioning, min_terms=1, min_share=0.5):
+        totals = np.union1d(totals, mentioning)
+
+    unlabelled = np.flatnonzero(~has_label & keep & ~mentions_total)
+    if len(unlabelled) and add_up(unlabelled, min_terms=2, min_share=0.6):
+        totals = np.union1d(totals, unlabelled)
+
+    for end_row in (rows[-1:], rows[:1]):
+        if has_label[end_row[0]]:
+            # A row that looks like any other must add up throughout, and not by chance.
+            is_large = _is_large_enough(columns, end_row[0], rows[:1000])
+            is_total = is_large and add_up(end_row, min_terms=5, min_share=1)
+        else:
+            is_total = add_up(end_row, min_terms=2, min_share=0.6)
+        if is_total:
+            totals = np.union1d(totals, end_row)
+    return totals
 
 
-def _are_large(columns: list[Cells], row: int, head: Array) -> bool:
-    """A quick test: a total is on the scale of the first rows' sum, which may include it twice."""
+def _labelled_as_totals(columns: list[Cells], filled: Array, keep: Array) -> tuple[Array, Array]:
+    """Mark the rows that mention a total, and those whose first filled cell calls them one.
+
+    Only the first three columns are searched.
+    """
+    mentions_total = np.zeros_like(keep)
+    is_called_total = np.zeros_like(keep)
+    for position, column in enumerate(columns[:3]):
+        mentions = column.matches(_MENTIONS_TOTAL)
+        if mentions.any():
+            mentions_total |= mentions[column.codes] & keep
+            is_first_cell = ~filled[:position].any(axis=0)
+            is_called_total |= column.matches(_TOTAL_LABEL)[column.codes] & keep & is_first_cell
+    return mentions_total, is_called_total
+
+
+def _is_large_enough(columns: list[Cells], row: int, first_rows: Array) -> bool:
+    """Test quickly whether a row could be a total, before all the rows are added up.
+
+    A total is on the scale of the first rows' sum, which may include it twice.
+    """
     largest = 0.0
-    for each in (each for each in columns if not each.words[each.codes[row]]):
-        own, *others = np.nan_to_num(each.values(rows=np.r_[row, head]))
-        if own and abs(own) < abs(sum(others)) / 3:
+    for column in columns:
+        if column.is_word_at(row):
+            continue
+        values = column.values(rows=np.append(row, first_rows))
+        value, *first_values = np.nan_to_num(values)
+        if value != 0 and abs(value) < abs(sum(first_values)) / 3:
             return False
-        largest = max(largest, abs(own))
-    return largest >= 100
+        largest = max(largest, abs(value))
+    return largest >= _LARGE
 
 
-def _add_up(columns: list[Cells], at: Array, data: Array, terms: int, share: float) -> Array:
-    """Whether a share of each row's numbers are sums of the data above, below or all around it."""
-    hits, numbers = np.zeros((2, len(at)))
-    for each in (each for each in columns if not each.words[each.codes[at]].all()):
-        values = np.nan_to_num(each.values())
-        own, values = values[at], np.r_[0, np.where(data, values, 0)]
-        sums = np.add.reduceat([values, values != 0], np.r_[0, at + 1], axis=1)
-        parts = np.array([sums[:, :-1], sums[:, 1:], sums.sum(axis=1, keepdims=True) + 0 * own])
-        # A file may show its numbers rounded.
-        hit = (np.isclose(parts[:, 0], own, 1e-3, 0) & (parts[:, 1] >= terms)).any(axis=0)
-        # Small numbers add up by chance, so a large one counts double.
-        hits += (hit & (own != 0)) * (1 + (share < 1) * (np.abs(own) >= 100))
-        numbers += own != 0
-    return (hits >= share * numbers)[numbers > 0] if numbers.any() else hits
+def _mostly_add_up(
+    columns: list[Cells], suspects: Array, is_data: Array, min_terms: int, min_share: float
+) -> bool:
+    """Whether more than half of the suspected rows that hold numbers add up.
+
+    A row adds up if at least ``min_share`` of its numbers other than zero are sums of the data.
+    """
+    scores = np.zeros(len(suspects))
+    number_counts = np.zeros(len(suspects))
+    for column in columns:
+        if column.is_word_at(suspects).all():
+            continue
+        values = np.nan_to_num(column.values())
+        stated = values[suspects]
+        is_sum = _is_sum(values, suspects, is_data, min_terms) & (stated != 0)
+        scores += is_sum
+        if min_share < 1:
+            # Small numbers add up by chance, so a large one counts double.
+            scores += is_sum & (np.abs(stated) >= _LARGE)
+        number_counts += stated != 0
+    has_numbers = number_counts > 0
+    if not has_numbers.any():
+        return False
+    adds_up = scores >= min_share * number_counts
+    return bool(adds_up[has_numbers].mean() > 0.5)
+
+
+def _is_sum(values: Array, suspects: Array, is_data: Array, min_terms: int) -> Array:
+    """Mark the suspected rows whose value is the sum of the data above, below or all around.
+
+    The k suspects cut the column into k + 1 blocks. A sum needs ``min_terms`` terms besides zeros.
+    """
+    # The zero in front keeps the first block from being empty, which reduceat would misread.
+    data = np.append(0, np.where(is_data, values, 0))
+    block_starts = np.append(0, suspects + 1)
+    sums, term_counts = np.add.reduceat([data, data != 0], block_starts, axis=1)
+
+    def equals(total: Array, terms: Array) -> Array:
+        # A file may show its numbers rounded, so they need only agree to a thousandth.
+        return np.isclose(total, values[suspects], rtol=1e-3, atol=0) & (terms >= min_terms)
+
+    sums_block_above = equals(sums[:-1], term_counts[:-1])
+    sums_block_below = equals(sums[1:], term_counts[1:])
+    sums_all = equals(sums.sum(), term_counts.sum())
+    return sums_block_above | sums_block_below | sums_all

@@ -1,21 +1,25 @@
-"""Reading a table from a file."""
+"""Reading a table from a file. The package's docstring follows a file through the steps.
+
+Reading has two stages. Opening a `TableFile` finds the columns and their names, and
+`TableFile.frame` then converts the wanted ones to numbers, truth values or text.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Collection, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from credmodels.errors import DataError, ReadWarning, check_choice, listing, suggestion, warn
 from credmodels.files.cells import Cells, tidy
 from credmodels.files.frame import Grid, find_columns, find_header
+from credmodels.files.interpretation import check_spreadsheet_losses, find_conventions, interpret
 from credmodels.files.sources import opened
 from credmodels.files.text import from_text
-from credmodels.files.typed import from_typed, stored
+from credmodels.files.typed import from_typed, typed_values
 from credmodels.files.workbook import from_workbook
 
 
@@ -63,13 +67,22 @@ def read_table(
     DataError
         If the file is damaged, ambiguous or too large.
     """
+    text_names = [text] if isinstance(text, str) else text
     with TableFile(path, columns or (), sep, encoding, header, sheet) as table:
-        wanted = table.match(columns) if columns is not None else dict(enumerate(table.names))
-        return table.frame(wanted, decimal, table.match([text] if isinstance(text, str) else text))
+        if columns is None:
+            wanted = dict(enumerate(table.names))
+        else:
+            wanted = table.match(columns)
+        return table.frame(wanted, decimal, table.match(text_names))
 
 
 class TableFile(ExitStack):
-    """A file's columns, found but not yet interpreted. It keeps the file open to look again."""
+    """A file's columns, found but not yet interpreted.
+
+    Use it in a ``with`` block. It keeps the file open, because a column that was read in bulk may
+    have to be read again as text. The ``needed`` columns serve to choose a workbook's sheet, and
+    the other arguments are those of `read_table`.
+    """
 
     def __init__(
         self,
@@ -81,43 +94,57 @@ class TableFile(ExitStack):
         sheet: str | int | None,
     ) -> None:
         super().__init__()
-        self._columns: list[Any]
+        #: `Cells` for a text file or a workbook, and Series for a file that stores types.
+        self._columns: Sequence[Cells | pd.Series]
+        self._sep = ""
+        # This inner stack closes the file if reading fails, and hands it over otherwise.
         with ExitStack() as stack:
-            folder = Path(path).is_dir()
-            file, kind = (
-                (Path(path), "Parquet") if folder else stack.enter_context(opened(os.fspath(path)))
-            )
-            if isinstance(file, Path) or kind not in ("text", "Excel"):
-                self._columns = [each for _, each in from_typed(file, kind).items()]
+            if Path(path).is_dir():
+                self._columns = from_typed(Path(path), "Parquet")
             else:
-                grid = (
-                    from_text(file, sep, encoding, header)
-                    if kind == "text"
-                    else _choose_sheet(from_workbook(file, sheet, header), needed, header)
-                )
-                self._columns, self._sep = find_columns(grid, header), grid.sep or ""
+                file, kind = stack.enter_context(opened(os.fspath(path)))
+                if kind == "text":
+                    grid = from_text(file, sep, encoding, header)
+                    self._columns = find_columns(grid, header)
+                    self._sep = grid.sep or ""
+                elif kind == "Excel":
+                    grid = _choose_sheet(from_workbook(file, sheet, header), needed, header)
+                    self._columns = find_columns(grid, header)
+                else:
+                    self._columns = from_typed(file, kind)
             self.push(stack.pop_all())
-        self.names = [tidy(each.name) for each in self._columns]
+        self.names = [tidy(column.name) for column in self._columns]
 
     def match(self, wanted: Collection[str], *, optional: bool = False) -> dict[int, str]:
-        """The position of each wanted column, despite case and outer spaces."""
-        found: dict[int, str] = {}
+        """Map the position of each wanted column to its name, as the caller spells it.
+
+        A column that the file lacks is an error, unless it is ``optional``.
+        """
+        matched: dict[int, str] = {}
         for name in wanted:
-            places = [at for at, each in enumerate(self.names) if each == name]
-            places = places or [
-                at for at, each in enumerate(self.names) if _fold(each) == _fold(name)
-            ]
-            if len(places) > 1:
+            positions = self._positions_of(name)
+            if len(positions) > 1:
                 raise DataError(
                     f"The file has several columns called {name!r}. Rename all but one."
                 )
-            if not places and not optional:
+            if not positions:
+                if optional:
+                    continue
                 raise DataError(f"The file has no column {name!r}. {suggestion(name, self.names)}")
-            if places and found.setdefault(places[0], name) != name:
+            first_spelling = matched.setdefault(positions[0], name)
+            if first_spelling != name:
                 raise DataError(
-                    f"{found[places[0]]!r} and {name!r} are one column. Use one spelling."
+                    f"{first_spelling!r} and {name!r} are one column. Use one spelling."
                 )
-        return found
+        return matched
+
+    def _positions_of(self, wanted: str) -> list[int]:
+        """Find the columns with exactly this name or, failing that, despite case and spaces."""
+        exact = [position for position, name in enumerate(self.names) if name == wanted]
+        if exact:
+            return exact
+        folded = _fold(wanted)
+        return [position for position, name in enumerate(self.names) if _fold(name) == folded]
 
     def frame(
         self,
@@ -126,62 +153,77 @@ class TableFile(ExitStack):
         text: Collection[int] = (),
         labels: Collection[int] = (),
     ) -> pd.DataFrame:
-        """The columns at these positions, under these names.
+        """Convert the ``wanted`` columns, which map positions to names, to their values.
 
-        Those in ``text`` stay as they stand, and ``labels`` become numbers only if they are whole.
+        The columns at the positions in ``text`` stay text. Those in ``labels`` become numbers
+        only if they are whole. ``decimal`` is the user's decimal mark, or None to detect it.
         """
         if decimal is not None:
             check_choice("decimal", decimal, (".", ","))
         if len(set(wanted.values())) < len(wanted):
+            # Two columns have one name, and `match` raises the error for that.
             self.match(list(wanted.values()))
-        cells = [
-            each
-            for at, each in enumerate(self._columns)
-            if isinstance(each, Cells) and at not in (*text, *labels)
+
+        # Columns that are not wanted also show how the file writes its numbers.
+        value_columns = [
+            column
+            for position, column in enumerate(self._columns)
+            if isinstance(column, Cells) and position not in text and position not in labels
         ]
-        evidence = {mark for each in cells for mark in each.evidence}
-        # R writes NA for a missing number or label alike.
-        na = any(each.numeric and each.fits("NA").any() for each in cells)
+        conventions = find_conventions(value_columns, decimal, self._sep)
 
-        def values(at: int, each: Any) -> Any:
-            if not isinstance(each, Cells):
-                return stored(each, at in text)
-            each.check()
-            if at in text:
-                return each.as_text()
-            return each.interpret(decimal, evidence, self._sep, na, at in labels)
-
-        return pd.DataFrame(
-            {n: values(at, self._columns[at]) for at, n in wanted.items()}, copy=False
-        )
+        values = {}
+        for position, name in wanted.items():
+            column = self._columns[position]
+            if not isinstance(column, Cells):
+                values[name] = typed_values(column, as_text=position in text)
+                continue
+            check_spreadsheet_losses(column)
+            if position in text:
+                values[name] = column.as_text()
+            else:
+                values[name] = interpret(column, conventions, are_labels=position in labels)
+        return pd.DataFrame(values, copy=False)
 
     def as_found(self, places: Sequence[int], typed: bool) -> pd.DataFrame:
-        """Columns to be written out again, to a ``typed`` file or to text."""
-        columns = (self._columns[at] for at in places)
-        found = [each.as_found(typed) if isinstance(each, Cells) else each for each in columns]
-        frame = pd.DataFrame(dict(enumerate(found)))
-        return frame.set_axis([self.names[at] for at in places], axis=1)
+        """Return some columns as they stand, to be written to a ``typed`` file or as text."""
+        columns = []
+        for position in places:
+            column = self._columns[position]
+            columns.append(column.as_found(typed) if isinstance(column, Cells) else column)
+        # The names may repeat, so the table is built under numbers and named afterwards.
+        frame = pd.DataFrame(dict(enumerate(columns)))
+        return frame.set_axis([self.names[position] for position in places], axis=1)
 
 
 def _fold(name: str) -> str:
+    """Reduce a column's name to a form that ignores case and outer spaces."""
     return tidy(name).casefold()
 
 
 def _choose_sheet(sheets: dict[str, Grid], needed: Collection[str], header: int | None) -> Grid:
-    """The one sheet with a table that has the needed columns."""
-    fitting = []
-    for name, grid in sheets.items():
-        with suppress(DataError):
-            line, names, _ = find_header(grid.head, header)
-            found = {_fold(each) for each in names if each}
-            if len(found) > 1 and line < max(grid.head) and found >= set(map(_fold, needed)):
-                fitting.append(name)
-    if len(fitting) > 1:
+    """Choose the one sheet whose table has the needed columns or, if none has, the longest."""
+    suitable = [name for name, grid in sheets.items() if _has_table(grid, needed, header)]
+    if len(suitable) > 1:
         raise DataError(
-            f"The workbook has tables on the sheets {listing(map(repr, fitting))}. Name one in the "
-            "sheet option."
+            f"The workbook has tables on the sheets {listing(map(repr, suitable))}. Name one in "
+            "the sheet option."
         )
-    name = fitting[0] if fitting else max(sheets, key=lambda name: len(sheets[name].head))
+    if suitable:
+        chosen = suitable[0]
+    else:
+        chosen = max(sheets, key=lambda name: len(sheets[name].head))
     if len(sheets) > 1:
-        warn(f"Read the sheet {name!r}. Name another in the sheet option.", ReadWarning)
-    return sheets[name]
+        warn(f"Read the sheet {chosen!r}. Name another in the sheet option.", ReadWarning)
+    return sheets[chosen]
+
+
+def _has_table(sheet: Grid, needed: Collection[str], header: int | None) -> bool:
+    """Whether a sheet has a header of several names, the needed among them, with rows below."""
+    try:
+        header_line, names, _ = find_header(sheet.head, header)
+    except DataError:
+        return False
+    present = {_fold(name) for name in names if name}
+    has_rows = header_line < max(sheet.head)
+    return len(present) > 1 and has_rows and present.issuperset(map(_fold, needed))

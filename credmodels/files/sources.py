@@ -1,7 +1,8 @@
-"""From a path to the file that holds the table, and what kind of file that is."""
+"""Opening and unpacking a file, and telling its kind from its first bytes, not from its name."""
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import sys
@@ -16,8 +17,8 @@ from typing import IO, Any
 from credmodels.errors import DataError, listing
 from credmodels.files.decoding import check_size
 
-#: How each kind of file begins.
-_KINDS = {
+#: How each kind of file begins. A file that begins in none of these ways is taken to be text.
+_SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh\d1AY",
     "xz": rb"\xfd7zXZ",
@@ -38,12 +39,15 @@ _KINDS = {
     "HTML or XML": rb"(?i:(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table))",
     "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"[^"]*"\s*:|\[\s*["\d])',
 }
-_PACKED: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_READABLE = ("text", "Excel", "Parquet", "Feather", "SAS", "SAS transport", "Stata")
+_DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+#: The most archives within one another that are unpacked.
+_MAX_LAYERS = 4
 
 
 @contextmanager
 def reading(kind: str) -> Iterator[None]:
-    """Turn a library's many errors on a damaged file into ours."""
+    """Turn a library's many errors on a damaged file into a `DataError`, and hide its warnings."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -55,48 +59,84 @@ def reading(kind: str) -> Iterator[None]:
 
 @contextmanager
 def opened(path: str) -> Iterator[tuple[IO[bytes], str]]:
-    """The file, unpacked and seekable, and its kind. ``-`` is standard input."""
+    """Yield the file, unpacked and seekable, and its kind. The path ``-`` is standard input."""
     with ExitStack() as stack:
+        file: IO[bytes]
+        if path == "-":
+            file = _seekable_copy(sys.stdin.buffer, stack)
+        else:
+            file = stack.enter_context(open(path, "rb"))
+            if not Path(path).is_file():
+                # A pipe or a device can be read only once.
+                file = _seekable_copy(file, stack)
 
-        def copied(stream: IO[bytes]) -> IO[bytes]:
-            # Past 64 MB it goes to disk, so that a file which unpacks without end takes no memory.
-            copy = stack.enter_context(tempfile.SpooledTemporaryFile(2**26))
-            while chunk := stream.read(2**22):
-                check_size(copy.tell() + len(chunk))
-                copy.write(chunk)
-            return copy
-
-        file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-        file = file if path != "-" and Path(path).is_file() else copied(file)
-        for _ in range(4):
-            check_size(file.seek(0, 2))
-            start = file.read(300 + file.seek(0))
-            kind = next(
-                (k for k, sign in _KINDS.items() if re.match(sign, start, re.DOTALL)), "text"
-            )
+        for _ in range(_MAX_LAYERS):
+            check_size(file.seek(0, io.SEEK_END))
+            kind = _kind_of(file)
             with reading("Excel or zip" if kind == "zip" else kind):
-                inner = _member(file) if kind == "zip" else _PACKED.get(kind)
-                file.seek(0)
-                if inner is None:
+                content = _packed_content(file, kind)
+                if content is None:
                     break
-                file = copied(stack.enter_context(inner if kind == "zip" else inner(file)))
-        if kind[0].islower() and kind not in ("text", "zip") or kind in ("HTML or XML", "JSON"):
+                file = _seekable_copy(stack.enter_context(content), stack)
+
+        if kind == "zip":
+            # A zip file that was not unpacked is a workbook.
+            kind = "Excel"
+        if kind not in _READABLE:
             raise DataError(f"This is {kind}, which is not read. Save the table as CSV or Parquet.")
-        yield file, "Excel" if kind == "zip" else kind
+        yield file, kind
 
 
-def _member(file: IO[bytes]) -> Any:
-    """The one table in an archive; None if the archive is a workbook."""
+def _seekable_copy(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    """Copy a stream into a temporary file, which is removed when ``stack`` closes."""
+    # Past 64 MB the copy goes to disk, so that a file which unpacks without end takes no memory.
+    copy = stack.enter_context(tempfile.SpooledTemporaryFile(2**26))  # noqa: SIM115
+    while True:
+        chunk = stream.read(2**22)
+        if not chunk:
+            return copy
+        check_size(copy.tell() + len(chunk))
+        copy.write(chunk)
+
+
+def _kind_of(file: IO[bytes]) -> str:
+    file.seek(0)
+    start = file.read(300)
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, start, re.DOTALL):
+            return kind
+    return "text"
+
+
+def _packed_content(file: IO[bytes], kind: str) -> IO[bytes] | None:
+    """Open what an archive or a compressed file holds. Rewind any other file, and return None."""
+    if kind == "zip":
+        member = _table_in_zip(file)
+        file.seek(0)
+        return member
+    file.seek(0)
+    if kind in _DECOMPRESSORS:
+        return _DECOMPRESSORS[kind](file)
+    return None
+
+
+def _table_in_zip(file: IO[bytes]) -> IO[bytes] | None:
+    """Open the one table in a zip file, or return None if the file is a workbook."""
     archive = zipfile.ZipFile(file)
-    check_size(sum(each.file_size for each in archive.infolist()))
-    names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+    check_size(sum(member.file_size for member in archive.infolist()))
+    folder_or_hidden = r"/$|(^|/)(\.|__MACOSX)"
+    names = [name for name in archive.namelist() if not re.search(folder_or_hidden, name)]
     if "word/document.xml" in names:
         raise DataError("This is a Word document, which is not read. Save the table as CSV.")
-    if {"[Content_Types].xml", "mimetype"} & {*names}:
+    if "[Content_Types].xml" in names or "mimetype" in names:
         return None
-    names = [e for e in names if not re.search(r"(?i)readme|licen[cs]e|\.(md|pdf)$", e)] or names
-    if len(names) != 1:
+
+    documentation = r"(?i)readme|licen[cs]e|\.(md|pdf)$"
+    tables = [name for name in names if not re.search(documentation, name)]
+    if not tables:
+        tables = names
+    if len(tables) != 1:
         raise DataError(
-            f"The zip file must hold one table, but has {listing(names) or 'none'}. Unpack it."
+            f"The zip file must hold one table, but has {listing(tables) or 'none'}. Unpack it."
         )
-    return archive.open(names[0])
+    return archive.open(tables[0])
