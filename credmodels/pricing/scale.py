@@ -1,9 +1,19 @@
-"""A bonus-malus scale: a ladder of levels, and the rules for moving on it."""
+"""A bonus-malus scale: a ladder of levels, and the rules for moving on it.
+
+A policyholder has a hidden risk level Θ, which multiplies the claim frequency of its rating class.
+Given Θ, its place on the ladder is a Markov chain with the transition matrix
+
+    M(Θ) = Σ_k P(k claims in a year | Θ) · T_k,
+
+where T_k[i, j] is 1 if k claims lead from level i to level j, and 0 otherwise. A portfolio's
+figures are averages over the rating classes, and over a grid of values of Θ. In this module,
+*level* means a step of the ladder, and Θ is called ``theta``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +26,29 @@ from credmodels.estimation.view import PricerView
 from credmodels.models.counts import Poisson
 
 MAX_LEVELS = 200
+#: The transition matrices that are held at once have about this many entries in all.
+_BATCH_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class _Policyholders:
+    """Some policyholders of one rating class, with one entry for each value of Θ."""
+
+    rating_class: RatingClass
+    theta: Array
+    #: Each entry's share of the whole portfolio.
+    shares: Array
+    #: The matrices T_k, with the shape (numbers of claims, levels, levels).
+    moves: Array
+
+    def transition_matrices(self, frequency_factor: float = 1.0) -> Array:
+        """Return M(frequency_factor · Θ), with the shape (values of Θ, levels, levels)."""
+        claim_counts = np.arange(len(self.moves) - 1)
+        theta = frequency_factor * self.theta[:, None]
+        probabilities = np.exp(self.rating_class.logpmf(claim_counts, theta))
+        # The last move serves for all higher numbers of claims too.
+        tail = np.maximum(1 - probabilities.sum(axis=1), 0)
+        return np.tensordot(np.column_stack([probabilities, tail]), self.moves, axes=1)
 
 
 class BonusMalusScale:
@@ -41,26 +74,15 @@ class BonusMalusScale:
     def __init__(
         self, levels: int, start: int, bonus: int = 1, malus: int | str | Values = 1
     ) -> None:
-        self.levels, self.start = check_whole("levels", levels, 2), check_whole("start", start)
+        self.levels = check_whole("levels", levels, 2)
+        self.start = check_whole("start", start)
         if levels > MAX_LEVELS or start >= levels:
             raise ValueError(f"levels must be at most {MAX_LEVELS}, and start less than levels.")
-        now = np.arange(levels)[:, None]
         if np.ndim(malus) == 0:
-            step = levels if malus == "top" else check_whole("malus, unless 'top',", malus, 1)
-            moves = np.r_[-check_whole("bonus", bonus), np.arange(step, levels - 1 + step, step)]
-            table = np.clip(now + moves, 0, levels - 1)
+            table = _table_from_steps(levels, bonus, malus)
         else:
-            table = np.asarray(malus)
-            if (
-                table.ndim != 2
-                or len(table) != levels
-                or not table.size
-                or not np.isin(table, now).all()
-            ):
-                raise ValueError(
-                    f"A transition table needs {levels} rows, a column for each number of claims "
-                    f"from 0, and entries from 0 to {levels - 1}."
-                )
+            table = _checked_table(levels, malus)
+        #: The next level, by the present level (rows) and the year's claims (columns).
         self._table = table.astype(int)
 
     @property
@@ -73,46 +95,38 @@ class BonusMalusScale:
     def _index(self) -> pd.Index:
         return pd.RangeIndex(self.levels, name="level")
 
-    def _policyholders(
-        self, frequency: Any
-    ) -> Iterator[tuple[Array, Array, Callable[[float], Array]]]:
-        """By class: hidden levels, their shares, and their matrices at a multiple of the mean."""
+    def _policyholders(self, frequency: Any) -> Iterator[_Policyholders]:
+        """Yield the portfolio by rating class, in batches that keep the memory small."""
         moves = np.eye(self.levels)[self._table.T]
-
-        def matrices(of: RatingClass, level: Array, times: float) -> Array:
-            odds = np.exp(of.logpmf(np.arange(len(moves) - 1), times * level[:, None]))
-            odds = np.column_stack([odds, np.maximum(1 - odds.sum(axis=1), 0)])
-            return np.tensordot(odds, moves, 1)
-
-        for each in _classes(frequency):
-            # The longer the ladder, the more sharply a place on it depends on the hidden level.
-            level, p = each.levels(min(0.15, 1.5 / self.levels))
-            some = np.flatnonzero(p * (1 + level) > 1e-17)
-            for at in np.array_split(some, 1 + len(some) * self.levels**2 // 2**21):
-                yield level[at], each.share * p[at], partial(matrices, each, level[at])
+        # The longer the ladder, the more sharply a place on it depends on Θ, and so the finer the
+        # grid of log Θ must be.
+        grid_step = min(0.15, 1.5 / self.levels)
+        for rating_class in _rating_classes(frequency):
+            theta, probabilities = rating_class.levels(grid_step)
+            # A point is dropped if it adds nothing either to the shares or to the mean of Θ.
+            points = np.flatnonzero(probabilities * (1 + theta) > 1e-17)
+            batch_count = 1 + len(points) * self.levels**2 // _BATCH_ENTRIES
+            for batch in np.array_split(points, batch_count):
+                shares = rating_class.share * probabilities[batch]
+                yield _Policyholders(rating_class, theta[batch], shares, moves)
 
     def _occupancy(self, matrices: Array, years: int | None) -> Array:
-        """Where each policyholder is after some years, or in the long run."""
-        if years is not None:
-            return np.linalg.matrix_power(matrices, check_whole("years", years))[:, self.start]
-        # Squaring never subtracts, so rare levels keep their digits. Standing still half of the
-        # time leaves the limit as it is, and gives periodic rules one.
-        power = (matrices + np.eye(self.levels)) / 2
-        for squarings in range(64):
-            power, before = power @ power, power[:, self.start]
-            power /= power.sum(axis=2, keepdims=True)
-            power[power < 1e-150] = 0
-            if squarings > 9 and np.allclose(power[:, self.start], before, rtol=1e-12, atol=1e-100):
-                break
-        return power[:, self.start]
+        """Return P(level | Θ) after some years, or in the long run if ``years`` is None.
 
-    def _moments(self, frequency: Any, years: int | None) -> Array:
-        """For each level, its share of policyholders, and that times their mean hidden level."""
-        parts = (
-            np.array([p, p * level]) @ self._occupancy(matrices(1.0), years)
-            for level, p, matrices in self._policyholders(frequency)
-        )
-        return np.maximum(sum(parts, np.zeros((2, self.levels))), 0)
+        It is the row of M(Θ)^years for the starting level, and has the shape (values of Θ, levels).
+        """
+        if years is None:
+            return _long_run(matrices, self.start)
+        return np.linalg.matrix_power(matrices, check_whole("years", years))[:, self.start]
+
+    def _moments(self, frequency: Any, years: int | None) -> tuple[Array, Array]:
+        """For each level, return its share P(level), and P(level) · E[Θ | level]."""
+        moments = np.zeros((2, self.levels))
+        for group in self._policyholders(frequency):
+            occupancy = self._occupancy(group.transition_matrices(), years)
+            moments += np.array([group.shares, group.shares * group.theta]) @ occupancy
+        shares, theta_totals = np.maximum(moments, 0)
+        return shares, theta_totals
 
     def transition_matrix(self, frequency: Any) -> pd.DataFrame:
         """The probabilities of moving from each level (rows) to each level (columns) in a year.
@@ -120,18 +134,20 @@ class BonusMalusScale:
         For a portfolio this is the average over its policyholders. Its powers are not the later
         years: use `distribution`.
         """
-        parts = (
-            np.tensordot(p, matrices(1.0), 1) for _, p, matrices in self._policyholders(frequency)
-        )
-        return pd.DataFrame(sum(parts), index=self._index, columns=self._index.rename("next"))
+        average = np.zeros((self.levels, self.levels))
+        for group in self._policyholders(frequency):
+            average += np.tensordot(group.shares, group.transition_matrices(), axes=1)
+        return pd.DataFrame(average, index=self._index, columns=self._index.rename("next"))
 
     def distribution(self, frequency: Any, years: int) -> pd.Series:
         """The share of policyholders at each level, ``years`` after they start."""
-        return pd.Series(self._moments(frequency, years)[0], index=self._index, name="share")
+        shares, _ = self._moments(frequency, years)
+        return pd.Series(shares, index=self._index, name="share")
 
     def stationary(self, frequency: Any) -> pd.Series:
         """The share of policyholders at each level in the long run."""
-        return pd.Series(self._moments(frequency, None)[0], index=self._index, name="share")
+        shares, _ = self._moments(frequency, years=None)
+        return pd.Series(shares, index=self._index, name="share")
 
     def relativities(
         self, frequency: Any, *, linear: bool = False, years: int | None = None
@@ -153,17 +169,13 @@ class BonusMalusScale:
         Series
             They average to one. Norberg's is NaN at a level that nobody occupies.
         """
-        if not np.isfinite(_classes(frequency)[0].mean):
+        if not np.isfinite(_rating_classes(frequency)[0].mean):
             raise UndefinedMomentError("The mean claim frequency is infinite. Use a lighter tail.")
-        share, weighted = self._moments(frequency, years)
+        shares, theta_totals = self._moments(frequency, years)
         if linear:
-            distance = np.arange(self.levels) - np.arange(self.levels) @ share
-            spread = distance**2 @ share
-            values = weighted.sum() + distance * (
-                distance @ weighted / spread if spread > 1e-20 else 0
-            )
+            values = _linear_relativities(shares, theta_totals)
         else:
-            values = weighted / np.where(share > 0, share, np.nan)
+            values = theta_totals / np.where(shares > 0, shares, np.nan)
         return pd.Series(values, index=self._index, name="relativity")
 
     def efficiency(self, frequency: Any, relativities: Values = None) -> Values:
@@ -184,19 +196,24 @@ class BonusMalusScale:
         """
         if relativities is None and not isinstance(frequency, Pricer):
             raise TypeError("The efficiency at a given frequency needs relativities=.")
-        relativities = frequency if relativities is None else relativities
+        if relativities is None:
+            relativities = frequency
         if isinstance(relativities, Pricer):
             relativities = self.relativities(relativities).fillna(1.0)
         prices = np.asarray(relativities, dtype=float)
         if prices.shape != (self.levels,) or not (np.isfinite(prices) & (prices > 0)).all():
             raise ValueError(f"relativities must be {self.levels} positive numbers.")
         if np.ndim(frequency):
-            return np.array([self.efficiency(each, prices) for each in frequency])
-        total, step = 0.0, 1e-5
-        for _, p, matrices in self._policyholders(frequency):
-            up, down = (self._occupancy(matrices(np.exp(h)), None) @ prices for h in (step, -step))
-            total += p @ np.log(up / down) / (2 * step)
-        return float(total)
+            return np.array([self.efficiency(value, prices) for value in frequency])
+
+        # The elasticity is d log(premium) / d log(frequency), taken by a central difference.
+        step = 1e-5
+        average = 0.0
+        for group in self._policyholders(frequency):
+            higher = _long_run(group.transition_matrices(np.exp(step)), self.start) @ prices
+            lower = _long_run(group.transition_matrices(np.exp(-step)), self.start) @ prices
+            average += group.shares @ np.log(higher / lower) / (2 * step)
+        return float(average)
 
     def __repr__(self) -> str:
         return f"<BonusMalusScale: {self.levels} levels, starting at {self.start}>"
@@ -205,7 +222,67 @@ class BonusMalusScale:
         return type(self), (self.levels, self.start, 1, self._table.tolist())
 
 
-def _classes(frequency: Any) -> list[RatingClass]:
+def _table_from_steps(levels: int, bonus: int, malus: Any) -> Array:
+    """Build the transition table, with columns up to the claims that lead from 0 to the top."""
+    if malus == "top":
+        step_up = levels
+    else:
+        step_up = check_whole("malus, unless 'top',", malus, 1)
+    step_down = check_whole("bonus", bonus)
+    top = levels - 1
+    moves_with_claims = np.arange(step_up, top + step_up, step_up)
+    moves = np.append(-step_down, moves_with_claims)
+    return np.clip(np.arange(levels)[:, None] + moves, 0, top)
+
+
+def _checked_table(levels: int, transitions: Values) -> Array:
+    """Return the user's transition table as an array, if it fits the ladder."""
+    table = np.asarray(transitions)
+    has_shape = table.ndim == 2 and len(table) == levels and table.size > 0
+    if not has_shape or not np.isin(table, np.arange(levels)).all():
+        raise ValueError(
+            f"A transition table needs {levels} rows, a column for each number of claims "
+            f"from 0, and entries from 0 to {levels - 1}."
+        )
+    return table
+
+
+def _long_run(matrices: Array, start: int) -> Array:
+    """Return each chain's long-run distribution from a starting level, by repeated squaring.
+
+    Squaring never subtracts, so rare levels keep their digits. The chain (M + I) / 2 stands still
+    half of the time. That leaves the limit as it is, and gives a limit to periodic rules too.
+    """
+    power = (matrices + np.eye(matrices.shape[-1])) / 2
+    for squarings in range(1, 65):
+        previous = power[:, start]
+        power = power @ power
+        # Rounding must not let the rows' sums drift from one.
+        power /= power.sum(axis=2, keepdims=True)
+        # The product of two smaller numbers would come close to underflow.
+        power[power < 1e-150] = 0
+        # Convergence is tested only after 2**10 years.
+        if squarings > 10 and np.allclose(power[:, start], previous, rtol=1e-12, atol=1e-100):
+            break
+    return power[:, start]
+
+
+def _linear_relativities(shares: Array, theta_totals: Array) -> Array:
+    """Regress Θ on the level L: E[Θ] + Cov(Θ, L) / Var(L) · (L - E[L]).
+
+    ``shares`` are P(L), and ``theta_totals`` are P(L) · E[Θ | L].
+    """
+    levels = np.arange(len(shares))
+    deviations = levels - levels @ shares
+    variance = deviations**2 @ shares
+    covariance = deviations @ theta_totals
+    # If everybody is at one level, there is no slope to estimate.
+    slope = covariance / variance if variance > 1e-20 else 0
+    return theta_totals.sum() + deviations * slope
+
+
+def _rating_classes(frequency: Any) -> list[RatingClass]:
+    """Return the rating classes of a count model. A number stands for one Poisson policyholder."""
     if isinstance(frequency, int | float | np.number):
         check_positive(frequency=frequency, zero=True)
         frequency = Poisson.from_params(max(float(frequency), 1e-100))
