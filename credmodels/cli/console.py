@@ -1,12 +1,14 @@
 """What the commands share: messages, progress, and their input and output files."""
 
 import argparse
+import codecs
 import os
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -19,6 +21,7 @@ from credmodels.storage.document import drafted
 def progress(message: str = "") -> None:
     """On a terminal, show what is under way in place of the last such message."""
     if sys.stderr.isatty():
+        # The escape codes return to the start of the line, and clear it.
         print(f"\r\x1b[K{message}", end="", file=sys.stderr, flush=True)
 
 
@@ -31,13 +34,20 @@ def say(*messages: str) -> None:
 
 @contextmanager
 def about(part: str) -> Iterator[None]:
-    """Have the warnings and errors of a block say which part they are about, if there are two."""
+    """Put the name of a part, such as the severity, before a block's warnings and errors.
+
+    An empty name leaves them as they are.
+    """
     if not part:
         yield
         return
     show = warnings.showwarning
+
+    def show_with_part(message: Warning | str, *details: Any) -> None:
+        show(f"{part}: {message}", *details)
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *rest: show(f"{part}: {message}", *rest)  # type: ignore[assignment]
+        warnings.showwarning = show_with_part  # type: ignore[assignment]
         try:
             yield
         except DataError as error:
@@ -45,11 +55,12 @@ def about(part: str) -> Iterator[None]:
 
 
 def flag(name: str) -> str:
-    """An option as the user writes it."""
+    """Spell an option as the user writes it: ``claim_cap`` is ``--claim-cap``."""
     return "--" + name.replace("_", "-")
 
 
 def open_table(path: str, needed: Collection[str], options: argparse.Namespace) -> TableFile:
+    """Open an input with the options for reading, such as ``--sep``."""
     progress(f"Reading {path} ...")
     return TableFile(path, needed, options.sep, options.encoding, options.header, options.sheet)
 
@@ -59,6 +70,7 @@ def is_workbook(out: str | None) -> bool:
 
 
 def number_or_name(value: str) -> float | str:
+    """Read an option that may be either a number or the name of a column."""
     try:
         return float(value)
     except ValueError:
@@ -67,18 +79,27 @@ def number_or_name(value: str) -> float | str:
 
 def check_outputs(inputs: Collection[str | None], outputs: Collection[str | None]) -> None:
     """Before any work, refuse outputs that would replace an input or each other, or must fail."""
-    taken = [Path(each) for each in inputs if each and each != "-"]
     if list(inputs).count("-") > 1:
         raise DataError("Only one input can be standard input.")
-    for path in (Path(each) for each in outputs if each and each != "-"):
-        for other in taken:
-            same = path.exists() and other.exists() and path.samefile(other)
-            if same or path.resolve() == other.resolve():
-                raise DataError(f"{path} is already an input or an output. Choose another name.")
+    taken = _file_paths(inputs)
+    for path in _file_paths(outputs):
+        if any(_is_same_file(path, other) for other in taken):
+            raise DataError(f"{path} is already an input or an output. Choose another name.")
         folder = path.resolve().parent
         if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
             raise DataError(f"Cannot write {path}: name a file in a folder that you can write to.")
         taken.append(path)
+
+
+def _file_paths(names: Collection[str | None]) -> list[Path]:
+    """Leave out the options that were not given, and those for standard input or output."""
+    return [Path(name) for name in names if name and name != "-"]
+
+
+def _is_same_file(path: Path, other: Path) -> bool:
+    if path.exists() and other.exists() and path.samefile(other):
+        return True
+    return path.resolve() == other.resolve()
 
 
 def write_together(writers: dict[str, Callable[[Path], None]]) -> None:
@@ -99,19 +120,20 @@ def write_together(writers: dict[str, Callable[[Path], None]]) -> None:
 
 
 def wrote(frame: pd.DataFrame, out: str) -> str:
-    """What to `say` of a table that is now in a file."""
-    return f"Wrote {len(frame):,} {'limits' if 'lev' in frame else 'premiums'} to {out}"
+    """Return the message that a table is now in a file."""
+    contents = "limits" if "lev" in frame else "premiums"
+    return f"Wrote {len(frame):,} {contents} to {out}"
 
 
 def emit(frame: pd.DataFrame, out: str) -> list[str]:
-    """Write a table to a file, or to standard output. Returns what to `say` about it."""
+    """Write a table to a file, or to standard output, and return the messages about it."""
     if out != "-":
         progress(f"Writing {out} ...")
         write_table(frame, out, index=False)
         return [wrote(frame, out)]
     progress()
     sys.stdout.flush()
-    content = as_csv(frame).removeprefix(b"\xef\xbb\xbf")
+    content = as_csv(frame).removeprefix(codecs.BOM_UTF8)
     if hasattr(sys.stdout, "buffer"):
         sys.stdout.buffer.write(content)
     else:

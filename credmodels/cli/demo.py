@@ -1,4 +1,4 @@
-"""The ``demo`` command."""
+"""The ``demo`` command, a tour of the package on data that come with it."""
 
 import argparse
 import warnings
@@ -27,11 +27,18 @@ def _show(heading: str, content: object, digits: int = 2) -> None:
 
 
 def _frequency_table() -> None:
+    """Fit the count models to a published table, and show the best one's bonus-malus table."""
     table = datasets.load_singapore()
     models = [
-        *(counts.Poisson, counts.PoissonGamma, counts.PoissonExponential, counts.PoissonLindley),
-        *(counts.PoissonGammaLindley, counts.PoissonInverseGaussian, counts.PoissonLognormal),
-        *(counts.NegativeBinomialLindley, mixtures.TwoPoisson),
+        counts.Poisson,
+        counts.PoissonGamma,
+        counts.PoissonExponential,
+        counts.PoissonLindley,
+        counts.PoissonGammaLindley,
+        counts.PoissonInverseGaussian,
+        counts.PoissonLognormal,
+        counts.NegativeBinomialLindley,
+        mixtures.TwoPoisson,
     ]
     fits = {model.__name__: model.from_table(table).fit() for model in models}
     ranking = compare(fits)
@@ -39,31 +46,33 @@ def _frequency_table() -> None:
     source = table.attrs["source"]
     _show(f"1. Claim counts of {table.sum():,} Singapore motor policies, from {source}", ranking)
     _show("The best model by AIC", best.summary())
-    _show("Its bonus-malus table, where a newcomer pays 100", best.bonus_malus(), 1)
+    _show("Its bonus-malus table, where a newcomer pays 100", best.bonus_malus(), digits=1)
 
 
 def _panel() -> None:
-    data = datasets.simulate_portfolio(4000, 6)
-    past, latest = data[data.year < 6], data[data.year == 6]
-    fits = {
-        model.__name__: model.from_formula(
-            "claims ~ area + age + power", past, groups="policy", exposure="exposure"
-        ).fit()
-        for model in (
-            counts.Poisson,
-            counts.PoissonGamma,
-            counts.PoissonLognormal,
-            counts.NegativeBinomialLognormal,
-        )
-    }
+    """Rank models of a simulated panel on its last year, and add a severity to the best."""
+    data = datasets.simulate_portfolio(policies=4000, years=6)
+    past = data[data.year < 6]
+    latest = data[data.year == 6]
+    models = [
+        counts.Poisson,
+        counts.PoissonGamma,
+        counts.PoissonLognormal,
+        counts.NegativeBinomialLognormal,
+    ]
+    formula = "claims ~ area + age + power"
+    fits = {}
+    for model_class in models:
+        model = model_class.from_formula(formula, past, groups="policy", exposure="exposure")
+        fits[model_class.__name__] = model.fit()
     ranking = compare(fits, holdout=latest)
     best = fits[ranking.index[0]]
     _show(
         "2. A simulated panel of 4,000 policies, fitted on five years and scored on the sixth",
         ranking.drop(columns=["llf", "bic"]),
-        3,
+        digits=3,
     )
-    _show("The first policies' expected claims a year", best.premiums().head(), 4)
+    _show("The first policies' expected claims a year", best.premiums().head(), digits=4)
     sizes = severity.ExponentialGamma.from_formula(
         "amount ~ power", past[past.claims > 0], groups="policy", counts="claims"
     ).fit()

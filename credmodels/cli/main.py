@@ -1,11 +1,11 @@
-"""Arguments, and errors as one line."""
+"""The command line: its arguments, and running a command so that each error is one line."""
 
 import argparse
 import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from credmodels._version import __version__
@@ -16,18 +16,46 @@ from credmodels.cli.rating.command import rate
 from credmodels.cli.rating.inputs import CLAIMS, ROLES
 from credmodels.pricing.scale import BonusMalusScale
 
+#: A shell reports a program that a signal ended as 128 plus the signal's number.
+_EXIT_INTERRUPTED = 130
+_EXIT_BROKEN_PIPE = 141
+
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports a mistake in one line, without the whole usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See '{self.prog} --help'.\n")
+
+
+def _separator(text: str) -> str:
+    """Read ``--sep``. A tab is hard to type, so it may be spelled out."""
+    return "\t" if text in ("tab", r"\t") else text
+
+
+def _scale(text: str) -> BonusMalusScale:
+    """Read ``--scale``, which lists the arguments of `BonusMalusScale`."""
+    try:
+        arguments: list[Any] = [part if part == "top" else int(part) for part in text.split(",")]
+        return BonusMalusScale(*arguments)
+    except (TypeError, ValueError) as error:
+        raise argparse.ArgumentTypeError(
+            f"write LEVELS,START[,BONUS,MALUS], such as 9,4: {error}"
+        ) from None
+
+
+def _limits(text: str) -> list[float]:
+    """Read ``--limits``, a list of positive numbers."""
+    limits = [float(part) for part in text.split(",")]
+    if not all(0 < limit < float("inf") for limit in limits):
+        raise argparse.ArgumentTypeError("limits must be positive")
+    return limits
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading FILE (needed only when it is ambiguous)")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    group.add_argument(
-        "--sep", type=lambda s: "\t" if s in ("tab", r"\t") else s, help="such as ';' or tab"
-    )
+    group.add_argument("--sep", type=_separator, help="such as ';' or tab")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--header", type=int, metavar="LINE", help="the line of the column names")
     group.add_argument("--sheet", help="the sheet of a workbook")
@@ -67,12 +95,13 @@ def _add_cleaning(parser: argparse.ArgumentParser) -> None:
 
 def _add_renewal(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("experience rating")
-    for name, meaning in {
+    numeric_options = {
         "cap": "the most that a row's total counts for; the excess is spread",
         "decay": "with --time, what each earlier period's weight is multiplied by",
         "k": "a given credibility constant",
         "power": "the variance's power of the mean: 1 for counts, 2 for amounts",
-    }.items():
+    }
+    for name, meaning in numeric_options.items():
         group.add_argument(f"--{name}", type=float, metavar="NUMBER", help=meaning)
     group.add_argument(
         "--within", choices=["poisson"], help="take the variance within risks to be the mean"
@@ -88,48 +117,15 @@ def _add_renewal(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _scale(text: str) -> BonusMalusScale:
-    try:
-        return BonusMalusScale(*(each if each == "top" else int(each) for each in text.split(",")))  # type: ignore[arg-type]
-    except (TypeError, ValueError) as error:
-        raise argparse.ArgumentTypeError(
-            f"write LEVELS,START[,BONUS,MALUS], such as 9,4: {error}"
-        ) from None
-
-
-def _limits(text: str) -> list[float]:
-    found = [float(each) for each in text.split(",")]
-    if not all(0 < each < float("inf") for each in found):
-        raise argparse.ArgumentTypeError("limits must be positive")
-    return found
-
-
-def _add_pricing(parser: argparse.ArgumentParser, out: str | None) -> None:
+def _add_pricing(parser: argparse.ArgumentParser, default_out: str | None) -> None:
     rules = ["bayes", "buhlmann", "plugin"]
     parser.add_argument("--rule", choices=rules, default="bayes", help="default: bayes")
     parser.add_argument(
-        "--out", default=out, help="a .csv, .tsv or .xlsx file, or - for standard output"
+        "--out", default=default_out, help="a .csv, .tsv or .xlsx file, or - for standard output"
     )
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="credmodels",
-        description="Insurance credibility and experience rating.",
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"credmodels {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    def command(run: Any) -> argparse.ArgumentParser:
-        added = commands.add_parser(
-            run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
-        )
-        added.set_defaults(run=run)
-        return added
-
-    command(demo)
-    rating = command(rate)
+def _add_rate_arguments(rating: argparse.ArgumentParser) -> None:
     rating.add_argument("file", metavar="FILE", help="a table, or - for standard input")
     rating.add_argument("--formula", required=True, help='such as "claims ~ area + C(age)"')
     rating.add_argument(
@@ -159,7 +155,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     rating.add_argument("--kind", choices=["count", "amount", "ratio"], help="what the response is")
     rating.add_argument("--holdout", metavar="FILE", help="later rows to score the models on")
-    _add_pricing(rating, None)
+    _add_pricing(rating, default_out=None)
     rating.add_argument("--report", metavar="FILE", help="write an HTML report")
     rating.add_argument("--save", metavar="FILE", help="save the best model as JSON")
     rating.add_argument(
@@ -184,7 +180,8 @@ def _parser() -> argparse.ArgumentParser:
     _add_cleaning(rating)
     _add_reading(rating)
 
-    pricing = command(predict)
+
+def _add_predict_arguments(pricing: argparse.ArgumentParser) -> None:
     pricing.add_argument("model", metavar="MODEL", help="a file from 'rate --save'")
     pricing.add_argument("file", metavar="FILE", help="the rows to price")
     pricing.add_argument(
@@ -202,8 +199,30 @@ def _parser() -> argparse.ArgumentParser:
     pricing.add_argument(
         "--trust", action="store_true", help="run whatever the saved formula holds"
     )
-    _add_pricing(pricing, "-")
+    _add_pricing(pricing, default_out="-")
     _add_reading(pricing)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="credmodels",
+        description="Insurance credibility and experience rating.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"credmodels {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add_command(run: Callable[[argparse.Namespace], None]) -> argparse.ArgumentParser:
+        """Make a command of a function, with the function's name, and its docstring as help."""
+        command = commands.add_parser(
+            run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
+        command.set_defaults(run=run)
+        return command
+
+    add_command(demo)
+    _add_rate_arguments(add_command(rate))
+    _add_predict_arguments(add_command(predict))
     return parser
 
 
@@ -212,26 +231,27 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    options, seen = _parser().parse_args(arguments), set()
+    options = _parser().parse_args(arguments)
+    shown_warnings = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
+    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown_warnings:
+            shown_warnings.add(str(message))
             say(f"warning: {message}")
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = show
+            warnings.showwarning = show_once
             options.run(options)
             sys.stdout.flush()
     except BrokenPipeError:
         # Python would report the closed pipe again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _EXIT_BROKEN_PIPE
     except KeyboardInterrupt:
         say("error: interrupted")
-        return 130
+        return _EXIT_INTERRUPTED
     except Exception as error:
         say(f"error: {_describe(error)}")
         return 1
@@ -239,9 +259,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _describe(error: Exception) -> str:
+    """Put an error in words for the user. Only an unexpected one is named by its class."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError):
         return "There is not enough memory for this table."
-    expected = isinstance(error, ValueError | TypeError | ImportError | OSError)
-    return str(error) if expected else f"{type(error).__name__}: {error}"
+    if isinstance(error, ValueError | TypeError | ImportError | OSError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
