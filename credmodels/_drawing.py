@@ -1,4 +1,7 @@
-"""What all the plots share."""
+"""Drawing that the public plots and the report share.
+
+matplotlib is optional, so its objects are typed as ``Any``. A ``link`` is a `data.response.Link`.
+"""
 
 from typing import Any
 
@@ -8,61 +11,70 @@ import pandas as pd
 from credmodels._optional import require
 from credmodels._types import Array
 
-BLUE, RED, GREY = "#2b6a9f", "#c2452d", "#8a8f98"
+BLUE = "#2b6a9f"
+RED = "#c2452d"
+GREY = "#8a8f98"
 #: Plots thin their points to about this many.
 _POINTS = 2000
 
 
 def evenly(size: int, most: int = _POINTS) -> Array:
-    """At most so many positions, evenly from the first to the last."""
+    """Choose at most ``most`` of ``size`` positions, evenly from the first to the last."""
     return np.unique(np.linspace(0, size - 1, most).round().astype(int))
 
 
-def axes(ax: Any, title: str, x: str, y: str) -> Any:
+def axes(ax: Any, title: str, x_label: str, y_label: str) -> Any:
+    """Label and style the axes, which are those of a new figure if ``ax`` is None."""
     if ax is None:
-        ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    ax.set(title=title, xlabel=x, ylabel=y)
+        pyplot = require("matplotlib.pyplot", "plot")
+        _, ax = pyplot.subplots(layout="constrained")
+    ax.set(title=title, xlabel=x_label, ylabel=y_label)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
 def literal(text: object) -> str:
-    """A label that matplotlib will not read as mathematics."""
+    """Escape a label, so that matplotlib will not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def ticks(ax: Any, places: Any, labels: Any) -> None:
-    """Label the x axis: with at most 24 labels, which are turned if they would touch."""
+    """Label the x axis with at most about 24 labels, which are turned if they would touch."""
     step = 1 + len(places) // 25
-    shown = [literal(str(each)[:24]) for each in list(labels)[::step]]
-    crowded = len(shown) * (1 + max(map(len, shown), default=0)) > 50
-    ax.set_xticks(
-        list(places)[::step],
-        shown,
-        **({"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if crowded else {}),
-    )
+    shown = [literal(str(label)[:24]) for label in list(labels)[::step]]
+    longest = max(map(len, shown), default=0)
+    style = {}
+    # About 50 characters fit side by side.
+    if len(shown) * (longest + 1) > 50:
+        style = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(list(places)[::step], shown, **style)
 
 
 def draw_relativities(table: pd.DataFrame, link: Any, ax: Any) -> Any:
-    """Points with their intervals, by term and level."""
+    """Draw a table of relativities as points with their intervals, by term and level."""
     y = np.arange(len(table))
     ax = axes(ax, "Rating factors", link.effect.capitalize(), "")
+    # A level without an interval keeps its label, but gets no point.
     table = table.where(table["lower"].notna())
     ax.hlines(y, table["lower"], table["upper"], color=BLUE, alpha=0.5, linewidth=2.5)
     ax.plot(table[link.effect], y, "o", color=BLUE, markersize=4)
-    ax.axvline(link.inverse(np.zeros(())), color=GREY, linewidth=0.8)
-    if link.multiplies and table["upper"].max() > 8 * table["lower"].min():
+    no_effect = link.inverse(np.zeros(()))
+    ax.axvline(no_effect, color=GREY, linewidth=0.8)
+
+    lowest = table["lower"].min()
+    highest = table["upper"].max()
+    if link.multiplies and highest > 8 * lowest:
         ax.set_xscale("log")
-        if table["upper"].max() < 300 * table["lower"].min():
+        if highest < 300 * lowest:
             # Powers of ten alone would label little but the 1.
-            ax.xaxis.set_major_locator(
-                require("matplotlib.ticker", "plot").LogLocator(10, (1, 2, 5))
-            )
+            ticker = require("matplotlib.ticker", "plot")
+            ax.xaxis.set_major_locator(ticker.LogLocator(base=10, subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("")
-    ax.set_yticks(
-        y, [literal(f"{term}: {level}" if level else term) for term, level in table.index]
-    )
+
+    labels = [f"{term}: {level}" if level else term for term, level in table.index]
+    ax.set_yticks(y, [literal(label) for label in labels])
+    # The axis runs downward, so that the rows read in the table's order.
     ax.set_ylim(len(table) - 0.5, -0.5)
     return ax
 
@@ -70,11 +82,14 @@ def draw_relativities(table: pd.DataFrame, link: Any, ax: Any) -> Any:
 def draw_premiums(
     table: pd.DataFrame, link: Any, critical: float, coverage: float, risks: int, ax: Any
 ) -> Any:
-    """Some risks of a table of premiums, each with its observed mean and its interval."""
-    which = "Risks, by premium"
+    """Draw up to ``risks`` rows of a table of premiums, each with its observed mean and interval.
+
+    The interval reaches ``critical`` standard errors, which has the probability ``coverage``.
+    """
+    x_label = "Risks, by premium"
     if len(table) > risks:
-        which = f"{risks} of {len(table):,} risks, evenly from the lowest premium"
-    ax = axes(ax, "Observed and credibility premium", which, "Per unit of weight")
+        x_label = f"{risks} of {len(table):,} risks, evenly from the lowest premium"
+    ax = axes(ax, "Observed and credibility premium", x_label, "Per unit of weight")
     table = table.sort_values("premium", kind="stable").iloc[evenly(len(table), risks)]
     x = np.arange(len(table))
     premium = table["premium"].to_numpy()
@@ -85,8 +100,10 @@ def draw_premiums(
     ax.plot(x, table["collective"], "_", color=GREY, markersize=8, label="Collective")
     ax.plot(x, table["observed"], "x", color=RED, markersize=5, label="Observed")
     ax.plot(x, premium, "o", color=BLUE, markersize=4, label="Premium")
-    if premium.min() > 0 and premium.max() > 50 * np.median(premium):
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(premium))))
+    median = np.median(premium)
+    if premium.min() > 0 and premium.max() > 50 * median:
+        # The scale is linear up to the power of ten below the median, so that zeros still show.
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(median)))
     if len(table) <= 12:
         ticks(ax, x, table.index.get_level_values(-1))
     else:
@@ -96,7 +113,7 @@ def draw_premiums(
 
 
 def draw_credibility(table: pd.DataFrame, volume: str, ax: Any) -> Any:
-    """The credibility in a table of premiums against its weight, which is called ``volume``."""
+    """Draw each risk's credibility against its weight, whose axis is labelled ``volume``."""
     table = table.sort_values(["weight", "z"]).iloc[evenly(len(table))]
     ax = axes(ax, "Credibility", volume, "Z")
     opacity = 0.9 if len(table) < 100 else 0.3

@@ -1,28 +1,44 @@
-"""Users' text stays text in whatever we write it into."""
+"""Escaping users' text, so that it stays text in LaTeX and in CSV files."""
 
 import re
 
-_LATEX = {
-    **{each: "\\" + each for each in "#$%&_{}"},
-    **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
+_LATEX_ESCAPES = {
+    "#": r"\#",
+    "$": r"\$",
+    "%": r"\%",
+    "&": r"\&",
+    "_": r"\_",
+    "{": r"\{",
+    "}": r"\}",
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
 }
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?%?")
 
 
 def for_latex(text: str) -> str:
-    """Text that LaTeX prints as it stands."""
-    return "".join(_LATEX.get(each, each) for each in text)
+    """Escape text so that LaTeX prints it as it stands."""
+    return "".join(_LATEX_ESCAPES.get(character, character) for character in text)
 
 
 def for_csv(text: str) -> str:
-    """Text that a spreadsheet will not run: an apostrophe goes before what looks like a formula."""
-    # One that has an apostrophe already gets another, so that it reads back as it was.
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    # A formula that has an apostrophe already gets another, so that it reads back as it was.
     bare = text.lstrip("'")
-    risky = bare.lstrip()[:1] in ("=", "+", "-", "@") or bare[:1] in ("\t", "\r")
-    return "'" + text if risky and not _NUMBER.fullmatch(bare) else text
+    may_run = bare.lstrip().startswith(("=", "+", "-", "@")) or bare.startswith(("\t", "\r"))
+    if may_run and not _NUMBER.fullmatch(bare):
+        return "'" + text
+    return text
 
 
 def from_csv(text: str) -> str:
-    """The inverse of `for_csv`."""
-    return text[1:] if text[:1] == "'" and for_csv(text[1:]) == text else text
+    """Remove the apostrophe that `for_csv` would have added, and leave any other."""
+    if text.startswith("'") and for_csv(text[1:]) == text:
+        return text[1:]
+    return text

@@ -46,10 +46,11 @@ __all__ = [
 ]
 
 
-def _diagonal(ax: Any, x: Array, y: Array, **style: Any) -> Any:
+def _against_diagonal(ax: Any, x: Array, y: Array) -> Any:
+    """Draw points, and the line y = x on which a perfect fit would put them."""
     ends = [min(x.min(), y.min()), max(x.max(), y.max())]
     ax.plot(ends, ends, color=GREY, linewidth=1)
-    ax.plot(x, y, "o", color=BLUE, markersize=3 if len(x) > 40 else 5, **style)
+    ax.plot(x, y, "o", color=BLUE, markersize=3 if len(x) > 40 else 5)
     return ax
 
 
@@ -58,11 +59,14 @@ def rootogram(results: Any, *, ax: Any = None) -> Any:
 
     A bar that ends away from zero is a number of claims that the count model misses.
     """
-    if (frequencies := View(results).frequencies) is None:
+    frequencies = View(results).frequencies
+    if frequencies is None:
         raise TypeError("A rootogram needs a claim count model. Use qq_plot.")
     table = frequencies(1)
-    observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
-    ax, x = axes(ax, "Rootogram", "Claims", "Square root of rows"), np.arange(len(table))
+    observed = np.sqrt(table["observed"])
+    expected = np.sqrt(table["expected"])
+    x = np.arange(len(table))
+    ax = axes(ax, "Rootogram", "Claims", "Square root of rows")
     ax.bar(x, observed, bottom=expected - observed, color=BLUE, alpha=0.55, label="Observed")
     ax.plot(x, expected, "o-", color=RED, markersize=4, label="Expected")
     ax.axhline(0, color="black", linewidth=0.8)
@@ -80,7 +84,7 @@ def pp_plot(results: Any, *, ax: Any = None) -> Any:
     table = View(results).cumulative()
     table = table.iloc[evenly(len(table))]
     ax = axes(ax, "P-P plot", "Fitted probability", "Observed probability")
-    return _diagonal(ax, table["expected"].to_numpy(), table["observed"].to_numpy())
+    return _against_diagonal(ax, table["expected"].to_numpy(), table["observed"].to_numpy())
 
 
 def qq_plot(results: Any, *, ax: Any = None) -> Any:
@@ -90,22 +94,44 @@ def qq_plot(results: Any, *, ax: Any = None) -> Any:
     are interpolated, and end at one more than the largest observed.
     """
     view = View(results)
-    table = view.cumulative()
+    cumulative = view.cumulative()
     if view.frequencies:
-        # Mid-quantiles: whole ones would fall a step off the diagonal however good the fit.
-        shares = table.diff().fillna(table)
-        rarity = -np.log(np.maximum(1 - table + shares / 2, 1e-15))
-        y = np.flatnonzero(shares["observed"] > 0)
-        x = np.interp(rarity["observed"][y], rarity["expected"], table.index)
-        return _diagonal(axes(ax, "Q-Q plot", "Fitted claims", "Observed claims"), x, y)
-    at = np.unique(np.r_[evenly(len(table), 500), np.arange(len(table))[-50:]])
-    q = (table["observed"] - np.diff(table["observed"], prepend=0) / 2).to_numpy()[at]
-    if (fitted := view.quantiles(q)) is not None:
+        return _count_qq_plot(cumulative, ax)
+
+    # The points are thinned to 500, but the 50 largest values are all drawn.
+    size = len(cumulative)
+    shown = np.union1d(evenly(size, 500), np.arange(size)[-50:])
+    # Each value is placed at the middle of its step in the observed distribution function.
+    observed = cumulative["observed"].to_numpy()
+    probabilities = (observed - np.diff(observed, prepend=0) / 2)[shown]
+
+    fitted_amounts = view.quantiles(probabilities)
+    if fitted_amounts is not None:
         ax = axes(ax, "Q-Q plot", "Fitted amount", "Observed amount")
         ax.set(xscale="log", yscale="log")
-        return _diagonal(ax, fitted, table.index.to_numpy()[at])
-    scores = special.ndtri(np.clip(table["expected"].to_numpy()[at], 1e-15, 1 - 1e-15))
-    return _diagonal(axes(ax, "Q-Q plot", "Normal quantile", "Residual"), special.ndtri(q), scores)
+        return _against_diagonal(ax, fitted_amounts, cumulative.index.to_numpy()[shown])
+
+    # A probability of exactly 0 or 1 would have an infinite normal score.
+    fitted_probabilities = np.clip(cumulative["expected"].to_numpy()[shown], 1e-15, 1 - 1e-15)
+    ax = axes(ax, "Q-Q plot", "Normal quantile", "Residual")
+    return _against_diagonal(ax, special.ndtri(probabilities), special.ndtri(fitted_probabilities))
+
+
+def _count_qq_plot(cumulative: pd.DataFrame, ax: Any) -> Any:
+    """Draw the Q-Q plot of counts, from their observed and expected cumulative probabilities.
+
+    Whole quantiles would fall a step off the diagonal however good the fit. So the plot uses
+    mid-quantiles, and interpolates them in -log(P(N > n) + P(N = n) / 2).
+    """
+    probabilities = cumulative.diff().fillna(cumulative)
+    mid_tail = 1 - cumulative + probabilities / 2
+    minus_log_tail = -np.log(np.maximum(mid_tail, 1e-15))
+    observed_counts = np.flatnonzero(probabilities["observed"] > 0)
+    fitted_counts = np.interp(
+        minus_log_tail["observed"][observed_counts], minus_log_tail["expected"], cumulative.index
+    )
+    ax = axes(ax, "Q-Q plot", "Fitted claims", "Observed claims")
+    return _against_diagonal(ax, fitted_counts, observed_counts)
 
 
 def premium_plot(
@@ -130,17 +156,17 @@ def credibility_plot(results: Any, *, ax: Any = None, **options: Any) -> Any:
     return draw_credibility(results.premiums(**options), volume, ax)
 
 
-def _table(source: Any) -> pd.DataFrame:
+def _bonus_malus_table(source: Any) -> pd.DataFrame:
+    """Return a table as it is, or a model's default one."""
     return source if isinstance(source, pd.DataFrame) else source.bonus_malus()
 
 
 def bonus_malus_curves(table: Any, *, ax: Any = None) -> Any:
     """Draw a bonus-malus table, or a model's default one, as a curve for each number of claims."""
-    table = _table(table)
+    table = _bonus_malus_table(table)
     ax = axes(ax, "Bonus-malus", str(table.index.name or "").capitalize(), "Premium")
-    shades = require("matplotlib", "plot").colormaps["viridis"](
-        np.linspace(0, 0.85, table.shape[1])
-    )
+    colour_map = require("matplotlib", "plot").colormaps["viridis"]
+    shades = colour_map(np.linspace(0, 0.85, table.shape[1]))
     for (claims, values), shade in zip(table.items(), shades, strict=True):
         ax.plot(table.index, values, "o-", markersize=4, color=shade, label=literal(claims))
     ax.axhline(table.iloc[0, 0], color=GREY, linewidth=0.8, linestyle=":")
@@ -150,25 +176,20 @@ def bonus_malus_curves(table: Any, *, ax: Any = None) -> Any:
 
 def bonus_malus_heatmap(table: Any, *, ax: Any = None) -> Any:
     """Draw a bonus-malus table, or a model's default one, with bonuses blue and maluses red."""
-    table = _table(table)
+    table = _bonus_malus_table(table)
     ax = axes(ax, "Bonus-malus", "Claims", str(table.index.name or "").capitalize())
     values = table.to_numpy()
-    shade = np.log(values / values[0, 0])
-    reach = max(np.nanmax(np.abs(shade)), 1e-9)
-    ax.imshow(shade, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    # The colour shows the log of the premium over a newcomer's, on a scale symmetric about zero.
+    log_ratios = np.log(values / values[0, 0])
+    extreme = max(np.nanmax(np.abs(log_ratios)), 1e-9)
+    ax.imshow(log_ratios, cmap="RdBu_r", vmin=-extreme, vmax=extreme, aspect="auto")
     digits = 0 if np.nanmax(values) >= 50 else 2
     for row, column in np.argwhere(np.isfinite(values)):
-        colour = "white" if abs(shade[row, column]) > 0.6 * reach else "black"
-        ax.text(
-            column,
-            row,
-            f"{values[row, column]:,.{digits}f}",
-            ha="center",
-            va="center",
-            color=colour,
-        )
+        is_dark = abs(log_ratios[row, column]) > 0.6 * extreme
+        label = f"{values[row, column]:,.{digits}f}"
+        ax.text(column, row, label, ha="center", va="center", color="white" if is_dark else "black")
     ax.set_xticks(range(values.shape[1]), map(literal, table.columns))
-    ax.set_yticks(range(len(values)), [f"{each:g}" for each in table.index])
+    ax.set_yticks(range(len(values)), [f"{years:g}" for years in table.index])
     return ax
 
 
@@ -186,11 +207,12 @@ def lift_plot(
     fits = named(results)
     ax = axes(ax, "Holdout lift", "Band, by predicted rate", "Per unit of exposure")
     scores = score(fits, holdout)
-    for place, (name, expected) in enumerate(scores.expected.items(), 1):
+    for column, (name, expected) in enumerate(scores.expected.items(), start=1):
+        # Column 0 holds the actual rates, and the models' predicted rates follow in order.
         rates = scores.bands(expected / scores.volume, bins)
         prefix = f"{literal(name)}: " if len(fits) > 1 else ""
         (line,) = ax.plot(rates.iloc[:, 0], "o-", markersize=4, label=f"{prefix}actual")
-        ax.plot(rates.iloc[:, place], "--", color=line.get_color(), label=f"{prefix}predicted")
+        ax.plot(rates.iloc[:, column], "--", color=line.get_color(), label=f"{prefix}predicted")
     ax.set_xticks(np.arange(1, bins + 1))
     ax.legend(frameon=False)
     return ax

@@ -69,24 +69,28 @@ def lr_test(
         If the data differ, or the models are not nested.
     """
     require_same_data(named({"small": small, "large": large}))
-    df, position = large.k_params - small.k_params, position_in(small, large)
+    df = large.k_params - small.k_params
+    position = position_in(small, large)
     statistic = 2 * (large.llf - small.llf)
+    # The optimiser's error may leave the statistic a little to either side of a true zero.
     if statistic < -1e-3:
         raise DataError(
             "The larger model has the lower likelihood, so it does not contain the other."
         )
     statistic = statistic if statistic > 1e-7 else 0.0
+
     if bootstrap:
         simulated = simulated_statistics(small, large, bootstrap, seed)
         report_failures(bootstrap - len(simulated), bootstrap)
-        law = f"bootstrap of {len(simulated)} portfolios"
-        return LikelihoodRatioTest(statistic, df, bootstrap_pvalue(statistic, simulated), law)
-    pvalue = float(special.chdtrc(df, statistic))
+        pvalue = bootstrap_pvalue(statistic, simulated)
+        distribution = f"bootstrap of {len(simulated)} portfolios"
+        return LikelihoodRatioTest(statistic, df, pvalue, distribution)
+
     if position == Position.EDGE:
-        fewer = special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0
-        return LikelihoodRatioTest(
-            statistic, df, float(pvalue + fewer) / 2, f"(chi2({df - 1}) + chi2({df})) / 2"
-        )
+        pvalue = (_chi2_tail(df, statistic) + _chi2_tail(df - 1, statistic)) / 2
+        distribution = f"(chi2({df - 1}) + chi2({df})) / 2"
+        return LikelihoodRatioTest(statistic, df, pvalue, distribution)
+
     if position == Position.IRREGULAR:
         warn(
             "No chi-square law holds where a parameter has no meaning in the smaller model, as for "
@@ -94,4 +98,11 @@ def lr_test(
             "only a guide. Pass bootstrap=200 for one that holds.",
             ComparisonWarning,
         )
-    return LikelihoodRatioTest(statistic, df, pvalue, f"chi2({df})")
+    return LikelihoodRatioTest(statistic, df, _chi2_tail(df, statistic), f"chi2({df})")
+
+
+def _chi2_tail(df: int, statistic: float) -> float:
+    """Return P(X >= statistic) for a chi-square X. With no degrees of freedom, X is zero."""
+    if df == 0:
+        return 1.0 if statistic == 0 else 0.0
+    return float(special.chdtrc(df, statistic))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -16,20 +17,34 @@ from credmodels.estimation.view import View
 
 
 def named(results: Any, check: Callable[[Any, Any], object] = View) -> dict[Any, Any]:
-    """Fits by name; unnamed ones take that of their class."""
+    """Put one fit, a list or a dict of fits into a dict by name.
+
+    A fit without a name takes that of its model's class. ``check`` is called with each fit and its
+    name, and raises an error if it is not what the caller needs.
+    """
     if isinstance(results, Mapping):
         fits = dict(results)
+    elif isinstance(results, Iterable):
+        fits = _named_by_class(results)
     else:
-        fits = {}
-        for each in results if isinstance(results, Iterable) else [results]:
-            stem = name = type(getattr(each, "model", each)).__name__
-            while name in fits:
-                name = f"{stem} ({sum(str(n).split()[0] == stem for n in fits) + 1})"
-            fits[name] = each
+        fits = _named_by_class([results])
     if not fits:
         raise ValueError("There are no results to compare.")
-    for name, each in fits.items():
-        check(each, name)
+    for name, fit in fits.items():
+        check(fit, name)
+    return fits
+
+
+def _named_by_class(results: Iterable[Any]) -> dict[str, Any]:
+    """Name fits by their models' classes, as in "Poisson", "Poisson (2)" and "Poisson (3)"."""
+    fits = {}
+    uses: Counter[str] = Counter()
+    for fit in results:
+        name = type(getattr(fit, "model", fit)).__name__
+        uses[name] += 1
+        if uses[name] > 1:
+            name = f"{name} ({uses[name]})"
+        fits[name] = fit
     return fits
 
 
@@ -63,16 +78,21 @@ def compare(
     """
     fits = named(results)
     require_same_data(fits)
-    rows = [[each.k_params, each.llf, each.aic, each.bic] for each in fits.values()]
+    rows = [[fit.k_params, fit.llf, fit.aic, fit.bic] for fit in fits.values()]
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, index=index, columns=["k", "llf", "aic", "bic"])
+
+    # Within a kind of likelihood, the Akaike weights are proportional to exp(-delta_aic / 2).
     kinds = likelihood_kinds(fits)
-    table["delta_aic"] = table["aic"] - table["aic"].groupby(kinds).transform("min")
-    odds = np.exp(-table["delta_aic"] / 2)
-    table["weight"] = odds / odds.groupby(kinds).transform("sum")
+    best_aic = table["aic"].groupby(kinds).transform("min")
+    table["delta_aic"] = table["aic"] - best_aic
+    relative_likelihood = np.exp(-table["delta_aic"] / 2)
+    table["weight"] = relative_likelihood / relative_likelihood.groupby(kinds).transform("sum")
+
     if holdout is not None:
+        measures = ["mse", "deviance", "balance"]
         scores = score(fits, holdout, rule).table()
-        table[["mse", "deviance", "balance"]] = scores[["mse", "deviance", "balance"]].to_numpy()
+        table[measures] = scores[measures].to_numpy()
     if len(set(kinds)) > 1:
         table["likelihood"] = kinds
         warn(
@@ -80,14 +100,24 @@ def compare(
             "ranks only within each kind. Compare across kinds on a holdout.",
             ComparisonWarning,
         )
-    doubtful = [name for name, each in fits.items() if not each.converged]
-    if doubtful:
-        warn(f"{listing(doubtful)} did not converge, so may rank too low.", ComparisonWarning)
-    flattered = [name for name, each in fits.items() if "dispersion" in View(each).record.cautions]
-    if flattered and len(fits) > 1:
+    _warn_of_unreliable_ranks(fits)
+
+    # The rows are sorted by kind and then by AIC. Rounding keeps tied fits in the user's order.
+    kind_codes, _ = pd.factorize(kinds)
+    return table.iloc[np.lexsort([table["aic"].round(6), kind_codes])]
+
+
+def _warn_of_unreliable_ranks(fits: Mapping[Any, Results]) -> None:
+    """Warn of the fits that AIC may rank too low or too high."""
+    unconverged = [name for name, fit in fits.items() if not fit.converged]
+    if unconverged:
+        warn(f"{listing(unconverged)} did not converge, so may rank too low.", ComparisonWarning)
+    overdispersed = [
+        name for name, fit in fits.items() if "dispersion" in View(fit).record.cautions
+    ]
+    if overdispersed and len(fits) > 1:
         warn(
-            f"{listing(flattered)} took noise within risks for differences between them, which "
+            f"{listing(overdispersed)} took noise within risks for differences between them, which "
             "AIC rewards. Prefer another model, or judge by a holdout.",
             FitWarning,
         )
-    return table.iloc[np.lexsort([table["aic"].round(6), pd.factorize(kinds)[0]])]

@@ -1,4 +1,4 @@
-"""The report's own charts."""
+"""The charts that only the report has. Each function draws on ``ax``, and returns it."""
 
 from typing import Any
 
@@ -10,26 +10,23 @@ from credmodels.comparison.scores import Scores
 
 
 def actual_expected(name: str, table: pd.DataFrame, ax: Any) -> Any:
-    """Each class's ratio, with two standard errors to either side."""
-    ax, x = axes(ax, literal(name), "", "Actual / expected"), np.arange(len(table))
-    ax.vlines(
-        x,
-        (table["ratio"] - 2 * table["se"]).clip(0),
-        table["ratio"] + 2 * table["se"],
-        color=BLUE,
-        alpha=0.4,
-        linewidth=2.5,
-    )
+    """Draw each class's ratio of actual to expected, with two standard errors to either side."""
+    ax = axes(ax, literal(name), "", "Actual / expected")
+    x = np.arange(len(table))
+    lower = (table["ratio"] - 2 * table["se"]).clip(0)
+    upper = table["ratio"] + 2 * table["se"]
+    ax.vlines(x, lower, upper, color=BLUE, alpha=0.4, linewidth=2.5)
     ax.plot(x, table["ratio"], "o", color=BLUE, markersize=4)
     ax.axhline(1, color=GREY, linewidth=0.8)
+    # The axis covers at least 0.8 to 1.2, and at most 0 to 3.
     low, high = ax.get_ylim()
-    ax.set_ylim(max(min(low, 0.8), 0), min(max(high, 1.2), 3))
+    ax.set_ylim(np.clip(low, 0, 0.8), np.clip(high, 1.2, 3))
     ticks(ax, x, table.index)
     return ax
 
 
 def curve(name: str, table: pd.DataFrame, ax: Any) -> Any:
-    """A number's effect, with its interval."""
+    """Draw the effect of a numeric rating factor, the table's first column, with its interval."""
     ax = axes(ax, literal(name), literal(name), str(table.columns[0]).capitalize())
     ax.fill_between(table.index, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
     ax.plot(table.index, table.iloc[:, 0], color=BLUE)
@@ -37,7 +34,11 @@ def curve(name: str, table: pd.DataFrame, ax: Any) -> Any:
 
 
 def lift(scores: Scores, names: list[Any], ax: Any) -> Any:
-    """In bands by one model's rate or, for a double lift, by the ratio of two models'."""
+    """Draw actual and predicted rates in ten bands of equal volume.
+
+    With one name, the rows are banded by that model's rate. With two, which is a double lift, they
+    are banded by the ratio of the first model's premium to the second's.
+    """
     volume = "claims" if scores.response.is_amount else "exposure"
     unit = "Per claim" if scores.response.is_amount else "Per unit of exposure"
     if len(names) == 1:
@@ -49,6 +50,7 @@ def lift(scores: Scores, names: list[Any], ax: Any) -> Any:
         divisor = scores.expected[names[1]]
     with np.errstate(all="ignore"):
         rates = scores.bands(scores.expected[names[0]] / divisor, 10)
+    # Column 0 holds the actual rates, and the models' predicted rates follow in order.
     ax.plot(rates.iloc[:, 0], "o", color="black", markersize=4, label="Actual")
     for name, colour in zip(names, (BLUE, RED), strict=False):
         column = 1 + list(scores.expected).index(name)
@@ -59,16 +61,13 @@ def lift(scores: Scores, names: list[Any], ax: Any) -> Any:
 
 
 def spread(name: str, volume: str, table: pd.DataFrame, ax: Any) -> Any:
-    """How much of the ``volume``, which is exposure or claims, has each modification."""
+    """Draw a histogram of the modifications, weighted by the ``volume``: exposure or claims."""
     ax = axes(ax, f"Modifications by {literal(name)}", "Modification", f"Share of {volume}")
-    low, high = np.quantile(table["modification"], [0.001, 0.999]) + np.array([-0.01, 0.01])
-    shown = table["modification"].clip(low, high)
-    ax.hist(
-        shown,
-        np.linspace(low, high, 41),
-        weights=table["weight"] / table["weight"].sum(),
-        color=BLUE,
-        alpha=0.7,
-    )
+    # The most extreme thousandth at each end is counted in the outermost bar.
+    low, high = np.quantile(table["modification"], [0.001, 0.999])
+    edges = np.linspace(low - 0.01, high + 0.01, 41)
+    modifications = table["modification"].clip(edges[0], edges[-1])
+    shares = table["weight"] / table["weight"].sum()
+    ax.hist(modifications, edges, weights=shares, color=BLUE, alpha=0.7)
     ax.axvline(1, color=GREY, linewidth=0.8)
     return ax

@@ -1,4 +1,4 @@
-"""The pieces of the report, with users' text escaped."""
+"""The HTML of the report's paragraphs, tables, charts and sections. Users' text is escaped."""
 
 import base64
 import io
@@ -15,49 +15,68 @@ from credmodels.estimation.summary import Table, number
 
 
 def figure(value: Any, digits: int = 4) -> str:
-    """A number as a reader would write it."""
+    """Write a number as a reader would: a large one whole, and others to significant digits."""
     if isinstance(value, str):
         return value
-    whole = min(1000, 10 ** (digits - 1)) <= abs(value) < np.inf
-    return f"{value:,.0f}" if whole else number(value, digits)
+    smallest_whole = min(1000, 10 ** (digits - 1))
+    if smallest_whole <= abs(value) < np.inf:
+        return f"{value:,.0f}"
+    return number(value, digits)
 
 
 def text(text: str) -> str:
+    """Make a paragraph."""
     return f"<p>{escape(text)}</p>"
 
 
 def caution(text: str) -> str:
+    """Make a paragraph that is marked as a warning."""
     return f'<p class="warning">{escape(text)}</p>'
 
 
 def html_table(frame: pd.DataFrame, format_: Callable[[Any, Any], str] | None = None) -> str:
-    format_ = format_ or (lambda _, value: figure(value))
-    labels = [
-        [str(part) for part in (key if frame.index.nlevels > 1 else [key])] for key in frame.index
-    ]
-    cells = [[format_(name, value) for name, value in row.items()] for _, row in frame.iterrows()]
-    names = [str(name or "") for name in frame.index.names]
-    header = [name[:1].upper() + name[1:] for name in names] + [*map(str, frame.columns)]
-    rows = [label + row for label, row in zip(labels, cells, strict=True)]
+    """Make a table, with the index as its first columns.
+
+    ``format_`` takes a column's name and a value, and writes the cell. The default is `figure`.
+    """
+    index_names = [str(name or "") for name in frame.index.names]
+    header = [name[:1].upper() + name[1:] for name in index_names]
+    header += [str(name) for name in frame.columns]
+
+    rows = []
+    for key, values in frame.iterrows():
+        labels = key if frame.index.nlevels > 1 else [key]
+        row = [str(label) for label in labels]
+        for column, value in values.items():
+            row.append(format_(column, value) if format_ else figure(value))
+        rows.append(row)
     return Table(rows, header, left=range(frame.index.nlevels)).as_html()
 
 
 def figures(*drawings: Callable[[Any], Any], height: float = 3.8) -> str:
+    """Embed charts side by side as PNG images. Each drawing takes axes, and returns them."""
     images = []
     for draw in drawings:
-        canvas = require("matplotlib.figure", "plot").Figure((5.4, height), layout="constrained")
-        ax, out = draw(canvas.subplots()), io.BytesIO()
-        canvas.savefig(out, format="png", dpi=130, metadata={"Software": None})
-        content = base64.b64encode(out.getvalue()).decode()
+        figure_class = require("matplotlib.figure", "plot").Figure
+        canvas = figure_class(figsize=(5.4, height), layout="constrained")
+        ax = draw(canvas.subplots())
+        png = io.BytesIO()
+        canvas.savefig(png, format="png", dpi=130, metadata={"Software": None})
+        content = base64.b64encode(png.getvalue()).decode()
         images.append(f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{content}">')
     return f'<div class="figures">{"".join(images)}</div>'
 
 
 def section(heading: str, parts: Iterator[str]) -> list[str]:
-    """A section, if it has content. One that cannot be computed says why."""
-    found: list[str] = []
+    """Make a section, unless it has no content.
+
+    If a part cannot be computed, the section keeps the earlier parts, and ends with the reason.
+    """
+    content: list[str] = []
     try:
-        found.extend(parts)
+        content.extend(parts)
     except (UndefinedMomentError, DataError) as error:
-        found.append(caution(str(error)))
-    return [f"<h2>{heading}</h2>", *found] if found else []
+        content.append(caution(str(error)))
+    if not content:
+        return []
+    return [f"<h2>{heading}</h2>", *content]
