@@ -29,4 +29,5 @@ class Pricer(ABC):
         """The model's name, what it prices, and the class of risks that it prices by default."""
 
     def _rating_classes(self) -> list[RatingClass]:
+        """The classes of policyholders whose claims move them on a bonus-malus scale."""
         raise TypeError("frequency must be a number, a count distribution or a fitted count model.")

@@ -1,7 +1,12 @@
-"""The base of every fit's results: criteria, summary, resampling and saving."""
+"""The base of every fit's results.
+
+`Results` is the public face of a fit, and the list of what a family must supply. The work behind
+each method is done by a plain function, in `predicting`, `inference`, `diagnostics` or `saving`.
+"""
 
 from __future__ import annotations
 
+import copy
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -20,82 +25,41 @@ from credmodels.data.formula.factors import Factor
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.response import Response
 from credmodels.distributions.shapes import Position
-from credmodels.errors import check_whole, listing, suggestion
-from credmodels.estimation.diagnostics.checks import Checked
+from credmodels.errors import FormatError, check_choice, check_whole, suggestion
+from credmodels.estimation import saving
+from credmodels.estimation.diagnostics import checks, residuals
+from credmodels.estimation.diagnostics.checks import Check
 from credmodels.estimation.diagnostics.dispersion import Dispersion
-from credmodels.estimation.diagnostics.residuals import Residuals
+from credmodels.estimation.inference import intervals
 from credmodels.estimation.inference.bootstrap import bootstrap
-from credmodels.estimation.inference.covariance import AS_HC0
-from credmodels.estimation.inference.intervals import Doubt
-from credmodels.estimation.inference.wald import critical_value
+from credmodels.estimation.inference.prediction import Prediction
+from credmodels.estimation.inference.wald import WaldResults, critical_value
 from credmodels.estimation.model import Model
 from credmodels.estimation.options import rejecting_unknown_keywords
-from credmodels.estimation.predicting import tables
-from credmodels.estimation.predicting.partitioned import Spread
+from credmodels.estimation.predicting import partitioned, tables
 from credmodels.estimation.predicting.price import Price, price
-from credmodels.estimation.predicting.reading import observed_rows
+from credmodels.estimation.predicting.reading import base_class, observed_rows
 from credmodels.estimation.predicting.rows import PricingRows, Risks
 from credmodels.estimation.predicting.tables import Credibility, Totals
 from credmodels.estimation.pricer import Pricer
-from credmodels.estimation.record import filled_fields
-from credmodels.estimation.saving import Saved, restore_results
-from credmodels.estimation.summary import (
-    Frames,
-    Table,
-    Tables,
-    estimate_tables,
-    estimates,
-    facts_table,
-    fit_facts,
-)
-
-_FRACTIONS = (
-    "freq_weights says how many times a row occurs, but some are fractions, so the fit counts "
-    "too few rows and its variances and credibility are wrong. Give a volume or a year's "
-    "importance as exposure= or weights=."
-)
+from credmodels.estimation.record import Fit, filled_fields
+from credmodels.estimation.summary import Frames, Table, Tables, estimates, summary_tables
 
 
-class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
+class Results(WaldResults, Pricer):
     """A fitted model. Every model's ``fit`` returns a subclass of this."""
 
-    #: Whether a risk's premium depends on the period that it is for, besides the formula.
-    _depends_on_time = False
+    def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
+        self.model = model
+        self._fit = fit
+        if risks is not None:
+            self._risks = risks
 
-    @cached_property
-    def _risks(self) -> Risks:
-        if self.model._data.partitions:
-            return self._collect()
-        # In the memory order that a loaded copy has, so that both give identical sums.
-        return [
-            (labels, {name: np.ascontiguousarray(each) for name, each in values.items()})
-            for labels, values in self._summarise(self.model._portfolio)
-        ]
+    # What every family must supply.
 
-    @property
-    def _risk_statistics(self) -> dict[str, Array]:
-        """The statistics of the innermost risks."""
-        return self._risks[self._depth(None)][1]
-
-    def _depth(self, level: str | int | None) -> int:
-        """The place of a grouping that is named or, among the nested ones, numbered."""
-        layout = self.model._layout
-        names = layout.groups + layout.crossed
-        if isinstance(level, str):
-            if level not in names:
-                raise ValueError(f"There is no level {level!r}. {suggestion(level, names)}")
-            return names.index(level)
-        nested = max(len(layout.groups), 1)
-        if level is not None and not -nested <= level < nested:
-            raise ValueError(f"level must be from 0 to {nested - 1}; got {level}.")
-        return (-1 if level is None else level) % nested
-
-    @property
-    def _copies(self) -> Values:
-        """How many times each risk occurs."""
-        return 1.0 if self.model._layout.groups else self.model._portfolio.get("freq_weights", 1)
-
-    # What a family supplies so that its rows and risks can be priced.
+    @abstractmethod
+    def _summarise(self, portfolio: Portfolio) -> Risks:
+        """Compute all that prices need to know of each risk, its ``weight`` among them."""
 
     @abstractmethod
     def _unit_price(self, rows: PricingRows, rule: str) -> Price:
@@ -108,6 +72,24 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
     @abstractmethod
     def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
         """The columns that explain the premiums of `_risk_rows`."""
+
+    @abstractmethod
+    def premiums(self, rule: str = "bayes") -> pd.DataFrame:
+        """Each risk's ``weight``, ``observed``, ``collective``, ``z``, ``premium`` and ``se``."""
+
+    @abstractmethod
+    def predict(self, exog: Any = None, *, which: str = "mean", rule: str = "bayes") -> pd.Series:
+        """The premium of each row."""
+
+    @property
+    @abstractmethod
+    def _measure(self) -> str:
+        """What the likelihood is of, in words. Only fits with equal measures can be ranked."""
+
+    # What a family may supply for its prices.
+
+    #: Whether a risk's premium depends on the period that it is for, besides the formula.
+    _depends_on_time = False
 
     def _check_rows(self, rows: PricingRows) -> None:
         """Refuse rows whose price the data do not determine."""
@@ -144,7 +126,142 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
         """The fit at slightly different parameters, to price newcomers with."""
         return type(self)(self.model, replace(self._fit, params=params), [])
 
-    # What follows from those.
+    def _risk_predictors(self) -> Array:
+        """Each risk's average a-priori linear predictor."""
+        return np.log(np.maximum(self._risk_statistics["scale"], 1e-300))
+
+    def _average_class(self) -> Any:
+        """The distribution of a year's claims at the average a-priori frequency, or None."""
+
+    @property
+    def _varies(self) -> bool:
+        """Whether risks differ in anything but their rating factors."""
+        return True
+
+    # What a family may supply for its tests, diagnostics and summary.
+
+    @property
+    def _by_likelihood(self) -> bool:
+        """Whether the estimates maximise a likelihood."""
+        return self.method != "moments"
+
+    def _contains(self, small: Results) -> tuple[Position | None, bool]:
+        """Where a smaller fit's law lies in this one, or None; and whether its groups matter."""
+        return Position.INSIDE if type(small.model) is type(self.model) else None, True
+
+    def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
+        """Portfolios like the fitted one, with responses drawn from the fit."""
+        raise ValueError("bootstrap= is for the mixed distributions.")
+
+    @property
+    def _power(self) -> float:
+        """A ratio's variance is ``scale·mean^power`` over its volume."""
+        return self.model._response.power
+
+    def _unit_variance(self, rows: Portfolio, mean: Array) -> Array:
+        """Each fitted row's variance, over `scale`."""
+        return residuals.power_variance(rows, mean, self._power)
+
+    def _unit_deviance(self, rows: Portfolio, mean: Array) -> Array:
+        """Each fitted row's part of the deviance."""
+        return residuals.power_deviance(rows, mean, self._power)
+
+    def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
+        """For each fitted row, the probabilities of less, of just as much, and of more."""
+        raise NotImplementedError(
+            f"{type(self.model).__name__} assumes no distribution, so it has no quantile "
+            "residuals. Use resid_pearson."
+        )
+
+    #: For counts: the ``observed`` and ``expected`` rows by their claims, in cells of a least size.
+    _frequencies: Callable[[float], pd.DataFrame] | None = None
+
+    def _cumulative(self) -> pd.DataFrame:
+        """The observed and expected cumulative shares of a P-P plot."""
+        return residuals.normal_cumulative(self)
+
+    def _quantiles(self, shares: Array) -> Array | None:
+        """The fitted quantiles, if all rows have one continuous distribution."""
+        return None
+
+    def _overdispersion(self) -> Dispersion | None:
+        """How much the rows of a risk vary, if the model assumes that and does not measure it."""
+        return None
+
+    def _own_checks(self) -> Iterator[Check]:
+        """The checks of the family's dispersion and distribution."""
+        yield checks.dispersion_check(self, 1.0)
+
+    def _row_variances(self, rows: Portfolio, mean: Array, largest: float) -> Array:
+        """Each row's variance, given the largest response. By default it is its squared error."""
+        return (rows.y - mean) ** 2
+
+    def _collected(self) -> float:
+        """What the premiums of a model that adds its terms would have brought in on its rows."""
+        rows = self.model._portfolio
+        return float(rows.weights @ self._expected(rows))
+
+    def _structure_tables(self) -> tuple[list[Table], list[str]]:
+        """The summary's last tables, and its notes on them."""
+        return [], []
+
+    # The fit's risks and its base class.
+
+    @cached_property
+    def _risks(self) -> Risks:
+        if self.model._data.partitions:
+            return partitioned.collect_risks(self)
+        risks = []
+        for labels, statistics in self._summarise(self.model._portfolio):
+            # A loaded copy has this order in memory, and so both give identical sums.
+            contiguous = {name: np.ascontiguousarray(array) for name, array in statistics.items()}
+            risks.append((labels, contiguous))
+        return risks
+
+    @property
+    def _risk_statistics(self) -> dict[str, Array]:
+        """The statistics of the innermost risks."""
+        return self._risks[self._depth(None)][1]
+
+    def _depth(self, level: str | int | None) -> int:
+        """The place of a grouping that is named or, among the nested ones, numbered."""
+        layout = self.model._layout
+        names = layout.groups + layout.crossed
+        if isinstance(level, str):
+            if level not in names:
+                raise ValueError(f"There is no level {level!r}. {suggestion(level, names)}")
+            return names.index(level)
+        nested = max(len(layout.groups), 1)
+        if level is not None and not -nested <= level < nested:
+            raise ValueError(f"level must be from 0 to {nested - 1}; got {level}.")
+        return (-1 if level is None else level) % nested
+
+    @property
+    def _copies(self) -> Values:
+        """How many times each risk occurs."""
+        return 1.0 if self.model._layout.groups else self.model._portfolio.get("freq_weights", 1)
+
+    @property
+    def _coefficients(self) -> Array:
+        return self._fit.params[: len(self.model.exog_names)]
+
+    @cached_property
+    def _base(self) -> tuple[float, str]:
+        """The base class's linear predictor, and its description."""
+        return base_class(self)
+
+    @property
+    def _base_note(self) -> list[str]:
+        words = self._base[1]
+        if len(self._coefficients) <= 1 and words == ALL_ZERO:
+            return []
+        return [f"The last tables are for {words}."]
+
+    @property
+    def _identity(self) -> tuple[str, Response, str]:
+        return type(self.model).__name__, self.model._response, self._base[1]
+
+    # Prices.
 
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
         """The expected response in observed rows, given the fitted experience."""
@@ -155,6 +272,14 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
         assert rows.design is not None
         width = len(self._coefficients)
         return np.maximum(rows.design.quadratic(self._fit.covariance[:width, :width]), 0)
+
+    def _with_variance_uncertainty(
+        self, predict: Callable[[Self], Prediction], which: str
+    ) -> Prediction:
+        """The intervals of ``get_prediction``. A class's mean does not depend on the variances."""
+        if which == "prior":
+            return predict(self)
+        return intervals.add_variance_uncertainty(self, predict)
 
     def _premiums_of(self, depth: int, rule: str = "bayes") -> pd.DataFrame:
         """The premiums of one grouping, by its place among the nested and then the crossed."""
@@ -206,122 +331,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
             raise NotImplementedError("A model without groups= has no random effects.")
         return dict(self._random_effects().iterrows())
 
-    @abstractmethod
-    def premiums(self, rule: str = "bayes") -> pd.DataFrame:
-        """Each risk's ``weight``, ``observed``, ``collective``, ``z``, ``premium`` and ``se``."""
-
-    @abstractmethod
-    def predict(self, exog: Any = None, *, which: str = "mean", rule: str = "bayes") -> pd.Series:
-        """The premium of each row."""
-
-    @abstractmethod
-    def _summarise(self, portfolio: Portfolio) -> Risks:
-        """All that premiums need to know of each risk, with its ``weight``."""
-
-    @property
-    @abstractmethod
-    def _measure(self) -> str:
-        """What the likelihood is of. Only equal measures can be ranked."""
-
-    def _contains(self, small: Results) -> tuple[Position | None, bool]:
-        """Where another fit's law lies in this one, if it does; and whether its groups matter."""
-        return Position.INSIDE if type(small.model) is type(self.model) else None, True
-
-    @property
-    def _by_likelihood(self) -> bool:
-        return self.method != "moments"
-
-    @property
-    def _varies(self) -> bool:
-        """Whether risks differ in anything but their rating factors."""
-        return True
-
-    def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
-        """Portfolios like the fitted one, with responses drawn from the fit."""
-        raise ValueError("bootstrap= is for the mixed distributions.")
-
-    #: For counts: the ``observed`` and ``expected`` rows by their claims, in cells of a least size.
-    _frequencies: Callable[[float], pd.DataFrame] | None = None
-
-    def _cumulative(self) -> pd.DataFrame:
-        """Observed and expected cumulative shares: by default, of the residuals as normal."""
-        rows = self.model._portfolio
-        residuals = rows.y - self._expected(rows)
-        residuals = residuals * np.sqrt(rows.get("weights", 1) / rows.get("exposure", 1))
-        order = np.argsort(residuals)
-        residuals, copies = residuals[order], rows.get("freq_weights", 1)[order]
-        centred = residuals - np.average(residuals, weights=copies)
-        standardised = centred / np.sqrt(np.average(centred**2, weights=copies))
-        observed = np.cumsum(copies) / copies.sum()
-        shares = {"observed": observed, "expected": special.ndtr(standardised)}
-        return pd.DataFrame(shares, standardised)
-
-    def _quantiles(self, shares: Array) -> Array | None:
-        """The fitted quantiles, if all rows have one continuous distribution."""
-        return None
-
-    def _average_class(self) -> Any:
-        """The distribution of a year's claims at the average a-priori frequency, or None."""
-
-    def _structure_tables(self) -> tuple[list[Table], list[str]]:
-        """The summary's last tables, and its notes."""
-        return [], []
-
-    @property
-    def _identity(self) -> tuple[str, Response, str]:
-        return type(self.model).__name__, self.model._response, self._base[1]
-
-    def _overdispersion(self) -> Dispersion | None:
-        """How much the rows of a risk vary, where the model assumes that."""
-        return None
-
-    def _cache_before_removing_data(self) -> None:
-        """Work out what needs the rows, before they go."""
-        self._balance, self._best_limits(0.05), self._wider()
-
-    def _check_and_warn(self) -> Self:
-        """Check the fit against its data, and warn of whatever the user must know."""
-        rows = self.model._data.sample
-        copies = rows.get("freq_weights", 1)
-        fractions = "freq_weights" in rows.columns and (copies != np.rint(copies)).any()
-        if fractions and (rows.groupings or self.df_resid <= 0):
-            self._fit.cautions["freq_weights"] = _FRACTIONS
-        elif rows.groupings and (found := self._overdispersion()):
-            self._fit.diagnostics.dispersion = found.ratio
-            self._fit.cautions |= {"dispersion": found.caution} if found.caution else {}
-        self._fit.announce()
-        return self
-
-    @property
-    def _base_note(self) -> list[str]:
-        shown = len(self._coefficients) > 1 or self._base[1] != ALL_ZERO
-        return [f"The last tables are for {self._base[1]}."] * shown
-
-    @cached_property
-    def _base(self) -> tuple[float, str]:
-        """The base class's linear predictor, and its description."""
-        eta, words = float(self._coefficients @ self.model._baseline), self.model._data.summary.base
-        layout = self.model._layout
-        if words is None and layout.groups and layout.coding.factors and not layout.has_offset:
-            # Saved without its base class: the risks show whether the all-zero one is near them.
-            low, middle, high = np.quantile(self._risk_predictors(), [0, 0.5, 1])
-            if abs(eta - middle) > max(
-                3 * (high - low), np.log(2) if self.model._link.multiplies else abs(middle)
-            ):
-                return float(middle), "the median risk, as none has covariates near zero"
-        if isinstance(offset := layout.roles.get("offset"), float):
-            eta += offset
-        if manual := self.model._data.summary.manual:
-            return eta + np.log(manual), f"{words or ALL_ZERO}, at the average manual rate"
-        return eta, words or ALL_ZERO
-
-    def _risk_predictors(self) -> Array:
-        """Each risk's average a-priori linear predictor."""
-        return np.log(np.maximum(self._risk_statistics["scale"], 1e-300))
-
-    @property
-    def _coefficients(self) -> Array:
-        return self._fit.params[: len(self.model.exog_names)]
+    # How the fit went.
 
     @property
     def llf(self) -> float:
@@ -358,6 +368,167 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
         """Convergence and the number of iterations, where statsmodels keeps them."""
         return {"converged": self.converged, "iterations": self._fit.iterations}
 
+    def _check_and_warn(self) -> Self:
+        """Check a new fit against its data, and warn of whatever the user must know."""
+        checks.record_cautions(self)
+        self._fit.announce()
+        return self
+
+    def check(self, *, time: str | None = None) -> pd.DataFrame:
+        """Whether the prices can be trusted, and what to do if not.
+
+        Parameters
+        ----------
+        time : str, optional
+            The column of periods. By default that of the fit, or one named like ``year``. Dates
+            are grouped into years, quarters or months.
+
+        Returns
+        -------
+        DataFrame
+            By check: its ``value``, whether it is ``ok``, and its ``advice``. Without the fitted
+            rows there are only the checks from ``convergence`` to ``dispersion``.
+        """
+        return checks.check_table(self, time)
+
+    # Residuals, and the model without covariates.
+
+    @property
+    def scale(self) -> float:
+        """The dispersion: an observation's variance, over its mean to the model's power.
+
+        That is 1 for counts, the squared coefficient of variation of a claim, Tweedie's φ, and
+        ``epv`` where the terms add. With groups, it is given the risk's level.
+        """
+        return 1.0
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The expected response in each fitted row; in a panel, given the risk's experience."""
+        rows = self.model._portfolio
+        return pd.Series(self._expected(rows) / self.model._response_divisor(rows), rows.index)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return -self.fittedvalues + self.model.endog
+
+    resid_response = resid
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid` over the root of the variance function. As in a GLM, `scale` is left out."""
+        return residuals.pearson_residuals(self)
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed root of each row's part of `deviance`."""
+        return residuals.deviance_residuals(self)
+
+    def resid_quantile(self, seed: Seed = 0) -> pd.Series:
+        """Randomised quantile residuals (Dunn and Smyth 1996): standard normal under the model.
+
+        Each is of the row's a-priori distribution, given any outer levels, so a risk's residuals
+        are correlated.
+
+        Parameters
+        ----------
+        seed : int or Generator
+            What spreads a count, a zero loss or a capped claim over its own probability.
+
+        Returns
+        -------
+        Series
+        """
+        return residuals.quantile_residuals(self, seed)
+
+    @property
+    def deviance(self) -> float:
+        """That of the model's variance function about `fittedvalues`, without `scale`."""
+        return residuals.counted_sum(self, self.resid_deviance.to_numpy() ** 2)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of squares of `resid_pearson`."""
+        return residuals.counted_sum(self, self.resid_pearson.to_numpy() ** 2)
+
+    @cached_property
+    def _null(self) -> Results:
+        return residuals.fit_without_covariates(self)
+
+    def _null_by_likelihood(self) -> Results:
+        if not self._by_likelihood or self.method == "reml":
+            raise NotImplementedError(
+                f"A likelihood ratio needs maximum likelihood, and the method is {self.method!r}. "
+                "Fit by that, if the model has a likelihood, or use credmodels.backtest."
+            )
+        return self._null
+
+    @property
+    def llnull(self) -> float:
+        """`llf` with an intercept alone. The exposure, the groups and the shapes stay."""
+        return self._null_by_likelihood().llf
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic of the covariates, ``2·(llf - llnull)``."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The chi-square p-value of `llr`; NaN without covariates."""
+        df = self.k_params - self._null_by_likelihood().k_params
+        return float(special.chdtrc(df, max(self.llr, 0))) if df > 0 else np.nan
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R², ``1 - llf/llnull``. For amounts it depends on the currency."""
+        return 1 - self.llf / self.llnull
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance about the `fittedvalues` of the model with an intercept alone."""
+        null_means = residuals.fitted_means(self._null)
+        return residuals.counted_sum(self, self._unit_deviance(self.model._portfolio, null_means))
+
+    # Intervals and other covariances.
+
+    def conf_int(
+        self, alpha: float = 0.05, cols: Values = None, *, method: str = "wald"
+    ) -> pd.DataFrame:
+        """Confidence intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+        cols : list of int or str, optional
+            Give only these parameters.
+        method : {"wald", "profile"}
+            Wald's interval for a shape is formed on the log or logit scale, and there is none on a
+            boundary. A profile interval holds the values that a likelihood-ratio test would
+            accept, and may end on the boundary. It refits the model a few times for each limit.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1.
+        """
+        check_choice("method", method, ("wald", "profile"))
+        table = self._wald(alpha).loc[self._chosen(cols)]
+        if method == "wald":
+            return table
+        if self.cov_type != "nonrobust":
+            raise ValueError(
+                f"A profile interval assumes the model, and cov_type={self.cov_type!r} does "
+                "not. Fit by maximum likelihood with the default cov_type."
+            )
+        self.model._data.representative_rows  # noqa: B018  A fit without rows is refused here.
+        for name in table.index:
+            place = self.model.param_names.index(name)
+            table.loc[name] = intervals.profile_limits(self, place, alpha)
+        return table
+
     # statsmodels derives these from score_obs, which is wrong under weights and at a boundary.
 
     @property
@@ -378,8 +549,8 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
     bsejac = covjac
 
     def _refit(self, model: Model, **options: Any) -> Self:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        """Fit another model as this one was fitted, without warnings."""
+        with warnings.catch_warnings(action="ignore"):
             return model.fit(method=self.method, **filled_fields(self._fit.options), **options)
 
     @partial(rejecting_unknown_keywords, ignored=("method", "disp", "store"))
@@ -403,6 +574,8 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
             One row a portfolio: NaN where the fit failed, and inf for a parameter without bound.
         """
         return bootstrap(self, check_whole("nrep", nrep, 1), np.random.default_rng(seed))
+
+    # Showing and saving.
 
     def summary(
         self,
@@ -429,21 +602,7 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
         -------
         statsmodels.iolib.summary.Summary
         """
-        model = self.model
-        last_tables, notes = self._structure_tables()
-        failed = [] if self.converged else ["The fit did not converge: do not rely on it."]
-        facts = fit_facts(self, model._data.summary.risks, self._balance)
-        facts["Dep. Variable"] = yname or facts["Dep. Variable"]
-        first = facts_table(facts, title or f"{type(model).__name__} Results")
-        notes += [AS_HC0.format(self.cov_type)] * (self.cov_type in ("HC1", "HC2", "HC3"))
-        limits, profiled = self._best_limits(alpha)
-        if aliases := model._layout.coding.aliases:
-            notes = [
-                f"Left out, as other columns make them spare: {listing(aliases.names, 8)}.",
-                *notes,
-            ]
-        notes = [*failed, *self._fit.cautions.values(), *self._fit.boundary, *profiled, *notes]
-        return Tables([first, *estimate_tables(self, alpha, limits, xname), *last_tables], notes)
+        return summary_tables(self, alpha, title, yname, xname)
 
     def summary2(
         self,
@@ -458,7 +617,8 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
         It prints as `summary` does, so ``float_format`` has no effect.
         """
         shown = self.summary(alpha, title=title, yname=yname, xname=xname)
-        return Frames(shown, estimates(self, alpha, self._best_limits(alpha)[0], xname))
+        limits, _ = intervals.summary_limits(self, alpha)
+        return Frames(shown, estimates(self, alpha, limits, xname))
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -466,10 +626,50 @@ class Results(Spread, Saved, Residuals, Doubt, Pricer, Checked):
     def __repr__(self) -> str:
         return f"<Results of {repr(self.model)[1:-1]}, llf {self.llf:.4f}>"
 
+    def remove_data(self) -> None:
+        """Drop the fitted rows. Predictions, the summary and a panel's premiums still work."""
+        risks = saving.prepare_to_drop_rows(self)
+        self.model = self.model._with_rows(None)
+        for cached in ("_risks", "_fitted_posterior", "_null"):
+            self.__dict__.pop(cached, None)
+        if risks is not None:
+            self._risks = risks
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the fit, for `credmodels.load`.
+
+        Parameters
+        ----------
+        fname : str or path
+            The JSON file, which holds no raw rows. As in statsmodels, a name ending in ``.pkl``
+            or ``.pickle``, or an open binary file, gets a pickle instead. A fit to a Dask table
+            with over a million risks keeps them beside the JSON file, in one that ends in
+            ``.risks.parquet``.
+        remove_data : bool
+            Leave the rows out of a pickle too.
+        """
+        saving.save(self, fname, remove_data)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open what `save` wrote. A pickle runs code: open only those that you trust."""
+        if not saving.is_json_path(fname):
+            return super().load(fname)
+        fits = saving.read_fits(fname, None)
+        if len(fits) > 1:
+            raise FormatError(f"{fname} holds two models. Open it with credmodels.load.")
+        return fits[0]
+
+    def __copy__(self) -> Self:
+        return type(self)(self.model, self._fit, vars(self).get("_risks"))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return type(self)(copy.copy(self.model), copy.deepcopy(self._fit), vars(self).get("_risks"))
+
     def __reduce__(self) -> tuple[Callable[[State], Results], tuple[State]]:
-        return unpickle_results, (self._state(rows=True),)
+        return unpickle_results, (saving.results_state(self, with_rows=True),)
 
 
 def unpickle_results(saved: State) -> Results:
     """Pickles name this function, so it must not move."""
-    return restore_results(saved)
+    return saving.restore_results(saved)

@@ -6,115 +6,99 @@ import copy
 import os
 import pickle
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 from credmodels._types import State
 from credmodels.data.partitioned.tasks import gather, hold
-from credmodels.errors import FormatError
-from credmodels.estimation.model import Model
+from credmodels.estimation.diagnostics.checks import soundness_of
+from credmodels.estimation.inference import intervals
 from credmodels.estimation.model_state import model_state, restore_model
+from credmodels.estimation.predicting import partitioned
 from credmodels.estimation.predicting.rows import Risks
 from credmodels.estimation.predicting.tables import with_totals
 from credmodels.estimation.record import Fit
 from credmodels.storage import apart, document
 from credmodels.storage.layout import labels_state, restore_labels
 
+if TYPE_CHECKING:
+    from credmodels.estimation.results import Results
 
-class Saved:
-    """The part of a fit's results that keeps it."""
 
-    _risks: Any
-    _cache_before_removing_data: Any
-    _many: Any
-    _risk_tables: Any
+def is_json_path(target: Any) -> bool:
+    """Whether a fit is saved there as JSON. An open file, or a pickle's name, gets a pickle."""
+    return isinstance(target, str | os.PathLike) and not document.is_pickle(target)
 
-    def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
-        self.model, self._fit = model, fit
-        if risks is not None:
-            self._risks = risks
 
-    def remove_data(self) -> None:
-        """Drop the fitted rows. Predictions, the summary and a panel's premiums still work."""
-        risks = self._saved_risks(rows=False)
-        self.model = self.model._with_rows(None)
-        for name in ("_own_posterior", "_null"):
-            vars(self).pop(name, None)
-        if risks is not None:
-            self._risks = risks
-        elif "_risks" in vars(self):
-            del self._risks
-
-    def _saved_risks(self, rows: bool) -> Risks | None:
-        if not rows:
-            self._cache_before_removing_data()
-        # Without groups each row is a risk, and its statistics would be the raw data.
-        if not self.model._layout.groups:
-            return None
-        if rows or self.model._data.rows is None:
-            return self._risks
-        return with_totals(self, self._risks, self.model._data.rows)  # type: ignore[arg-type]
-
-    def _state(self, rows: bool) -> State:
-        kept: Any = self._saved_risks(rows)
-        risks = kept and [{"labels": labels_state(labels), "values": each} for labels, each in kept]
-        return document.wrap(
-            {"model": model_state(self.model, rows), "fit": self._fit.state(), "risks": risks}
-        )
-
-    def _apart(self, fname: Any) -> State:
-        """Write the risks to their own file, and give the state without them."""
-        self._cache_before_removing_data()
-        tables = (each for piece in hold(self._risk_tables()[0]) for each in gather([piece]))
-        fit = self._fit.state()
-        fit["settings"]["apart"] = apart.write(tables, fname)
-        return document.wrap({"model": model_state(self.model, False), "fit": fit, "risks": None})
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Save the fit, for `credmodels.load`.
-
-        Parameters
-        ----------
-        fname : str or path
-            The JSON file, which holds no raw rows. As in statsmodels, a name ending in ``.pkl``
-            or ``.pickle``, or an open binary file, gets a pickle instead. A fit to a Dask table
-            with over a million risks keeps them beside the JSON file, in one that ends in
-            ``.risks.parquet``.
-        remove_data : bool
-            Leave the rows out of a pickle too.
-        """
-        if isinstance(fname, str | os.PathLike) and not document.is_pickle(fname):
-            document.write_json(
-                [self._apart(fname) if self._many else self._state(rows=False)], fname
-            )
-            return
-        saved = copy.copy(self)
+def save(fit: Results, target: Any, remove_data: bool) -> None:
+    """Write a fit as JSON or as a pickle, as `Results.save` describes."""
+    if not is_json_path(target):
+        saved = copy.copy(fit)
         if remove_data:
             saved.remove_data()
-        document.write_bytes(pickle.dumps(saved), fname)
+        document.write_bytes(pickle.dumps(saved), target)
+    elif partitioned.has_many_risks(fit):
+        document.write_json([_state_beside_risks_file(fit, target)], target)
+    else:
+        document.write_json([results_state(fit, with_rows=False)], target)
 
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Open what `save` wrote. A pickle runs code: open only those that you trust."""
-        if isinstance(fname, str | os.PathLike) and not document.is_pickle(fname):
-            first, *others = read_fits(fname, None)
-            if others:
-                raise FormatError(f"{fname} holds two models. Open it with credmodels.load.")
-            return first
-        return super().load(fname)  # type: ignore[misc]
 
-    def __copy__(self) -> Self:
-        return type(self)(self.model, self._fit, vars(self).get("_risks"))
+def results_state(fit: Results, with_rows: bool) -> State:
+    """All that `restore_results` needs."""
+    if with_rows:
+        risks = fit._risks if fit.model._layout.groups else None
+    else:
+        risks = prepare_to_drop_rows(fit)
+    saved_risks = None
+    if risks is not None:
+        saved_risks = [
+            {"labels": labels_state(labels), "values": statistics} for labels, statistics in risks
+        ]
+    return _document(fit, with_rows, saved_risks)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return type(self)(copy.copy(self.model), copy.deepcopy(self._fit), vars(self).get("_risks"))
+
+def _document(fit: Results, with_rows: bool, risks: list[State] | None) -> State:
+    model = model_state(fit.model, with_rows)
+    return document.wrap({"model": model, "fit": fit._fit.state(), "risks": risks})
+
+
+def prepare_to_drop_rows(fit: Results) -> Risks | None:
+    """Compute what will be needed after the rows are gone, and return the risks to keep."""
+    _compute_diagnostics(fit)
+    if not fit.model._layout.groups:
+        # Without groups each row is a risk, and its statistics would be the raw data.
+        return None
+    rows = fit.model._data.rows
+    return fit._risks if rows is None else with_totals(fit, fit._risks, rows)
+
+
+def _compute_diagnostics(fit: Results) -> None:
+    """Each of these leaves its result in the fit's `FitDiagnostics`."""
+    soundness_of(fit)
+    intervals.summary_limits(fit, intervals.SAVED_ALPHA)
+    intervals.fits_at_upper_variance(fit)
+
+
+def _state_beside_risks_file(fit: Results, path: Any) -> State:
+    """Write a Dask fit's risks to a file of their own, and give the state that refers to it."""
+    _compute_diagnostics(fit)
+    pieces = hold(partitioned.risk_tables(fit).pieces)
+    # The tables are fetched one at a time, as together they may not fit in memory.
+    tables = (table for piece in pieces for table in gather([piece]))
+    checksums = apart.write(tables, path)
+    state = _document(fit, with_rows=False, risks=None)
+    state["fit"]["settings"]["apart"] = checksums
+    return state
 
 
 def restore_results(saved: State) -> Any:
-    """The inverse of ``Saved._state``."""
+    """The inverse of `results_state`, for a document of any released version."""
     state = document.unwrap(saved)
     model = restore_model(state["model"])
-    risks = state["risks"] and [(restore_labels(e["labels"]), e["values"]) for e in state["risks"]]
-    return model._results_class(model, Fit.from_state(state["fit"], model._estimates_class), risks)
+    record: Fit = Fit.from_state(state["fit"], model._estimates_class)
+    risks = None
+    if state["risks"] is not None:
+        risks = [(restore_labels(group["labels"]), group["values"]) for group in state["risks"]]
+    return model._results_class(model, record, risks)
 
 
 def read_fits(path: str | os.PathLike[str], scope: Mapping[str, Any] | None) -> list[Any]:
@@ -122,8 +106,8 @@ def read_fits(path: str | os.PathLike[str], scope: Mapping[str, Any] | None) -> 
 
     def restore(saved: State) -> Any:
         fit = restore_results(saved)
-        if sums := saved["fit"]["settings"].get("apart"):
-            fit._risks = [apart.read(path, sums)]
+        if checksums := saved["fit"]["settings"].get("apart"):
+            fit._risks = [apart.read(path, checksums)]
         return fit
 
     return document.read(path, restore, scope)

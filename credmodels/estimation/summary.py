@@ -14,6 +14,10 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from credmodels._text import for_csv, for_latex
+from credmodels.errors import listing
+from credmodels.estimation.diagnostics.checks import soundness_of
+from credmodels.estimation.inference.covariance import AS_HC0
+from credmodels.estimation.inference.intervals import summary_limits
 from credmodels.structure import Structure
 
 _WIDTH = 78
@@ -218,3 +222,28 @@ def estimate_tables(
     more = [Table(shapes, ["Shape", "estimate", "std err", *ends])] if shapes else []
     header = ["", "coef", "std err", "z", "P>|z|", *ends]
     return [Table(rows[:width], header), *more] if width else more
+
+
+def summary_tables(
+    fit: Any, alpha: float, title: str | None, yname: str | None, xname: Sequence[str] | None
+) -> Tables:
+    """What `Results.summary` returns: the facts, the estimates, the family's tables, and notes."""
+    model = fit.model
+    last_tables, family_notes = fit._structure_tables()
+    facts = fit_facts(fit, model._data.summary.risks, soundness_of(fit).balance)
+    if yname:
+        facts["Dep. Variable"] = yname
+    limits, interval_notes = summary_limits(fit, alpha)
+
+    notes = []
+    if not fit.converged:
+        notes.append("The fit did not converge: do not rely on it.")
+    notes += [*fit._fit.cautions.values(), *fit._fit.boundary, *interval_notes]
+    if aliases := model._layout.coding.aliases:
+        notes.append(f"Left out, as other columns make them spare: {listing(aliases.names, 8)}.")
+    notes += family_notes
+    if fit.cov_type in ("HC1", "HC2", "HC3"):
+        notes.append(AS_HC0.format(fit.cov_type))
+
+    first = facts_table(facts, title or f"{type(model).__name__} Results")
+    return Tables([first, *estimate_tables(fit, alpha, limits, xname), *last_tables], notes)

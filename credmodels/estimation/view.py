@@ -5,6 +5,7 @@ hands those on, and the upper layers never ask which class a fit is.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from credmodels.data.formula.design import Coding
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.signature import exposures
 from credmodels.errors import DataError
+from credmodels.estimation.diagnostics import checks
+from credmodels.estimation.diagnostics.actual_expected import period_column
 from credmodels.estimation.model import Model
 from credmodels.estimation.predicting import newcomers, reading
 from credmodels.estimation.predicting.price import Price, price, quote
@@ -22,10 +25,11 @@ from credmodels.estimation.predicting.rows import PricingRows, Risks
 from credmodels.estimation.predicting.tables import modification_table
 from credmodels.estimation.pricer import Pricer
 from credmodels.estimation.results import Results
+from credmodels.estimation.saving import results_state
 
 
 class PricerView:
-    """Of a fit, or of a distribution with known parameters."""
+    """What the upper layers know of a fit, or of a distribution with known parameters."""
 
     def __init__(self, pricer: Pricer) -> None:
         self.name, self.response, self.base = pricer._identity
@@ -33,25 +37,42 @@ class PricerView:
 
 
 class View(PricerView):
-    """Of a fit. Each attribute is described where `Results` or `Model` declares it."""
+    """What the upper layers know of a fit. Each member is described where it comes from."""
 
     def __init__(self, results: Any, name: object = "This") -> None:
         if not isinstance(results, Results):
             raise TypeError(f"{name} is not the result of a credmodels fit. Did you call .fit()?")
         super().__init__(results)
-        self.results, model = results, results.model
-        self.record, self.layout, self.link = results._fit, model._layout, model._link
-        self.measure, self.varies = results._measure, results._varies
-        self.expected, self.average_class = results._expected, results._average_class
-        self.frequencies, self.cumulative = results._frequencies, results._cumulative
-        self.quantiles, self.fitted_frame = results._quantiles, model._data.fitted_frame
-        self.state, self.premiums_at = results._state, results._premiums_at
-        self.premiums_of, self.vital_checks = results._premiums_of, results._vital_checks
-        self.actual_expected, self.period = results._actual_expected, results._period
-        self.holds_rows, self.holds_table = (
-            model._data.rows is not None,
-            model._data.frame is not None,
-        )
+        self.results = results
+        self.record = results._fit
+        self.measure = results._measure
+        self.varies = results._varies
+
+        # The model and its data.
+        model = results.model
+        self.layout = model._layout
+        self.link = model._link
+        self.holds_rows = model._data.rows is not None
+        self.holds_table = model._data.frame is not None
+        self.fitted_frame = model._data.fitted_frame
+
+        # Prices.
+        self.expected = results._expected
+        self.premiums_of = results._premiums_of
+        self.premiums_at = results._premiums_at
+        self.average_class = results._average_class
+
+        # Diagnostics.
+        self.frequencies = results._frequencies
+        self.cumulative = results._cumulative
+        self.quantiles = results._quantiles
+        self.vital_checks = partial(checks.vital_checks, results)
+        self.actual_expected = partial(checks.actual_expected, results)
+        self.period = partial(period_column, results)
+
+    def state(self, rows: bool) -> State:
+        """The fit as it is saved, with its rows or without."""
+        return results_state(self.results, with_rows=rows)
 
     @property
     def rows(self) -> Portfolio:
@@ -69,13 +90,12 @@ class View(PricerView):
     @property
     def exposures(self) -> list[Array | None]:
         """For each categorical factor, the volume at each of its levels."""
-        model = self.results.model
-        found = (
-            exposures(self.rows) if self.holds_rows else (model._signature or {}).get("exposures")
-        )
-        if found is None:
+        if self.holds_rows:
+            return exposures(self.rows)
+        signature = self.results.model._signature or {}
+        if "exposures" not in signature:
             raise DataError("The model was saved without its levels' exposures. Fit it again.")
-        return found
+        return signature["exposures"]
 
     @property
     def coefficients(self) -> Array:
@@ -130,7 +150,7 @@ class View(PricerView):
 
 
 class ModelView:
-    """Of a model that is to be fitted to parts of its table; with its options, if it is a fit."""
+    """A model that a backtest fits to parts of its table. A fit lends it its own options."""
 
     def __init__(self, given: Any, name: object = "This") -> None:
         model = given.model if isinstance(given, Results) else given

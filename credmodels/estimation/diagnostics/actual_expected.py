@@ -10,8 +10,9 @@ import pandas as pd
 from scipy import special
 
 from credmodels._types import Array
+from credmodels.data.formula.base_class import is_period, period_names
 from credmodels.data.portfolio import Portfolio
-from credmodels.data.values.columns import combine
+from credmodels.data.values.columns import column, combine
 from credmodels.errors import DataError
 from credmodels.estimation.diagnostics.balance import TOLERANCE, actual, finite_expected
 from credmodels.estimation.diagnostics.bands import Classes, bands, levels_or_bands, periods
@@ -33,10 +34,25 @@ class Comparison(NamedTuple):
     mispriced: bool
 
 
+def period_column(fit: Any, time: str | None) -> str | None:
+    """The column of periods: as given, as fitted, or as its name and its values suggest."""
+    frame = fit.model._data.fitted_frame()
+    if time is not None:
+        return column(frame, time).name
+    fitted = fit.model._layout.roles.get("time")
+    if fitted in frame.columns:
+        return str(fitted)
+    rows = fit.model._portfolio
+    risks = rows.risks.codes if rows.groupings else None
+    return next(
+        (name for name in period_names(frame.columns) if is_period(frame[name], risks)), None
+    )
+
+
 def by_column(fit: Any, time: str | None) -> dict[str, Comparison]:
     """By each column that the formula reads, and by period, at the experience-rated premiums."""
     rows, frame = fit.model._portfolio, fit.model._data.fitted_frame()
-    period = fit._period(time)
+    period = period_column(fit, time)
     names = [name for factor in fit.model._layout.coding.factors for name in factor.columns]
     names = [name for name in dict.fromkeys([*names, period]) if name in frame.columns]
     if not names:

@@ -18,6 +18,7 @@ from scipy import special
 from credmodels._types import Array
 from credmodels.data.partitioned.tasks import gather
 from credmodels.data.portfolio import Portfolio
+from credmodels.estimation.predicting.partitioned import map_partitions
 
 #: A book may be this far out of balance, and one of its classes or periods twice as far.
 TOLERANCE = 0.05
@@ -96,7 +97,9 @@ def _by_part(fit: Any, function: Callable[[Any, Portfolio], Any]) -> list[Any]:
 
     with warnings.catch_warnings(action="ignore"):
         if fit.model._data.partitions:
-            return [value for value in gather(fit._map(apply)[0]) if value is not None]
+            return [
+                value for value in gather(map_partitions(fit, apply).pieces) if value is not None
+            ]
         return [apply(fit, fit.model._portfolio)]
 
 

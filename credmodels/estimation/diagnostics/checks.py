@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from credmodels._types import Array
-from credmodels.data.formula.base_class import is_period, period_names
 from credmodels.data.portfolio import Portfolio
-from credmodels.data.values.columns import column
 from credmodels.data.values.labels import spell
 from credmodels.errors import DataError, UndefinedMomentError, listing
-from credmodels.estimation.diagnostics.actual_expected import by_column, by_known_part
+from credmodels.estimation.diagnostics.actual_expected import (
+    by_column,
+    by_known_part,
+    period_column,
+)
 from credmodels.estimation.diagnostics.balance import TOLERANCE, Soundness, finite_expected, measure
-from credmodels.estimation.model import Model
-from credmodels.estimation.record import Fit
 
+if TYPE_CHECKING:
+    from credmodels.estimation.results import Results
+
+_FRACTIONS = (
+    "freq_weights says how many times a row occurs, but some are fractions, so the fit counts "
+    "too few rows and its variances and credibility are wrong. Give a volume or a year's "
+    "importance as exposure= or weights=."
+)
 #: Losses that are less likely than this, on their side of the premiums, are not put down to chance.
 _UNLIKELY = 0.005
 #: With fewer claims, a level's relativity has an error of about a half.
@@ -35,97 +42,62 @@ class Check(NamedTuple):
     advice: str
 
 
-class Checked(ABC):
-    """The part of a fit's results that judges it."""
-
-    model: Model
-    _fit: Fit
-
-    @abstractmethod
-    def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
-        """The expected response in these rows, given the fitted experience."""
-
-    def _own_checks(self) -> Iterator[Check]:
-        """Those of the family: of its dispersion and its distribution."""
-        yield self._dispersion_check(1.0)
-
-    def _dispersion_check(self, ratio: float) -> Check:
-        """``ratio`` is shown if the fit did not measure the dispersion itself."""
-        caution = self._fit.cautions.get("dispersion")
-        measured = self._fit.diagnostics.dispersion
-        ratio = float(ratio if measured is None else measured)
-        advice = caution or "No noise is taken for differences between risks."
-        return Check("dispersion", ratio, not caution, advice)
-
-    def _row_variances(self, rows: Portfolio, mean: Array, largest: float) -> Array:
-        """Each row's variance, given the largest response. By default it is its squared error."""
-        return (rows.y - mean) ** 2
-
-    def _collected(self) -> float:
-        """What the premiums of a model that adds its terms would have brought in on its rows."""
-        rows = self.model._portfolio
-        return float(rows.weights @ self._expected(rows))
-
-    @property
-    def _balance(self) -> float:
-        """Premiums over losses. Asking for it also keeps all else that `_vital_checks` needs."""
-        return _soundness(self).balance
-
-    def _vital_checks(self) -> list[Check]:
-        """Those that a model must pass to be chosen."""
-        soundness = _soundness(self)
-        checks = [_convergence_check(self._fit.converged), _balance_check(soundness)]
-        if self.model._response.is_amount and not np.isnan(soundness.infinite):
-            checks.append(_finite_check(soundness.infinite))
-        if not np.isnan(soundness.negative):
-            checks.append(_negative_check(soundness.negative))
-        return checks
-
-    def _period(self, time: str | None) -> str | None:
-        """The column of periods: as given, as fitted, or as its name and its values suggest."""
-        frame, rows = self.model._data.fitted_frame(), self.model._portfolio
-        if time is not None:
-            return column(frame, time).name
-        fitted = self.model._layout.roles.get("time")
-        if fitted in frame.columns:
-            return str(fitted)
-        risks = rows.risks.codes if rows.groupings else None
-        names = period_names(frame.columns)
-        return next((name for name in names if is_period(frame[name], risks)), None)
-
-    def _actual_expected(self, time: str | None = None) -> dict[str, pd.DataFrame]:
-        """By each column that the formula reads, by period, and by manual rate and offset."""
-        return {name: table for name, (table, _) in _class_checks(self, time).items()}
-
-    def check(self, *, time: str | None = None) -> pd.DataFrame:
-        """Whether the prices can be trusted, and what to do if not.
-
-        Parameters
-        ----------
-        time : str, optional
-            The column of periods. By default that of the fit, or one named like ``year``. Dates
-            are grouped into years, quarters or months.
-
-        Returns
-        -------
-        DataFrame
-            By check: its ``value``, whether it is ``ok``, and its ``advice``. Without the fitted
-            rows there are only the checks from ``convergence`` to ``dispersion``.
-        """
-        checks = self._vital_checks()
-        if self.model._data.rows is None:
-            checks.append(self._dispersion_check(np.nan))
-        else:
-            checks += self._own_checks()
-            checks += [check for _, check in _class_checks(self, time).values()]
-            checks.append(_thin_levels_check(self))
-        for name, caution in self._fit.cautions.items():
-            if name != "dispersion":
-                checks.append(Check(name, np.nan, False, caution))
-        return pd.DataFrame(checks, columns=["check", *Check._fields[1:]]).set_index("check")
+def check_table(fit: Results, time: str | None) -> pd.DataFrame:
+    """What `Results.check` returns."""
+    checks = vital_checks(fit)
+    if fit.model._data.rows is None:
+        checks.append(dispersion_check(fit, np.nan))
+    else:
+        checks += fit._own_checks()
+        checks += [check for _, check in _class_checks(fit, time).values()]
+        checks.append(_thin_levels_check(fit))
+    for name, caution in fit._fit.cautions.items():
+        if name != "dispersion":
+            checks.append(Check(name, np.nan, False, caution))
+    return pd.DataFrame(checks, columns=["check", *Check._fields[1:]]).set_index("check")
 
 
-def _soundness(fit: Checked) -> Soundness:
+def vital_checks(fit: Results) -> list[Check]:
+    """The checks that a model must pass to be chosen."""
+    soundness = soundness_of(fit)
+    checks = [_convergence_check(fit.converged), _balance_check(soundness)]
+    if fit.model._response.is_amount and not np.isnan(soundness.infinite):
+        checks.append(_finite_check(soundness.infinite))
+    if not np.isnan(soundness.negative):
+        checks.append(_negative_check(soundness.negative))
+    return checks
+
+
+def actual_expected(fit: Results, time: str | None = None) -> dict[str, pd.DataFrame]:
+    """Actual against expected: by each of the formula's columns, period, manual rate and offset."""
+    return {name: table for name, (table, _) in _class_checks(fit, time).items()}
+
+
+def record_cautions(fit: Results) -> None:
+    """Note in a new fit's record what its data say against the model."""
+    rows = fit.model._data.sample
+    record = fit._fit
+    copies = rows.columns.get("freq_weights")
+    has_fractions = copies is not None and (copies != np.rint(copies)).any()
+    if has_fractions and (rows.groupings or fit.df_resid <= 0):
+        record.cautions["freq_weights"] = _FRACTIONS
+        return
+    dispersion = fit._overdispersion() if rows.groupings else None
+    if dispersion:
+        record.diagnostics.dispersion = dispersion.ratio
+        if dispersion.caution:
+            record.cautions["dispersion"] = dispersion.caution
+
+
+def dispersion_check(fit: Results, ratio: float) -> Check:
+    """The verdict on the noise within risks. ``ratio`` is shown if the fit did not measure it."""
+    caution = fit._fit.cautions.get("dispersion")
+    measured = fit._fit.diagnostics.dispersion
+    advice = caution or "No noise is taken for differences between risks."
+    return Check("dispersion", float(ratio if measured is None else measured), not caution, advice)
+
+
+def soundness_of(fit: Results) -> Soundness:
     """Measure the soundness when it is first asked for, and keep it among the diagnostics."""
     diagnostics = fit._fit.diagnostics
     if diagnostics.soundness is None and fit.model._data.is_held:
@@ -196,9 +168,9 @@ def fit_check(results: Any) -> Iterator[Check]:
         yield Check("fit", pvalue, True, "The data do not contradict this distribution.")
 
 
-def _class_checks(fit: Checked, time: str | None) -> dict[str, tuple[pd.DataFrame, Check]]:
+def _class_checks(fit: Results, time: str | None) -> dict[str, tuple[pd.DataFrame, Check]]:
     """For each way of dividing the rows, its table of actual against expected, and its check."""
-    period = fit._period(time)
+    period = period_column(fit, time)
     comparisons = {}
     for name, comparison in by_column(fit, time).items():
         term = f"latest({name}) or a trend" if name == period else "a spline or an interaction"
@@ -223,7 +195,7 @@ def _class_checks(fit: Checked, time: str | None) -> dict[str, tuple[pd.DataFram
     return checks
 
 
-def _thin_levels_check(fit: Checked) -> Check:
+def _thin_levels_check(fit: Results) -> Check:
     rows = fit.model._portfolio
     design, thin = rows.design, []
     measures = [design.totals(values) for values in _measures_of_claims(fit, rows)]
@@ -245,7 +217,7 @@ def _thin_levels_check(fit: Checked) -> Check:
     return Check("thin levels", float(len(thin)), not thin, advice)
 
 
-def _measures_of_claims(fit: Checked, rows: Portfolio) -> tuple[Array, Array, Array]:
+def _measures_of_claims(fit: Results, rows: Portfolio) -> tuple[Array, Array, Array]:
     """Each row's claims: at the least, as its losses suggest, and as its volume suggests.
 
     Losses do not say how many claims they are. But a compound Poisson total has the variance

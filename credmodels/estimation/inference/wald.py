@@ -35,7 +35,7 @@ class _Arrays(LikelihoodModelResults):
         return covariance
 
 
-class Inference(GenericLikelihoodModelResults):
+class WaldResults(GenericLikelihoodModelResults):
     """The part of a fit's results that needs only its estimates and their covariance."""
 
     model: Model

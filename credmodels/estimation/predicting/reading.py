@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from credmodels._types import Array, Column
+from credmodels.data.formula.base_class import ALL_ZERO
 from credmodels.data.formula.design import Design
 from credmodels.data.grouping import locate, path_of
 from credmodels.data.layout import Layout
@@ -207,6 +208,26 @@ def risk_rows(
     experience = RiskExperience(size, risks, positions, averaged=frozenset(averaged))
     offset = np.zeros(size) if offset is None else offset
     return PricingRows(labels, design, offset, np.ones(size), experience)
+
+
+def base_class(fit: Results) -> tuple[float, str]:
+    """The linear predictor of the class that summaries describe, and that class in words."""
+    layout = fit.model._layout
+    summary = fit.model._data.summary
+    predictor = float(fit._coefficients @ fit.model._baseline)
+    if summary.base is None and layout.groups and layout.coding.factors and not layout.has_offset:
+        # The first format has no base class. The risks show whether the all-zero one is near them.
+        lowest, median, highest = np.quantile(fit._risk_predictors(), [0, 0.5, 1])
+        doubling = np.log(2) if fit.model._link.multiplies else abs(median)
+        if abs(predictor - median) > max(3 * (highest - lowest), doubling):
+            return float(median), "the median risk, as none has covariates near zero"
+    words = summary.base or ALL_ZERO
+    offset = layout.roles.get("offset")
+    if isinstance(offset, float):
+        predictor += offset
+    if summary.manual:
+        return predictor + np.log(summary.manual), f"{words}, at the average manual rate"
+    return predictor, words
 
 
 def class_row(fit: Results, exog: Any) -> PricingRows:

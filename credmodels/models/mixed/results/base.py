@@ -9,38 +9,62 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from credmodels._types import Array, Values
-from credmodels.data.response import LOG
-from credmodels.distributions.kernels.base import Estimate, Experience
-from credmodels.distributions.special import differentiate
-from credmodels.distributions.terms import Rows
+from credmodels._cached import cached_property
+from credmodels._types import Array, Seed, Values
+from credmodels.data.portfolio import Portfolio
+from credmodels.distributions.kernels.base import Estimate
+from credmodels.distributions.shapes import Position
 from credmodels.errors import DataError, FitWarning, UndefinedMomentError, listing, warn
-from credmodels.estimation.inference.prediction import Prediction
-from credmodels.estimation.inference.wald import critical_value
+from credmodels.estimation.diagnostics.checks import Check, dispersion_check, fit_check
+from credmodels.estimation.diagnostics.dispersion import Dispersion, Scatter
 from credmodels.estimation.options import Use
-from credmodels.estimation.predicting.price import Price, checked_price, price
+from credmodels.estimation.predicting.price import Price
 from credmodels.estimation.predicting.reading import class_row, risk_rows
-from credmodels.estimation.predicting.rows import PricingRows
+from credmodels.estimation.predicting.rows import PricingRows, Risks
 from credmodels.estimation.predicting.tables import Credibility, Totals
+from credmodels.estimation.record import Fit
+from credmodels.estimation.results import Results
 from credmodels.estimation.summary import Table, facts_table, number, structure_table
-from credmodels.models.mixed.results.diagnosis import Diagnosis
-from credmodels.models.mixed.results.intervals import MixedIntervals
+from credmodels.models.mixed.engine.posterior import Posterior
+from credmodels.models.mixed.model import MixedEstimates, MixedModel
+from credmodels.models.mixed.results import diagnosis
+from credmodels.models.mixed.results.parameters import MixedParameters
+from credmodels.models.mixed.results.prediction import modification_limits
+from credmodels.models.mixed.results.risks import find_posterior, summarise_risks
 from credmodels.models.mixed.results.unit_price import (
     Levels,
-    a_priori_scale,
-    known_levels,
     law_shapes,
     unit_price,
 )
 from credmodels.structure import Structure
 
-#: The relative step in a limit by which the slope of a capped mean is measured.
-_LIMIT_STEP = 1.0001
 ONLY_BAYES = "An outer or crossed level has only the Bayes premium, without a limit."
 
 
-class MixedResults(Diagnosis):
+class MixedResults(Results):
     """A fitted mixed distribution."""
+
+    model: MixedModel
+    _fit: Fit[MixedEstimates]
+    #: How the scatter of a risk's rows is measured.
+    _scatter: type[Scatter]
+
+    @property
+    def _kernel(self) -> Any:
+        return self.model._kernel
+
+    @cached_property
+    def _parameters(self) -> MixedParameters:
+        return MixedParameters(self.model, self._fit)
+
+    @cached_property
+    def _fitted_posterior(self) -> Posterior:
+        return find_posterior(self, self.model._portfolio)
+
+    # Prices.
+
+    def _summarise(self, portfolio: Portfolio) -> Risks:
+        return summarise_risks(self, portfolio)
 
     def _unit_price(self, rows: PricingRows, rule: str) -> Price:
         return unit_price(self, rows, rule)
@@ -69,34 +93,13 @@ class MixedResults(Diagnosis):
     def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
         statistics = self._risks[depth][1]
         if depth == self._depth(None):
-            z = self._kernel.z(statistics, self._with_law(statistics.get("shape")))
+            z = self._kernel.z(statistics, self._parameters.shapes_with(statistics.get("shape")))
         else:
             z = statistics["z"]
         return Credibility(statistics["total"] / statistics["weight"], z, np.sqrt(premium.mse))
 
     def _modification_limits(self, depth: int, premiums: pd.DataFrame, alpha: float) -> Array:
-        statistics, kernel = self._risks[depth][1], self._kernel
-        # In a class without claims the a-priori premium is all but zero, and the ratio still holds.
-        modification = (premiums["premium"] / premiums["collective"]).to_numpy()
-        if depth != self._depth(None):
-            se = modification * np.sqrt(np.expm1(statistics["doubt"]))
-            return LOG.interval(modification, se, critical_value(alpha))
-        if not kernel.sufficient or kernel.law.discrete:
-            se = (premiums["se"] / premiums["collective"]).to_numpy()
-            return LOG.interval(modification, se, critical_value(alpha))
-
-        # The quantiles of the risk's own posterior. Its parent's error passes to it by the share z.
-        parent_variance: Values = 0.0
-        if depth:
-            parent_variance = self._risk_rows(depth).experience.statistic(depth - 1, "spread", 0.0)
-        variance = premiums["z"].to_numpy() ** 2 * parent_variance
-        shape = self._with_law(statistics.get("shape"))
-        outer_correction = statistics.get("factor", 1.0) / statistics.get("parent", 1.0)
-        scale = np.broadcast_to(outer_correction / kernel.prior(shape)[0], len(modification))
-        observations, eta = kernel.condense(statistics["n"], statistics["s"])
-        history = (np.arange(len(modification)), observations, eta)
-        intervals = MixedIntervals(kernel, shape, [history], scale, modification, variance, True)
-        return intervals(alpha, False).T
+        return modification_limits(self, depth, premiums, alpha)
 
     def _totals_before_version_4(self, depth: int) -> Totals:
         statistics = self._risks[depth][1]
@@ -107,7 +110,9 @@ class MixedResults(Diagnosis):
                 FitWarning,
             )
         if depth == self._depth(None):
-            prior_level = self._kernel.prior(self._with_law(statistics.get("shape")))[0]
+            prior_level = self._kernel.prior(self._parameters.shapes_with(statistics.get("shape")))[
+                0
+            ]
         else:
             prior_level = statistics["above"]
         scales = statistics.get("expected", statistics["scale"] * statistics["weight"])
@@ -115,101 +120,50 @@ class MixedResults(Diagnosis):
 
     def _with_params(self, params: Array) -> Self:
         moved = super()._with_params(params)
-        if self.model._slopes:
+        sd = self._fit.estimates.sd
+        if sd:
             # The law's first shape is kept as a standard deviation too, which must move with it.
-            law, place = self._kernel.law, slice(len(self._coefficients), None)
-            before, after = (
-                law.to_sd(law.internal(values[place][:1])[0])
-                for values in (self._fit.params, params)
-            )
-            sd = self._fit.estimates.sd * (after / before if before else 1.0)
-            moved._fit.estimates = replace(self._fit.estimates, sd=sd)
+            law = self._kernel.law
+            first_shape = slice(len(self._coefficients), len(self._coefficients) + 1)
+            before = law.to_sd(law.internal(self._fit.params[first_shape])[0])
+            after = law.to_sd(law.internal(params[first_shape])[0])
+            ratio = after / before if before else 1.0
+            moved._fit.estimates = replace(self._fit.estimates, sd=sd * ratio)
         return moved
-
-    def _histories(
-        self, rows: PricingRows, statistics: Experience
-    ) -> Iterator[tuple[Array, Rows, Array]]:
-        """Some rows' positions, with observations and predictors that hold their experience."""
-        rest, depth = np.arange(len(rows)), self._depth(None)
-        if depth in rows.experience.positions and not self._kernel.sufficient:
-            past = rows.experience.history or self.model._portfolio
-            panel, x = self._panel(self._conditioned(past))
-            slots, start = np.append(panel.slot, -1)[rows.experience.places(depth)], 0
-            for block, eta in panel.map(lambda block, matrix: (block, block.eta(matrix, x))):
-                at = np.flatnonzero((slots >= start) & (slots < start + len(block.count)))
-                yield at, block.rows.take(slots[at] - start), eta[:, slots[at] - start]
-                start += len(block.count)
-            rest = np.flatnonzero(slots < 0)
-        observations, eta = self._kernel.condense(statistics["n"][rest], statistics["s"][rest])
-        yield rest, observations, eta
-
-    def _prediction(self, rows: PricingRows, rule: str) -> Prediction:
-        premium = checked_price(self, rows, rule)
-        levels = known_levels(self, rows)
-        of_predictor = self._predictor_variance(rows)
-        slope: Values = 1.0
-        if rows.limit is not None:
-            # A capped mean moves by less than the scale does. Raising the scale by some share is
-            # lowering the limit by that share, and then scaling the price up.
-            lowered = price(self, rows.up_to(rows.limit / _LIMIT_STEP), rule).mean
-            slope = 1 + np.log(lowered / premium.mean) / np.log(_LIMIT_STEP)
-        of_parameters = slope**2 * of_predictor + self._shapes_variance(rows, levels, rule, slope)
-        # Experience makes up for the share z of the parameters' error.
-        z = self._kernel.z(levels.statistics, levels.shape)
-        variance = (1 - z) ** 2 * np.maximum(of_parameters, 0)
-        names_risks = rows.experience.names_risks
-        intervals = MixedIntervals(
-            kernel=self._kernel,
-            shape=levels.shape,
-            histories=list(self._histories(rows, levels.statistics)),
-            scale=rows.volume * a_priori_scale(self, rows) * levels.outer_mean,
-            mean=premium.mean,
-            variance=variance,
-            own=names_risks,
-            classes=self._class_variances(rows, of_predictor),
-            extra=levels.outer_variance,
-            size=rows.volume if self._kernel.size_role == "exposure" else None,
-            limit=rows.limit,
-            real=np.broadcast_to(self._not_extra_zero(rows.sides), len(rows)),
-        )
-        se = np.sqrt((premium.mse if names_risks else 0.0) + premium.mean**2 * variance)
-        return Prediction(pd.Series(premium.mean, index=rows.index), se, intervals)
-
-    def _shapes_variance(
-        self, rows: PricingRows, levels: Levels, rule: str, slope: Values = 1.0
-    ) -> Values:
-        """What the shapes' error adds to the log mean's, which moves with eta by ``slope``."""
-        gradient, width = self._shapes_gradient(rows, levels, rule), len(self._coefficients)
-        if gradient is None:
-            return 0.0
-        assert rows.design is not None
-        covariance = self._fit.covariance[:, width:]
-        both = (rows.design.dot(covariance[:width]) * gradient).sum(axis=1)
-        return 2 * slope * both + ((gradient @ covariance[width:]) * gradient).sum(axis=1)
 
     def _shapes_gradient(self, rows: PricingRows, levels: Levels, rule: str) -> Array | None:
         """The slopes (rows, shapes) of the log of a class's mean, if the shapes move that."""
         return None
 
-    def _class_variances(self, rows: PricingRows, of_scale: Array) -> Array | None:
-        """For a finite mixture, the variance of each row's log mean were it in each class."""
-        law, width = self._kernel.law, len(self._coefficients)
-        if not (law.discrete and law.shapes):
-            return None
-        assert rows.design is not None
-        part, covariance = slice(width, width + len(law.shapes)), self._fit.covariance
-        values = self._fit.params[part]
-        with np.errstate(all="ignore"):
-            first, _ = differentiate(
-                lambda x: np.log(law.classes(law.internal(x))[1]),
-                values,
-                1e-6 * values,
-                mixed=False,
-            )
-        slopes = np.nan_to_num(first)
-        of_levels = np.einsum("ik,ij,jk->k", slopes, covariance[part, part], slopes)
-        both = rows.design.dot(covariance[:width, part] @ slopes)
-        return np.maximum(of_scale[:, None] + 2 * both + of_levels, 0)
+    # Tests and diagnostics.
+
+    @property
+    def _varies(self) -> bool:
+        return bool(self._kernel.law.shapes)
+
+    def _contains(self, small: Results) -> tuple[Position | None, bool]:
+        if not isinstance(small, MixedResults):
+            return None, True
+        return diagnosis.special_case(small.model, self.model)
+
+    def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
+        return diagnosis.simulated_portfolios(self, count, seed)
+
+    def _overdispersion(self) -> Dispersion | None:
+        return diagnosis.scatter_within_risks(self)
+
+    def _row_variances(self, rows: Portfolio, mean: Array, largest: float) -> Array:
+        # A tail beyond the largest row may make the variance huge or infinite, yet it hardly
+        # moves the usual total. Up to that row, E[Y²] is at most largest·E[Y].
+        return np.fmin(diagnosis.row_variances(self, rows, mean), np.maximum(largest, mean) * mean)
+
+    def _own_checks(self) -> Iterator[Check]:
+        is_measured = self._fit.diagnostics.dispersion is not None
+        yield dispersion_check(self, np.nan if is_measured else diagnosis.pearson_dispersion(self))
+        if hasattr(self, "gof"):
+            yield from fit_check(self)
+
+    # The distribution of one class.
 
     @property
     def dist_params(self) -> pd.Series:
@@ -248,39 +202,43 @@ class MixedResults(Diagnosis):
     def _distribution_of(self, row: PricingRows, **options: Any) -> Any:
         """The distribution whose mean is the price of this newcomer."""
         if "zero_inflation" in row.sides:
-            options["zeros"] = 1 - self._not_extra_zero(row.sides)[0]
+            options["zeros"] = 1 - self._parameters.not_extra_zero(row.sides)[0]
         predictor = row.predictor(self._coefficients)[0]
         return self._distribution_at(predictor, law_shapes(self, row), **options)
 
-    def _distribution_at(self, eta: Values, law: Values = None, **options: Any) -> Any:
-        """That of a risk in an average outer group; by default with the base class's law."""
-        model = self.model
-        if law is None and "heterogeneity" not in model._layout.sides:
-            law = self._laws(np.exp([eta]), None)
-        shape = self._shape if law is None else self._with_law(np.ravel(law))[:, 0]
-        scale, grouped = np.exp(eta) * self._prior_outer.prod(), bool(model._layout.groups)
-        values = self._kernel.natural(shape)[: len(shape) - self._kernel.trailing]
-        options = (
-            {"zeros": self._fit.estimates.inflation} | model._options.given(Use.SETTING) | options
-        )
-        options.pop("inflation", None)
-        return model._distribution(scale, *values, grouped=grouped, **options)
+    def _distribution_at(self, predictor: Values, law_shape: Values = None, **options: Any) -> Any:
+        """The distribution of a newcomer with this linear predictor and this shape of its law."""
+        model, parameters = self.model, self._parameters
+        if law_shape is None and "heterogeneity" not in model._layout.sides:
+            law_shape = parameters.law_shapes(np.exp([predictor]), None)
+        shape = parameters.shape
+        if law_shape is not None:
+            shape = parameters.shapes_with(np.ravel(law_shape))[:, 0]
+        # The coefficients of the extra zeros come last, and their probability stands for them.
+        shapes = self._kernel.natural(shape)[: len(shape) - self._kernel.trailing]
+        options.setdefault("zeros", self._fit.estimates.inflation)
+        settings = replace(model._options, inflation=None).given(Use.SETTING)
+        scale = np.exp(predictor) * parameters.outer_means.prod()
+        grouped = bool(model._layout.groups)
+        return model._distribution(scale, *shapes, grouped=grouped, **settings, **options)
 
     def structure(self, exog: Any = None) -> Structure:
         """Bühlmann's parameters for one class, chosen as in `get_distribution`."""
         return self._distribution_of(self._class_row(exog)).structure()
 
     def _structure_tables(self) -> tuple[list[Table], list[str]]:
-        notes, tables = [], []
+        tables: list[Table] = []
+        notes: list[str] = []
         try:
             facts = {name: number(value, 7) for name, value in self.dist_params.items()}
             tables.append(facts_table(facts, "Distribution"))
             tables.append(structure_table(self.structure()))
         except (UndefinedMomentError, DataError) as error:
             notes.append(str(error))
-        notes += self._base_note if tables else []
-        layout, nodes = self.model._layout, self._fit.options.n_quad
-        if nodes:
+        if tables:
+            notes += self._base_note
+        layout = self.model._layout
+        if nodes := self._fit.options.n_quad:
             notes.append(f"The likelihood is approximated by {nodes} Gauss-Hermite nodes.")
         elif layout.crossed:
             others = listing([*layout.groups[:-1], *layout.crossed])

@@ -1,10 +1,10 @@
-"""A mixed distribution's fit against its own data, and against other fits."""
+"""Judging a mixed distribution: its rows' variances and scatter, and portfolios drawn from it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,189 +14,207 @@ from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.laws import LognormalLaw, PointLaw
 from credmodels.distributions.shapes import Position
 from credmodels.errors import DataError, check_whole
-from credmodels.estimation.diagnostics.checks import Check, fit_check
-from credmodels.estimation.diagnostics.dispersion import Dispersion, Scatter, overdispersion, sample
+from credmodels.estimation.diagnostics.dispersion import Dispersion, overdispersion, sample
 from credmodels.estimation.inference.bootstrap import expand
-from credmodels.estimation.results import Results
-from credmodels.models.mixed.results.risks import RiskStatistics
+from credmodels.models.mixed.model import MixedModel
+from credmodels.models.mixed.results.risks import given_outer_levels
+
+if TYPE_CHECKING:
+    from credmodels.models.mixed.results.base import MixedResults
+
+#: Counted rows are written out for a simulation, unless they stand for more rows than this.
+_MOST_WRITTEN_OUT = 1e6
 
 
-class Diagnosis(RiskStatistics):
-    """The part of the results that simulates, checks dispersion, and knows its special cases."""
-
-    _scatter: type[Scatter]
-
-    @property
-    def _varies(self) -> bool:
-        return bool(self._kernel.law.shapes)
-
-    def _contains(self, small: Results) -> tuple[Position | None, bool]:
-        if not isinstance(small, Diagnosis):
+def special_case(small: MixedModel, large: MixedModel) -> tuple[Position | None, bool]:
+    """Where the small model's law lies in the large one's, or None; and if its groups matter."""
+    kernel = small._kernel if small._layout.groups else large._kernel.as_rows(small._kernel)
+    groups_matter = not kernel.law.constant or bool(small._outer)
+    outer_levels = len(small._outer)
+    if large._outer and _innermost_risks(small) != _innermost_risks(large):
+        if isinstance(kernel.law, LognormalLaw):
+            # The small model's risks may be one of the large model's outer groupings.
+            kernel = kernel.under(PointLaw())
+            outer_levels += 1
+        elif not kernel.law.constant:
             return None, True
-        inner, outer = small.model, self.model
-        kernel = small._kernel if inner._layout.groups else self._kernel.as_rows(small._kernel)
-        grouped, levels = not kernel.law.constant or bool(inner._outer), len(inner._outer)
-        sizes = [
-            each._data.summary.risks[: len(each._layout.groups)][-1:] for each in (inner, outer)
-        ]
-        if outer._outer and sizes[0] != sizes[1] and isinstance(kernel.law, LognormalLaw):
-            # The smaller model's risks may be one of our outer groupings.
-            kernel, levels = kernel.under(PointLaw()), levels + 1
-        elif outer._outer and sizes[0] != sizes[1] and not kernel.law.constant:
-            return None, True
-        slopes = [{each.name for each in model._slopes} for model in (inner, outer)]
-        position = self._kernel.contains(kernel)
-        if position is None or not slopes[0] <= slopes[1] or (slopes[0] and kernel.law.constant):
-            return None, True
-        if slopes[1] and kernel.law.constant:
-            # Without a variance, its slopes have no meaning.
-            return Position.IRREGULAR, grouped
-        return max(
-            position, Position.EDGE if len(outer._outer) > levels else Position.INSIDE
-        ), grouped
 
-    def _variance(self, rows: Portfolio, mean: Array) -> Array:
-        """That of each fitted row about its mean: given its risk's level if there are groups."""
-        kernel = self._kernel
-        size = rows.get(kernel.size_role, 1)
-        real = np.maximum(self._not_extra_zero(rows.sides), 1e-50)
-        unit_mean = np.maximum(mean / rows.get("counts", 1) / real, 1e-100)
-        # The second moment over the squared mean.
-        ratio = kernel.row_moment(2, unit_mean, size, self._shape) / real
-        if not rows.groupings:
-            laws = self._risk_laws(rows)
-            level, variance = kernel.prior(self._with_law(laws))
-            with np.errstate(invalid="ignore"):
-                ratio = ratio * (1 + variance / level**2)
-        return mean**2 * (ratio - 1) + mean * kernel.counts
+    position = large._kernel.contains(kernel)
+    small_slopes = {shape.name for shape in small._slopes}
+    large_slopes = {shape.name for shape in large._slopes}
+    if position is None or not small_slopes <= large_slopes:
+        return None, True
+    if kernel.law.constant and small_slopes:
+        return None, True
+    if kernel.law.constant and large_slopes:
+        # Without a variance between risks, its slopes have no meaning.
+        return Position.IRREGULAR, groups_matter
+    if len(large._outer) > outer_levels:
+        # The small model has a variance of the large one at zero.
+        position = max(position, Position.EDGE)
+    return position, groups_matter
 
-    def _row_variances(self, rows: Portfolio, mean: Array, largest: float) -> Array:
-        # A tail beyond the largest row may make the variance huge or infinite, yet it hardly
-        # moves the usual total. Up to that row, E[Y²] is at most largest·E[Y].
-        return np.fmin(self._variance(rows, mean), np.maximum(largest, mean) * mean)
 
-    def _own_checks(self) -> Iterator[Check]:
-        rows = self.model._portfolio
-        has_cover = rows.columns.keys() & {"deductible", "limit"}
-        ratio = np.nan
-        if self._fit.diagnostics.dispersion is None and not has_cover:
-            with np.errstate(all="ignore"):
-                mean = self._expected(rows)
-                squares = (rows.y - mean) ** 2 / self._variance(rows, mean)
-                ratio = np.average(squares, weights=rows.weights)
-        yield self._dispersion_check(ratio)
-        if hasattr(self, "gof"):
-            yield from fit_check(self)
+def _innermost_risks(model: MixedModel) -> int | None:
+    nested = len(model._layout.groups)
+    return model._data.summary.risks[nested - 1] if nested else None
 
-    def _overdispersion(self) -> Dispersion | None:
-        """Of the finest grouping that has a variance, given the others."""
-        kernel, rows = self._kernel, self.model._data.sample
-        if kernel.measures_noise:
-            return None
-        laws, outer = (
-            self._risk_laws(rows),
-            sorted(enumerate(rows.outer), key=lambda e: -len(e[1].labels)),
-        )
-        if np.any(kernel.heterogeneity(self._shape)) or (laws is not None and laws.any()):
-            rows = self._conditioned(rows)
-            rows = (
-                rows
-                if laws is None
-                else replace(rows, columns=rows.columns | {"law": laws[rows.risks.codes]})
-            )
-            return self._scatter_of(rows, kernel, self._shape)
-        for at, grouping in outer:
-            if variance := self._further[1][at]:
-                shape = np.r_[np.sqrt(variance), self._shape[len(kernel.law.shapes) :]]
-                rows = replace(self._conditioned(rows), groupings=[grouping], crossed=[])
-                return self._scatter_of(rows, kernel.under(LognormalLaw()), shape)
+
+def row_variances(fit: MixedResults, rows: Portfolio, mean: Array) -> Array:
+    """The variance of each row about its mean: given its risk's level, if there are groups."""
+    parameters, kernel = fit._parameters, fit._kernel
+    not_extra_zero = np.maximum(parameters.not_extra_zero(rows.sides), 1e-50)
+    unit_mean = np.maximum(mean / rows.get("counts", 1) / not_extra_zero, 1e-100)
+    size = rows.get(kernel.size_role, 1)
+    # The second moment over the squared mean. For counts it is the factorial moment.
+    ratio = kernel.row_moment(2, unit_mean, size, parameters.shape) / not_extra_zero
+    if not rows.groupings:
+        level, variance = kernel.prior(parameters.shapes_by_row(rows))
+        with np.errstate(invalid="ignore"):
+            ratio = ratio * (1 + variance / level**2)
+    variances = mean**2 * (ratio - 1)
+    return variances + mean if kernel.counts else variances
+
+
+def pearson_dispersion(fit: MixedResults) -> float:
+    """The mean squared Pearson residual; NaN where deductibles or limits leave it undefined."""
+    rows = fit.model._portfolio
+    if rows.columns.keys() & {"deductible", "limit"}:
+        return np.nan
+    with np.errstate(all="ignore"):
+        mean = fit._expected(rows)
+        squares = (rows.y - mean) ** 2 / row_variances(fit, rows, mean)
+        return np.average(squares, weights=rows.weights)
+
+
+def scatter_within_risks(fit: MixedResults) -> Dispersion | None:
+    """The scatter within the finest grouping that has a variance, given the other groupings."""
+    parameters, kernel = fit._parameters, fit._kernel
+    if kernel.measures_noise:
         return None
+    rows = fit.model._data.sample
+    law_shapes = parameters.law_shapes_by_risk(rows)
+    some_risks_vary = law_shapes is not None and law_shapes.any()
+    if np.any(kernel.heterogeneity(parameters.shape)) or some_risks_vary:
+        rows = given_outer_levels(fit, rows)
+        if law_shapes is not None:
+            rows = replace(rows, columns=rows.columns | {"law": law_shapes[rows.risks.codes]})
+        return _scatter(fit, rows, kernel, parameters.shape)
 
-    def _scatter_of(self, rows: Portfolio, kernel: Kernel, common: Array) -> Dispersion | None:
-        rows = sample(rows)
-        # Repeated rows would be drawn as one, so spell them out unless they are past counting.
-        rows = expand(rows) if "freq_weights" in rows.columns and rows.nobs < 1e6 else rows
-        scale, counts = np.maximum(self._scale(rows), 1e-100), rows.get("counts", 1)
-        width = len(common)
-        if self.model._response.is_amount and (found := self._kernel.exponential(common)):
-            # Weibull claims are checked as the powers of them that are exponential.
-            kernel, width = found[0].under(kernel.law), width - 1
-            cover = {
-                e: (rows.columns[e] / scale) ** found[1]
-                for e in {"deductible", "limit"} & {*rows.columns}
-            }
-            rows, scale = (
-                replace(rows, y=(rows.y / scale) ** found[1], columns=rows.columns | cover),
-                scale**0,
-            )
-        floor, limit = counts * rows.get("deductible", 0), rows.get("limit", np.inf)
-        laws, size = rows.columns.get("law"), rows.get(kernel.size_role, 1)
-        shape = (
-            common if laws is None else self._with_law(rows.risks.sum(laws) / rows.risks.sum(None))
-        )[:width]
+    outer = zip(rows.outer, parameters.outer_variances, strict=True)
+    for grouping, variance in sorted(outer, key=lambda pair: -len(pair[0].labels)):
+        if variance:
+            # The groups of this grouping take the place of the risks, under their lognormal law.
+            row_shapes = parameters.shape[len(kernel.law.shapes) :]
+            shape = np.concatenate([[np.sqrt(variance)], row_shapes])
+            rows = replace(given_outer_levels(fit, rows), groupings=[grouping], crossed=[])
+            return _scatter(fit, rows, kernel.under(LognormalLaw()), shape)
+    return None
 
-        real = self._not_extra_zero(rows.sides)
 
-        def draw(rng: np.random.Generator) -> Array:
-            level = kernel.draw_levels(len(rows.risks.labels), shape, rng)[rows.risks.codes]
-            return np.minimum(
-                draw_rows(kernel, common, rows, scale, level, real, rng), limit - floor
-            )
+def _scatter(
+    fit: MixedResults, rows: Portfolio, kernel: Kernel, common_shape: Array
+) -> Dispersion | None:
+    """Set the scatter of some rows within their risks against that of simulated rows."""
+    parameters = fit._parameters
+    rows = sample(rows)
+    if "freq_weights" in rows.columns and rows.nobs < _MOST_WRITTEN_OUT:
+        # A counted row would be drawn as one.
+        rows = expand(rows)
+    scale = np.maximum(parameters.scale(rows), 1e-100)
+    shape = common_shape
+    if "law" in rows.columns:
+        shape = parameters.shapes_with(rows.risks.sum(rows.columns["law"]) / rows.risks.sum(None))
+    as_exponential = (
+        fit._kernel.exponential(common_shape) if fit.model._response.is_amount else None
+    )
+    if as_exponential:
+        # Weibull claims are checked as the powers of them that are exponential.
+        exponential_kernel, power = as_exponential
+        kernel = exponential_kernel.under(kernel.law)
+        shape = shape[: len(common_shape) - 1]
+        rows = _to_power(rows, scale, power)
+        scale = np.ones(len(scale))
 
-        excess = kernel.row_moment(2, scale, size, common) / np.maximum(real, 1e-50) - 1
-        scatter = self._scatter(
-            rows, np.maximum(scale * counts * real, 1e-100), excess, kernel.heterogeneity(shape)
+    counts = rows.get("counts", 1)
+    floor = counts * rows.get("deductible", 0)
+    limit = rows.get("limit", np.inf)
+    not_extra_zero = parameters.not_extra_zero(rows.sides)
+
+    def draw(rng: np.random.Generator) -> Array:
+        level = kernel.draw_levels(len(rows.risks.labels), shape, rng)[rows.risks.codes]
+        drawn = _draw_rows(kernel, common_shape, rows, scale, level, not_extra_zero, rng)
+        return np.minimum(drawn, limit - floor)
+
+    second_moment = kernel.row_moment(2, scale, rows.get(kernel.size_role, 1), common_shape)
+    squared_cv = second_moment / np.maximum(not_extra_zero, 1e-50) - 1
+    mean = np.maximum(scale * counts * not_extra_zero, 1e-100)
+    scatter = fit._scatter(rows, mean, squared_cv, kernel.heterogeneity(shape))
+    return overdispersion(scatter, np.minimum(rows.y, limit) - floor, draw, kernel.wider)
+
+
+def _to_power(rows: Portfolio, scale: Array, power: float) -> Portfolio:
+    """The rows with each amount, deductible and limit as ``(amount / scale) ** power``."""
+    roles = rows.columns.keys() & {"deductible", "limit"}
+    cover = {role: (rows.columns[role] / scale) ** power for role in roles}
+    return replace(rows, y=(rows.y / scale) ** power, columns=rows.columns | cover)
+
+
+def simulated_portfolios(fit: MixedResults, count: int, seed: Seed) -> Iterator[Portfolio]:
+    """The fitted rows with new responses, drawn from the fit with all its levels drawn anew."""
+    parameters, kernel = fit._parameters, fit._kernel
+    rows = expand(fit.model._portfolio)
+    rng = np.random.default_rng(seed)
+    scale = parameters.scale(rows)
+    shape = parameters.shapes_with(parameters.law_shapes_by_risk(rows))
+    not_extra_zero = parameters.not_extra_zero(rows.sides)
+    for _ in range(check_whole("bootstrap", count)):
+        log_level = np.zeros(len(scale))
+        for grouping, variance in zip(rows.outer, parameters.outer_variances, strict=True):
+            by_group = rng.normal(-variance / 2, np.sqrt(variance), len(grouping.labels))
+            log_level += by_group[grouping.codes]
+        given_outer = scale * np.exp(kernel.sign * log_level)
+        yield replace(
+            rows, y=_draw_responses(kernel, shape, rows, given_outer, not_extra_zero, rng)
         )
-        return overdispersion(scatter, np.minimum(rows.y, limit) - floor, draw, kernel.wider)
-
-    def _simulate(self, count: int, seed: Seed) -> Iterator[Portfolio]:
-        rows, rng = expand(self.model._portfolio), np.random.default_rng(seed)
-        scale, shape = self._scale(rows), self._with_law(self._risk_laws(rows))
-        for _ in range(check_whole("bootstrap", count)):
-            levels = zip(rows.outer, self._further[1], strict=True)
-            logs = sum(
-                rng.normal(-v / 2, np.sqrt(v), len(each.labels))[each.codes] for each, v in levels
-            )
-            yield simulate(
-                self._kernel,
-                shape,
-                rows,
-                scale * np.exp(self._kernel.sign * logs),
-                self._not_extra_zero(rows.sides),
-                rng,
-            )
 
 
-# Drawing a portfolio's responses from a fitted model, for parametric bootstraps.
-
-
-def simulate(
-    kernel: Any, shape: Array, rows: Portfolio, scale: Array, real: Values, rng: np.random.Generator
-) -> Portfolio:
-    """The same rows, with responses drawn from the model."""
-    counts, deductible, risks = rows.get("counts", 1), rows.get("deductible", 0), rows.risks
+def _draw_responses(
+    kernel: Any,
+    shape: Array,
+    rows: Portfolio,
+    scale: Array,
+    not_extra_zero: Values,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw each risk's level, and then its rows."""
+    counts = rows.get("counts", 1)
+    deductible = rows.get("deductible", 0)
     if deductible.any() and not kernel.grouped:
-        y = scale * kernel.quantile_above(1 - rng.random(len(scale)), deductible / scale, shape)
-        return replace(rows, y=np.maximum(y, deductible))
-    level = kernel.draw_levels(len(risks.labels), shape, rng)[risks.codes]
-    y = counts * deductible + draw_rows(kernel, shape, rows, scale, level, real, rng)
+        # Without groups the deductible also selects which levels are seen, so invert the tail.
+        tail = 1 - rng.random(len(scale))
+        amounts = scale * kernel.quantile_above(tail, deductible / scale, shape)
+        return np.maximum(amounts, deductible)
     if "limit" in rows.columns and (counts > 1).any():
         raise DataError("A bootstrap cannot simulate totals of several claims under a limit.")
-    return replace(rows, y=y)
+    level = kernel.draw_levels(len(rows.risks.labels), shape, rng)[rows.risks.codes]
+    return counts * deductible + _draw_rows(kernel, shape, rows, scale, level, not_extra_zero, rng)
 
 
-def draw_rows(
+def _draw_rows(
     kernel: Any,
     shape: Array,
     rows: Portfolio,
     scale: Array,
     level: Array,
-    real: Values,
+    not_extra_zero: Values,
     rng: np.random.Generator,
 ) -> Array:
-    """The responses given the rows' levels, less any deductibles; ``real`` as in `pearson`."""
+    """Draw the responses given their risks' levels, less any deductibles."""
     size = rows.get(kernel.size_role, 1)
     if "deductible" in rows.columns:
         return kernel.draw_excess(scale, level, size, rows.columns["deductible"], shape, rng)
     drawn = kernel.draw(scale, level, size, shape, rng)
-    return drawn * (rng.random(len(drawn)) < real) if np.ndim(real) else drawn
+    if np.ndim(not_extra_zero) == 0:
+        return drawn
+    return np.where(rng.random(len(drawn)) < not_extra_zero, drawn, 0)

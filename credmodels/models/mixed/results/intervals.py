@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,111 +12,176 @@ from credmodels.distributions.special import bisect, first_whole
 from credmodels.distributions.terms import Mesh, Rows
 from credmodels.estimation.inference.wald import critical_value
 
+#: This many rows have their posteriors on a grid at one time, which bounds the memory.
 _AT_ONCE = 1024
+#: No interval is wider than this on the log scale, so that its ends do not overflow.
+_WIDEST = 300
+_SIDES = np.array([-1, 1])
+
+
+class History(NamedTuple):
+    """The experience behind some of the rows to be priced."""
+
+    positions: Array
+    #: Their risks' observations and linear predictors, with a column for each position.
+    observations: Rows
+    eta: Array
+
+
+class Grid(NamedTuple):
+    """The posteriors of some rows' risks."""
+
+    positions: Array
+    #: Rising levels (nodes, rows), and their probabilities.
+    levels: Array
+    probabilities: Array
 
 
 @dataclass
 class MixedIntervals:
-    """Called as ``intervals(alpha, obs)``, gives each case's lower and upper limit."""
+    """Called as ``intervals(alpha, obs)``, this gives each row's lower and upper limit."""
 
     kernel: Any
     shape: Array
-    histories: list[tuple[Array, Rows, Array]]
+    histories: list[History]
+    #: What multiplies the risk's level in each row's mean.
     scale: Array
     mean: Array
-    #: The variance that the coefficients' error adds to the log of the mean.
+    #: The variance that the parameters' error adds to the log of the mean.
     variance: Array
-    #: Whether the mean is one risk's own, or else that of its class.
-    own: bool
-    #: For a finite mixture, the variance of each case's log mean in each class.
-    classes: Array | None = None
-    #: The variance that outer groupings add to the log of each case's level.
-    extra: Array | None = None
-    #: Each case's exposure, where the kernel needs it.
-    size: Array | None = None
-    #: The most that each case's claim costs.
+    #: Whether each mean is one risk's own, or else that of its class.
+    names_risks: bool
+    #: For a finite mixture, the variance of each row's log mean in each class.
+    class_variances: Array | None = None
+    #: The variance that outer groupings add to the log of each row's level.
+    outer_variance: Array | None = None
+    #: Each row's exposure, where the kernel needs it.
+    exposure: Array | None = None
+    #: The most that each row's claim costs.
     limit: Array | None = None
-    #: The probability that each case is no extra zero, which ``scale`` includes.
-    real: Array | None = None
+    #: The probability that each row is no extra zero, which ``scale`` includes.
+    not_extra_zero: Array | None = None
 
     def __call__(self, alpha: float, obs: bool) -> Array:
-        critical, tails = critical_value(alpha), (alpha / 2, 1 - alpha / 2)
-        limits = np.zeros((len(self.scale), 2))
         if obs:
-            most = np.max(self.mean, initial=0) if self.kernel.counts else 1
-            # A compound total is a long sum at each node, and smooth in the level.
-            mesh = (
-                Mesh(18.0, max_step=0.5 / np.sqrt(1 + most))
-                if self.size is None
-                else Mesh(nodes=15)
-            )
-            for at, level, p in self._grids(mesh):
-                if self.extra is not None:
-                    factors, shares = lognormal_nodes(self.extra[at])
-                    level, p = (
-                        (a[:, None] * b).reshape(-1, len(at))
-                        for a, b in ((factors, level), (shares, p))
-                    )
-                limits[at] = np.transpose([self._next(at, level, p, q) for q in tails])
-            return limits if self.limit is None else np.minimum(limits, self.limit[:, None])
-        extra = self.extra if self.own and self.extra is not None else 0 * self.variance
-        if self.own and self.classes is not None:
-            # From the lowest plausible class to the highest, each with its own interval.
-            for at, level, p in self._grids(Mesh()):
-                ends = np.transpose([np.argmax(p.cumsum(axis=0) >= q, axis=0) for q in tails])
-                reach = np.minimum(
-                    critical * np.sqrt(self.classes[at[:, None], ends] + extra[at, None].clip(0)),
-                    300,
-                )
-                limits[at] = self.scale[at, None] * level[ends, 0] * np.exp(reach * [-1, 1])
-            return limits
-        if self.own:
-            for at, level, p in self._grids(Mesh(14.0, finer=8.0)):
-                ends = np.transpose([self._level(level, p, q) for q in tails])
-                ends = ends * self.scale[at, None]
-                if self.limit is not None:
-                    ends = self.kernel.capped(ends, self.limit[at, None], self.shape)
-                limits[at] = np.log(ends / self.mean[at, None])
-        # The two errors combine in quadrature on the log scale.
-        reach = (
-            np.maximum(limits * [-1, 1], 0) ** 2 + critical**2 * (self.variance + extra)[:, None]
-        )
-        limits = self.mean[:, None] * np.exp(np.minimum(np.sqrt(reach.clip(0)), 300) * [-1, 1])
+            limits = self._of_next_observation(alpha)
+        elif self.names_risks and self.class_variances is not None:
+            limits = self._of_mean_in_classes(alpha, self.class_variances)
+        else:
+            limits = self._of_mean(alpha)
         return limits if self.limit is None else np.minimum(limits, self.limit[:, None])
 
-    def _grids(self, mesh: Mesh) -> Iterator[tuple[Array, Array, Array]]:
-        for at, rows, eta in self.histories:
-            exposed = np.flatnonzero(self.mean[at] > 0)
+    def _of_mean(self, alpha: float) -> Array:
+        """The posterior's quantiles, widened by the parameters' error on the log scale."""
+        log_ends = np.zeros((len(self.scale), 2))
+        variance = self.variance
+        if self.names_risks:
+            variance = variance + self._outer_variance
+            for grid in self._grids(Mesh(14.0, finer=8.0)):
+                rows = grid.positions
+                ends = np.transpose([_quantile(grid, share) for share in _tails(alpha)])
+                ends = ends * self.scale[rows, None]
+                if self.limit is not None:
+                    ends = self.kernel.capped(ends, self.limit[rows, None], self.shape)
+                log_ends[rows] = np.log(ends / self.mean[rows, None])
+        # The two errors are independent, so the squares of their half widths add.
+        of_level = np.maximum(log_ends * _SIDES, 0)
+        squared = of_level**2 + critical_value(alpha) ** 2 * variance[:, None]
+        half_widths = np.minimum(np.sqrt(squared.clip(0)), _WIDEST)
+        return self.mean[:, None] * np.exp(half_widths * _SIDES)
+
+    def _of_mean_in_classes(self, alpha: float, class_variances: Array) -> Array:
+        """From the lowest plausible class to the highest, each with its own interval."""
+        limits = np.zeros((len(self.scale), 2))
+        for rows, levels, probabilities in self._grids(Mesh()):
+            reached = probabilities.cumsum(axis=0)
+            classes = np.transpose([np.argmax(reached >= share, axis=0) for share in _tails(alpha)])
+            variance = class_variances[rows[:, None], classes]
+            variance = variance + self._outer_variance[rows, None].clip(0)
+            half_widths = np.minimum(critical_value(alpha) * np.sqrt(variance), _WIDEST)
+            limits[rows] = (
+                self.scale[rows, None] * levels[classes, 0] * np.exp(half_widths * _SIDES)
+            )
+        return limits
+
+    def _of_next_observation(self, alpha: float) -> Array:
+        """The quantiles of a row's own distribution, mixed over its risk's posterior."""
+        if self.exposure is None:
+            # The more claims a row expects, the more sharply its distribution moves with the level.
+            most_claims = np.max(self.mean, initial=0) if self.kernel.counts else 1
+            mesh = Mesh(18.0, max_step=0.5 / np.sqrt(1 + most_claims))
+        else:
+            # A compound total is a long sum at each node, and smooth in the level.
+            mesh = Mesh(nodes=15)
+        limits = np.zeros((len(self.scale), 2))
+        for grid in self._grids(mesh):
+            if self.outer_variance is not None:
+                grid = _times_lognormal(grid, self.outer_variance[grid.positions])
+            ends = [self._next_quantile(grid, share) for share in _tails(alpha)]
+            limits[grid.positions] = np.transpose(ends)
+        return limits
+
+    @property
+    def _outer_variance(self) -> Array:
+        return np.zeros(len(self.scale)) if self.outer_variance is None else self.outer_variance
+
+    def _grids(self, mesh: Mesh) -> Iterator[Grid]:
+        """The posteriors of the rows that have any exposure, a few rows at a time."""
+        for positions, observations, eta in self.histories:
+            exposed = np.flatnonzero(self.mean[positions] > 0)
             for start in range(0, len(exposed), _AT_ONCE):
-                part = exposed[start : start + _AT_ONCE]
-                shape = self.shape if self.shape.ndim == 1 else self.shape[:, at[part]]
-                level, p = self.kernel.grid(rows.take(part), eta[:, part], shape, mesh)
-                yield at[part], level, p
+                columns = exposed[start : start + _AT_ONCE]
+                rows = positions[columns]
+                shape = self.shape if self.shape.ndim == 1 else self.shape[:, rows]
+                nodes = self.kernel.grid(observations.take(columns), eta[:, columns], shape, mesh)
+                yield Grid(rows, *nodes)
 
-    def _level(self, level: Array, p: Array, q: float) -> Array:
-        columns, below = np.arange(p.shape[1]), np.cumsum(p, axis=0)
-        if len(p) == 1:
-            return level[0]
-        below -= p / 2
-        upper = np.clip(np.argmax(below >= q, axis=0), 1, len(p) - 1)
-        low, high = below[upper - 1, columns], below[upper, columns]
-        share = np.clip((q - low) / np.maximum(high - low, 1e-300), 0, 1)
-        return level[upper - 1, columns] ** (1 - share) * level[upper, columns] ** share
+    def _next_quantile(self, grid: Grid, share: float) -> Array:
+        """The least observation whose distribution function reaches this share."""
+        rows, levels, probabilities = grid
+        ones = np.ones(len(rows))
+        exposure = ones if self.exposure is None else self.exposure[rows]
+        real = ones if self.not_extra_zero is None else self.not_extra_zero[rows].clip(1e-100)
+        # The extra zeros come first, so the other rows must reach this much of their own law.
+        needed = 1 - (1 - share) / real
+        scale = self.scale[rows] / real
 
-    def _next(self, cases: Array, level: Array, p: Array, q: float) -> Array:
-        scale, size = (
-            self.scale[cases],
-            np.ones(len(cases)) if self.size is None else self.size[cases],
-        )
+        def is_reached(y: Array, part: Array | slice = slice(None)) -> Array:
+            cdf = self.kernel.conditional_cdf(
+                y, scale[part], levels[:, part], self.shape, exposure[part]
+            )
+            return (cdf * probabilities[:, part]).sum(axis=0) >= needed[part]
 
-        real = np.ones(len(cases)) if self.real is None else np.maximum(self.real[cases], 1e-100)
-        scale, wanted = scale / real, 1 - (1 - q) / real
+        if self.kernel.counts:
+            return first_whole(is_reached, np.full(len(scale), -1))
+        log_amount = bisect(lambda log: is_reached(scale * np.exp(log)), scale.shape, 34)
+        # The search ends at its lower bound, -200, where the quantile is the mass at zero.
+        return np.where(log_amount < -199, 0, scale * np.exp(log_amount))
 
-        def beyond(y: Array, at: Array | slice = slice(None)) -> Array:
-            cdf = self.kernel.conditional_cdf(y, scale[at], level[:, at], self.shape, size[at])
-            return (cdf * p[:, at]).sum(axis=0) >= wanted[at]
 
-        if not self.kernel.counts:
-            log = bisect(lambda x: beyond(scale * np.exp(x)), scale.shape, 34)
-            return np.where(log < -199, 0, scale * np.exp(log))
-        return first_whole(beyond, np.full(len(scale), -1))
+def _tails(alpha: float) -> tuple[float, float]:
+    return alpha / 2, 1 - alpha / 2
+
+
+def _quantile(grid: Grid, share: float) -> Array:
+    """Each posterior's quantile, interpolated between two nodes on the log scale."""
+    _, levels, probabilities = grid
+    if len(probabilities) == 1:
+        return levels[0]
+    # Half of a node's probability lies below it.
+    below = np.cumsum(probabilities, axis=0) - probabilities / 2
+    columns = np.arange(probabilities.shape[1])
+    upper = np.clip(np.argmax(below >= share, axis=0), 1, len(probabilities) - 1)
+    lower = upper - 1
+    step = np.maximum(below[upper, columns] - below[lower, columns], 1e-300)
+    weight = np.clip((share - below[lower, columns]) / step, 0, 1)
+    return levels[lower, columns] ** (1 - weight) * levels[upper, columns] ** weight
+
+
+def _times_lognormal(grid: Grid, log_variance: Array) -> Grid:
+    """The posteriors of the levels times an independent lognormal factor of mean one."""
+    factors, probabilities = lognormal_nodes(log_variance)
+    size = len(grid.positions)
+    levels = (factors[:, None] * grid.levels).reshape(-1, size)
+    joint = (probabilities[:, None] * grid.probabilities).reshape(-1, size)
+    return Grid(grid.positions, levels, joint)

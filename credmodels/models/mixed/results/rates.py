@@ -17,6 +17,8 @@ from credmodels.estimation.predicting.partitioned import by_partition, of_partit
 from credmodels.estimation.predicting.price import quote
 from credmodels.estimation.predicting.reading import read_rows
 from credmodels.models.mixed.results.base import MixedResults
+from credmodels.models.mixed.results.prediction import predict_with_errors
+from credmodels.models.mixed.results.risks import given_outer_levels
 
 
 class RateResults(MixedResults):
@@ -98,7 +100,7 @@ class RateResults(MixedResults):
 
         def predict_with(fit: RateResults) -> Prediction:
             rows = read_rows(fit, exog, which=which, history=history, **columns)
-            return fit._prediction(rows, rule)
+            return predict_with_errors(fit, rows, rule)
 
         return self._with_variance_uncertainty(predict_with, which)
 
@@ -111,23 +113,26 @@ class LossResults(RateResults):
 
     @property
     def _power(self) -> float:
-        return float(self._kernel.natural(self._shape)[-2])
+        return float(self._kernel.natural(self._parameters.shape)[-2])
 
     @property
     def scale(self) -> float:
         """The dispersion φ, where a ratio's variance is ``φ·mean^power / exposure``."""
-        return float(self._kernel.natural(self._shape)[-1])
+        return float(self._kernel.natural(self._parameters.shape)[-1])
 
     def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
-        kernel, shape, size = self._kernel, self._shape, rows.get("exposure", 1)
-        scale = np.maximum(self._scale(self._conditioned(rows)), 1e-100)
+        kernel, shape = self._kernel, self._parameters.shape
+        exposure = rows.get("exposure", 1)
+        scale = np.maximum(self._parameters.scale(given_outer_levels(self, rows)), 1e-100)
         # The distribution function changes over a total's relative error, so the nodes must too.
-        noise = kernel.row_moment(2, scale, size, shape) - 1
-        mesh = Mesh(22.0, max_step=np.sqrt(noise.min()).clip(0.02, 0.5))
-        levels, shares = kernel.grid(*kernel.condense(np.zeros(1), np.zeros(1)), shape, mesh)
-        upto = sum(
-            share * kernel.conditional_cdf(rows.y, scale, level, shape, size)
-            for level, share in zip(levels, shares, strict=True)
-        )
-        # That sum leaves out about 1e-7.
-        return upto * (rows.y > 0), upto * (rows.y == 0), np.maximum(1 - upto, 1e-9)
+        squared_cv = kernel.row_moment(2, scale, exposure, shape) - 1
+        mesh = Mesh(22.0, max_step=np.sqrt(squared_cv.min()).clip(0.02, 0.5))
+        no_experience = kernel.condense(np.zeros(1), np.zeros(1))
+        levels, probabilities = kernel.grid(*no_experience, shape, mesh)
+        cdf = np.zeros(len(scale))
+        for level, probability in zip(levels, probabilities, strict=True):
+            cdf += probability * kernel.conditional_cdf(rows.y, scale, level, shape, exposure)
+        has_loss = rows.y > 0
+        # That sum leaves out about 1e-7, so the upper tail has no digits below this floor.
+        above = np.maximum(1 - cdf, 1e-9)
+        return np.where(has_loss, cdf, 0), np.where(has_loss, 0, cdf), above

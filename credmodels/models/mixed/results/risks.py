@@ -1,238 +1,222 @@
-"""What a mixed distribution's fit knows of each risk, and of each group above it."""
+"""What a mixed distribution's fit knows of each risk, and of each group above it.
+
+These statistics are all that prices need, and they are saved under their names. Every group has
+
+- ``weight``, its exposure or number of claims, and ``total``, its claims or losses;
+- ``scale``, the average a-priori mean of its rows in the latest period.
+
+An innermost risk also has its kernel's statistics, such as ``n`` and ``s``, and under
+heterogeneity the ``shape`` of its law. Under outer or crossed groupings, the kernel's statistics
+are given those levels' means, and the risk has
+
+- ``parent``, the mean level of its nested ancestors, and ``above``, that times the average level
+  of its crossed groups;
+- ``factor`` and ``extra``, the mean of the ancestors' level and the variance of its log, as they
+  act on this risk's premium; and ``crossed_variance``, the same variance for its crossed groups.
+
+An outer or crossed group has the posterior ``mean`` of its level, the variances ``spread`` and
+``doubt`` of its log, its ``z``, and ``above``, the level that it would have without experience.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
-from credmodels._cached import cached_property
 from credmodels._types import Array, Values
 from credmodels.data.formula.basis import Basis
-from credmodels.data.formula.design import Design
 from credmodels.data.grouping import Grouping
 from credmodels.data.portfolio import Portfolio
-from credmodels.distributions.kernels.base import Experience, Kernel
+from credmodels.distributions.kernels.base import Experience
 from credmodels.estimation.predicting.rows import Risks
-from credmodels.estimation.results import Results
 from credmodels.models.mixed.engine.blocks import Block, Panel
-from credmodels.models.mixed.engine.heterogeneity import Heterogeneity, RiskStandardDeviations
+from credmodels.models.mixed.engine.heterogeneity import Heterogeneity
 from credmodels.models.mixed.engine.posterior import Posterior
 from credmodels.models.mixed.engine.search import MixedObjective
-from credmodels.models.mixed.model import MixedModel
+from credmodels.models.mixed.results.parameters import claim_totals, group_weights
+
+if TYPE_CHECKING:
+    from credmodels.models.mixed.results.base import MixedResults
 
 
-class RiskStatistics(Results):
-    """The part of the results that turns rows into statistics by risk.
+def summarise_risks(fit: MixedResults, rows: Portfolio) -> Risks:
+    """The statistics of every grouping of these rows, at the fit's parameters."""
+    parameters = fit._parameters
+    law_shapes = parameters.law_shapes_by_risk(rows)
+    posterior = posterior_of(fit, rows) if rows.outer else None
+    panel, coordinates = blocks_of(fit, given_outer_levels(fit, rows, posterior), law_shapes)
 
-    Besides its kernel's, a risk has its ``weight``, its ``total``, and its a-priori ``scale`` in
-    the latest period. Under heterogeneity it has its law's ``shape``. Under outer
-    groupings the kernel's are given those levels' means, whose average on its rows is ``above``.
-    A row's premium is then its scale, times the level, times the risk's ``factor`` and its crossed
-    levels; and ``extra`` is the variance that outer levels add to its log.
-    """
+    def experience(block: Block, matrix: Array) -> Experience:
+        shape = parameters.shapes_with(None if law_shapes is None else block.extra["law"][0])
+        return parameters.kernel.experience(block.rows, block.eta(matrix, coordinates), shape)
 
-    model: MixedModel
+    by_block = list(panel.map(experience))
+    statistics = {
+        name: np.concatenate([of_block[name] for of_block in by_block])[panel.slot]
+        for name in by_block[0]
+    }
+    latest_sides = {name: side.at_latest() for name, side in rows.sides.items()}
+    latest = replace(rows, design=rows.design.at_latest(), sides=latest_sides)
+    scale = parameters.not_extra_zero(latest_sides) * parameters.scale(latest)
+    statistics |= _totals(rows, rows.risks, scale)
+    if law_shapes is not None:
+        statistics["shape"] = law_shapes
+    if posterior is None:
+        return [(rows.risks.labels, statistics)]
 
-    @property
-    def _kernel(self) -> Any:
-        return self.model._kernel
-
-    @cached_property
-    def _shape(self) -> Array:
-        """The kernel's shapes; under heterogeneity, those where ζ is zero."""
-        kernel: Kernel = self._kernel
-        values = self._fit.params[len(self._coefficients) :][: len(kernel.free_shapes)]
-        shape = kernel.free(kernel.internal, values)
-        if kernel.law.tie:
-            return np.r_[kernel.tied(self._fit.estimates.centre), shape]
-        if self.model._slopes:
-            shape[0] = kernel.law.from_sd(self._fit.estimates.sd)[0]
-        return shape
-
-    @property
-    def _further(self) -> list[Array]:
-        """The slopes of ζ, and the outer groupings' variances."""
-        start = len(self._fit.params) - len(self.model._outer)
-        return [self._fit.params[start - len(self.model._slopes) : start], self._fit.params[start:]]
-
-    @property
-    def _prior_outer(self) -> Array:
-        """The mean multiplier of each outer grouping. It divides an amount, and so exceeds one."""
-        return np.exp(self._further[1] * (self._kernel.sign < 0))
-
-    def _with_law(self, own: Values) -> Array:
-        """The shapes (S, R) of risks whose laws have these; the common ones for None."""
-        if own is None:
-            return self._shape
-        return np.vstack([own, np.repeat(self._shape[1:, None], len(own), axis=1)])
-
-    def _laws(self, scale: Array, side: Design | None) -> Values:
-        """The law's shape at these a-priori means, or in the rows of the formula's design."""
-        if not (slopes := self._further[0]).size:
-            return None
-        zeta = side.dot(np.r_[0, slopes]) if side else slopes * np.log(np.maximum(scale, 1e-300))
-        return self._kernel.law.from_sd(
-            RiskStandardDeviations.of(self._fit.estimates.sd, zeta).own
-        )[0]
-
-    def _risk_laws(self, rows: Portfolio) -> Array | None:
-        if not self.model._slopes:
-            return None
-        side, last = rows.sides.get("heterogeneity"), np.empty(len(rows.risks.labels), dtype=int)
-        last[rows.risks.codes] = np.arange(len(rows.y))
-        scale = _totals(rows, rows.risks, self._scale(rows)) / _weights(rows, rows.risks)
-        return self._laws(scale, side and replace(side, cell=side.cell[last]))
-
-    def _row_shapes(self) -> Array:
-        """The shapes of each fitted row's risk."""
-        laws = self._risk_laws(rows := self.model._portfolio)
-        return self._with_law(None if laws is None else laws[rows.risks.codes])
-
-    def _scale(self, portfolio: Portfolio) -> Array:
-        return np.exp(portfolio.design.dot(self._coefficients) + portfolio.offset)
-
-    def _not_extra_zero(self, sides: Mapping[str, Design]) -> Values:
-        """The probability that each row is no extra zero."""
-        if (design := sides.get("zero_inflation")) is None:
-            return 1.0
-        return special.expit(-design.dot(self._fit.params[self.model._inflation]))
-
-    def _posterior(self, rows: Portfolio) -> Posterior:
-        return self._own_posterior if rows is self.model._data.rows else self._find_posterior(rows)
-
-    @cached_property
-    def _own_posterior(self) -> Posterior:
-        return self._find_posterior(self.model._portfolio)
-
-    def _find_posterior(self, rows: Portfolio) -> Posterior:
-        model, (slopes, variances), shape = self.model, self._further, self._shape.copy()
-        variation = Heterogeneity("heterogeneity" in rows.sides) if slopes.size else None
-        if rows is model._data.rows:
-            likelihood = replace(model._objective, variation=variation)
-        else:
-            plain, further = Basis(np.eye(rows.design.width)), model._slopes + model._outer
-            likelihood = MixedObjective.of(self._kernel, rows, plain, further, variation)
-        if self._fit.estimates.sd is not None:
-            shape[:1] = self._fit.estimates.sd
-        coordinates = np.linalg.solve(likelihood.basis.matrix, self._coefficients)
-        with np.errstate(all="ignore"):
-            return Posterior(
-                likelihood, np.r_[coordinates, shape, slopes, np.sqrt(variances)], rows
-            )
-
-    def _multipliers(self, rows: Portfolio, posterior: Posterior) -> list[Array]:
-        """On each row: the mean of the nested outer levels together, then of each crossed one."""
-        means = [e.mean[g.codes] for e, g in zip(posterior.groups, rows.outer, strict=True)]
-        return [np.ones(len(rows.y)), *means][len(rows.groupings) - 1 :]
-
-    def _conditioned(self, rows: Portfolio, posterior: Posterior | None = None) -> Portfolio:
-        """The rows, with their outer levels' means in the offset."""
-        if not rows.outer:
-            return rows
-        logs = np.log(self._multipliers(rows, posterior or self._posterior(rows))).sum(axis=0)
-        return replace(rows, columns=rows.columns | {"offset": rows.get("offset", 0) + logs})
-
-    def _panel(self, rows: Portfolio, laws: Array | None = None) -> tuple[Panel, Array]:
-        """The blocks of some rows, and the coordinates of the coefficients there."""
-        if rows is self.model._data.rows and laws is None:
-            panel = self.model._objective.panel
-            return panel, np.linalg.solve(panel.basis.matrix, self._coefficients)
-        extra = {} if laws is None else {"law": laws[rows.risks.codes]}
-        return Panel(rows, self._kernel, None, extra), self._coefficients
-
-    def _summarise(self, portfolio: Portfolio) -> Risks:
-        rows, risks, laws = portfolio, portfolio.risks, self._risk_laws(portfolio)
-        posterior = self._posterior(rows) if rows.outer else None
-        panel, x = self._panel(self._conditioned(rows, posterior), laws)
-
-        def experience(block: Block, matrix: Array) -> Experience:
-            shape = self._with_law(None if laws is None else block.extra["law"][0])
-            return self._kernel.experience(block.rows, block.eta(matrix, x), shape)
-
-        parts = list(panel.map(experience))
-        found = {name: np.concatenate([e[name] for e in parts])[panel.slot] for name in parts[0]}
-        latest_sides = {name: side.at_latest() for name, side in rows.sides.items()}
-        latest = replace(rows, design=rows.design.at_latest(), sides=latest_sides)
-        scale = self._not_extra_zero(latest.sides) * self._scale(latest)
-        own = found | _basics(rows, risks, scale) | ({} if laws is None else {"shape": laws})
-        if posterior is None:
-            return [(risks.labels, own)]
-        return self._with_outer(rows, posterior, own, scale)
-
-    def _with_outer(
-        self, rows: Portfolio, posterior: Posterior, own: Experience, scale: Array
-    ) -> Risks:
-        risks, depth, kernel = rows.risks, len(rows.groupings) - 1, self._kernel
-        shape, prior = self._with_law(own.get("shape")), self._prior_outer
-        scale = np.maximum(scale, 1e-150)
-        multipliers = self._multipliers(rows, posterior)
-        nested, across = multipliers[0], np.prod(multipliers[1:], axis=0)
-        with np.errstate(all="ignore"):
-            (level, mse), exact = kernel.posterior(own, shape), posterior.moments()
-            parent = risks.sum(nested) / risks.sum(None)
-            spread = (
-                posterior.groups[depth - 1].spread[risks.parents(rows.outer[depth - 1])]
-                if depth
-                else 0.0
-            )
-            own |= {
-                "parent": parent,
-                "factor": parent,
-                "extra": (1 - kernel.z(own, shape)) ** 2 * spread,
-            }
-            if exact is not None:
-                # Where a moment is infinite, the approximation stands.
-                extra = np.log(exact[1] / exact[0] ** 2 / (1 + mse / level**2))
-                own["factor"] = np.where(np.isfinite(level), exact[0] / level, parent)
-                own["extra"] = np.where(np.isfinite(extra), extra, own["extra"])
-            total_scale = _totals(rows, risks, scale)
-            own["above"] = parent * _totals(rows, risks, scale * across) / total_scale
-            if rows.crossed:
-                crossed = zip(posterior.groups[depth:], rows.crossed, strict=True)
-                variance = sum(group.spread[grouping.codes] for group, grouping in crossed)
-                own["crossed_variance"] = _totals(rows, risks, scale * variance) / total_scale
-            newcomer = np.broadcast_to(kernel.prior(shape)[0], len(level))[risks.codes]
-            groups = []
-            for at, (grouping, group) in enumerate(zip(rows.outer, posterior.groups, strict=True)):
-                if at < depth:
-                    others = across * newcomer * prior[at + 1 : depth].prod()
-                    above = (
-                        posterior.groups[at - 1].mean[grouping.parents(rows.outer[at - 1])]
-                        if at
-                        else 1.0
-                    )
-                else:
-                    others, above = (
-                        across / multipliers[1 + at - depth] * (own["factor"] * level)[risks.codes],
-                        1.0,
-                    )
-                values = _basics(rows, grouping, scale * others) | group._asdict()
-                groups.append(
-                    (grouping.labels, values | {"above": above * prior[at] + 0 * group.z})
-                )
-        return [*groups[:depth], (risks.labels, own), *groups[depth:]]
+    # A class without claims has a scale of zero, and averages are weighted by the scale.
+    scale = np.maximum(scale, 1e-150)
+    with np.errstate(all="ignore"):
+        statistics |= _effect_of_outer_levels(fit, rows, posterior, statistics, scale)
+        groups = _outer_groups(fit, rows, posterior, statistics, scale)
+    nested = len(rows.groupings) - 1
+    return [*groups[:nested], (rows.risks.labels, statistics), *groups[nested:]]
 
 
-def _totals(rows: Portfolio, grouping: Grouping, each: Values) -> Array:
-    """The sums of something that each claim, or each row of counts, has."""
-    copies = rows.get("freq_weights", 1) if rows.groupings else np.ones(1)
-    return grouping.sum(copies * rows.get("counts", 1) * each)
-
-
-def _weights(rows: Portfolio, grouping: Grouping) -> Array:
-    return _totals(rows, grouping, rows.get("exposure", 1))
-
-
-def _basics(rows: Portfolio, grouping: Grouping, scale: Array) -> dict[str, Array]:
+def _totals(rows: Portfolio, grouping: Grouping, scale: Array) -> dict[str, Array]:
     """Each group's ``weight``, its ``total``, and the average ``scale`` of its rows."""
-    weight = _weights(rows, grouping)
+    weight = group_weights(rows, grouping)
     capped = np.minimum(rows.y, rows.get("limit", np.inf))
     return {
         "weight": weight,
         "total": grouping.sum(capped * (rows.weights if rows.groupings else 1)),
-        "scale": _totals(rows, grouping, scale) / weight,
+        "scale": claim_totals(rows, grouping, scale) / weight,
     }
+
+
+def _effect_of_outer_levels(
+    fit: MixedResults, rows: Portfolio, posterior: Posterior, statistics: Experience, scale: Array
+) -> Experience:
+    """The statistics that outer and crossed groupings add to each innermost risk."""
+    kernel = fit._parameters.kernel
+    shape = fit._parameters.shapes_with(statistics.get("shape"))
+    risks = rows.risks
+    nested = len(rows.groupings) - 1
+    nested_level, *crossed_levels = _mean_levels(rows, posterior)
+    parent = risks.sum(nested_level) / risks.sum(None)
+
+    # To first order, the share 1 - z of the parent's error passes to the risk's premium.
+    parent_variance: Values = 0.0
+    if nested:
+        parents = risks.parents(rows.outer[nested - 1])
+        parent_variance = posterior.groups[nested - 1].spread[parents]
+    factor = parent
+    extra = (1 - kernel.z(statistics, shape)) ** 2 * parent_variance
+    moments = posterior.moments()
+    if moments is not None:
+        # The exact mean and second moment of the whole level, over those of the risk's own part.
+        level, mse = kernel.posterior(statistics, shape)
+        exact_extra = np.log(moments[1] / moments[0] ** 2 / (1 + mse / level**2))
+        # Where a moment is infinite, the approximation stands.
+        factor = np.where(np.isfinite(level), moments[0] / level, factor)
+        extra = np.where(np.isfinite(exact_extra), exact_extra, extra)
+
+    def average(values: Values) -> Array:
+        return claim_totals(rows, risks, scale * values) / claim_totals(rows, risks, scale)
+
+    above = parent * average(np.prod(crossed_levels, axis=0))
+    added = {"parent": parent, "factor": factor, "extra": extra, "above": above}
+    if rows.crossed:
+        crossed = zip(posterior.groups[nested:], rows.crossed, strict=True)
+        variance = sum(groups.spread[grouping.codes] for groups, grouping in crossed)
+        added["crossed_variance"] = average(variance)
+    return added
+
+
+def _outer_groups(
+    fit: MixedResults, rows: Portfolio, posterior: Posterior, statistics: Experience, scale: Array
+) -> Risks:
+    """The statistics of the outer groupings, and then of the crossed ones."""
+    parameters = fit._parameters
+    shape = parameters.shapes_with(statistics.get("shape"))
+    codes = rows.risks.codes
+    nested = len(rows.groupings) - 1
+    crossed_levels = _mean_levels(rows, posterior)[1:]
+    all_crossed = np.prod(crossed_levels, axis=0)
+    own_level = parameters.kernel.posterior(statistics, shape).level
+    known_risk = (statistics["factor"] * own_level)[codes]
+    new_risk = np.broadcast_to(parameters.kernel.prior(shape)[0], len(own_level))[codes]
+
+    outer = []
+    for place, (grouping, groups) in enumerate(zip(rows.outer, posterior.groups, strict=True)):
+        parent_level: Values = 1.0
+        if place < nested:
+            # An outer group's price is that of a newcomer to it.
+            other_levels = (
+                all_crossed * new_risk * parameters.outer_means[place + 1 : nested].prod()
+            )
+            if place:
+                parents = grouping.parents(rows.outer[place - 1])
+                parent_level = posterior.groups[place - 1].mean[parents]
+        else:
+            # A crossed group's price is that of its rows, given all their other levels.
+            other_levels = all_crossed / crossed_levels[place - nested] * known_risk
+        above = np.full(len(grouping.labels), parent_level * parameters.outer_means[place])
+        totals = _totals(rows, grouping, scale * other_levels)
+        outer.append((grouping.labels, totals | groups._asdict() | {"above": above}))
+    return outer
+
+
+def posterior_of(fit: MixedResults, rows: Portfolio) -> Posterior:
+    """The posterior of the outer and crossed levels, given some rows."""
+    if rows is fit.model._data.rows:
+        return fit._fitted_posterior
+    return find_posterior(fit, rows)
+
+
+def find_posterior(fit: MixedResults, rows: Portfolio) -> Posterior:
+    """Compute `posterior_of`, which is kept for the fitted rows."""
+    model, parameters = fit.model, fit._parameters
+    slopes = parameters.heterogeneity_slopes
+    # These columns are not centred or scaled, as the reported slopes are not.
+    heterogeneity = Heterogeneity("heterogeneity" in rows.sides) if slopes.size else None
+    if rows is model._data.rows:
+        objective = replace(model._objective, variation=heterogeneity)
+    else:
+        plain_basis = Basis(np.eye(rows.design.width))
+        further_shapes = model._slopes + model._outer
+        objective = MixedObjective.of(
+            parameters.kernel, rows, plain_basis, further_shapes, heterogeneity
+        )
+    shape = parameters.shape.copy()
+    if parameters.sd is not None:
+        shape[:1] = parameters.sd
+    coordinates = np.linalg.solve(objective.basis.matrix, parameters.coefficients)
+    point = np.concatenate([coordinates, shape, slopes, np.sqrt(parameters.outer_variances)])
+    with np.errstate(all="ignore"):
+        return Posterior(objective, point, rows)
+
+
+def _mean_levels(rows: Portfolio, posterior: Posterior) -> list[Array]:
+    """In each row: the mean level of its nested ancestors together, then of each crossed group."""
+    pairs = zip(posterior.groups, rows.outer, strict=True)
+    levels = [groups.mean[grouping.codes] for groups, grouping in pairs]
+    nested = len(rows.groupings) - 1
+    # The mean of the innermost ancestor includes those of the groups above it.
+    ancestors = levels[nested - 1] if nested else np.ones(len(rows.y))
+    return [ancestors, *levels[nested:]]
+
+
+def given_outer_levels(
+    fit: MixedResults, rows: Portfolio, posterior: Posterior | None = None
+) -> Portfolio:
+    """The rows, with the means of their outer and crossed levels in the offset."""
+    if not rows.outer:
+        return rows
+    levels = _mean_levels(rows, posterior or posterior_of(fit, rows))
+    offset = rows.get("offset", 0) + np.log(levels).sum(axis=0)
+    return replace(rows, columns=rows.columns | {"offset": offset})
+
+
+def blocks_of(
+    fit: MixedResults, rows: Portfolio, law_shapes: Array | None = None
+) -> tuple[Panel, Array]:
+    """Some rows in blocks of whole risks, and the coefficients in those blocks' basis."""
+    coefficients = fit._coefficients
+    if rows is fit.model._data.rows and law_shapes is None:
+        panel = fit.model._objective.panel
+        return panel, np.linalg.solve(panel.basis.matrix, coefficients)
+    extra = {} if law_shapes is None else {"law": law_shapes[rows.risks.codes]}
+    return Panel(rows, fit._kernel, None, extra), coefficients

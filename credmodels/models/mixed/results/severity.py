@@ -28,6 +28,8 @@ from credmodels.models.mixed.frozen.severity import (
 )
 from credmodels.models.mixed.results import goodness
 from credmodels.models.mixed.results.base import ONLY_BAYES, MixedResults
+from credmodels.models.mixed.results.prediction import predict_with_errors
+from credmodels.models.mixed.results.risks import given_outer_levels
 from credmodels.models.mixed.results.unit_price import Levels, a_priori_scale
 from credmodels.structure import Structure, scalar_or_array
 
@@ -42,9 +44,10 @@ class SeverityResults(MixedResults):
 
     @property
     def _measure(self) -> str:
-        truncated, capped = self._fit.estimates.cover
-        cover = f" ({truncated:g} truncated, {capped:g} capped)" if truncated or capped else ""
-        return "density" + cover
+        truncated, capped = self._fit.estimates.cover or (0, 0)
+        if not (truncated or capped):
+            return "density"
+        return f"density ({truncated:g} truncated, {capped:g} capped)"
 
     def _risk_level(self, levels: Levels, rule: str, limit: Values, deductible: Values) -> Estimate:
         kernel: AmountKernel = self._kernel
@@ -58,10 +61,10 @@ class SeverityResults(MixedResults):
         return Estimate(level, np.zeros_like(level))
 
     def _check_rows(self, rows: PricingRows) -> None:
-        self._identified(0.0 if rows.deductible is None else rows.deductible)
+        self._require_identified(0.0 if rows.deductible is None else rows.deductible)
 
-    def _identified(self, above: Values = 0.0) -> None:
-        """Refuse a price that needs the claims which a fit that has run off knows nothing of."""
+    def _require_identified(self, above: Values = 0.0) -> None:
+        """Refuse a price that includes small claims, if the data identify only the large ones."""
         floor = self._fit.estimates.above or 0.0
         if not np.all(np.asarray(above) >= 0):
             raise DataError("above must not be negative or missing.")
@@ -72,51 +75,63 @@ class SeverityResults(MixedResults):
             )
 
     def _shapes_gradient(self, rows: PricingRows, levels: Levels, rule: str) -> Array | None:
-        kernel, width = self._kernel, len(self._coefficients)
+        kernel = self._kernel
         # A known risk's interval has the error of the law's shape from the wider fits.
         if rows.experience.names_risks or kernel.law.tie or not kernel.shapes or self.model._slopes:
             return None
-        values = self._fit.params[width:][: len(kernel.shapes)]
+        width = len(self._coefficients)
+        places = slice(width, width + len(kernel.shapes))
+        shapes = self._fit.params[places]
         scale = a_priori_scale(self, rows) * levels.outer_mean
         limit = None if rows.limit is None else rows.limit / scale
-        found = np.zeros((len(rows), len(self._fit.params) - width))
 
         def log_mean(values: Array) -> Array:
             shape = kernel.internal(values)
             return np.log(kernel.price(kernel.no_experience(shape), shape, rule, limit).level)
 
-        for at in np.flatnonzero(~self._fit.undefined[width:][: len(values)]):
-            step = 1e-5 * values * np.eye(len(values))[at]
-            found[:, at] = (log_mean(values + step) - log_mean(values - step)) / (2 * step[at])
-        return np.nan_to_num(found, posinf=0, neginf=0)
+        gradient = np.zeros((len(rows), len(self._fit.params) - width))
+        for place in np.flatnonzero(~self._fit.undefined[places]):
+            step = np.zeros(len(shapes))
+            step[place] = 1e-5 * shapes[place]
+            difference = log_mean(shapes + step) - log_mean(shapes - step)
+            gradient[:, place] = difference / (2 * step[place])
+        return np.nan_to_num(gradient, posinf=0, neginf=0)
 
     @property
     def scale(self) -> float:
         """A claim's squared coefficient of variation; with groups, given its risk's level."""
-        kernel, shape = self._kernel, self._shape
-        ratio, (level, variance) = (
-            kernel.row_moment(2, np.array(1.0), 1.0, shape),
-            kernel.prior(shape),
-        )
+        shape = self._parameters.shape
+        # A claim's second moment over its squared mean, given the level.
+        ratio = self._kernel.row_moment(2, np.array(1.0), 1.0, shape)
         if self.model._layout.groups:
             return float(ratio - 1)
+        level, variance = self._kernel.prior(shape)
         return float(ratio * (1 + variance / level**2) - 1) if np.isfinite(variance) else np.inf
 
     def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
-        scale, limit = self._scale(self._conditioned(rows)), rows.get("limit", np.inf)
-        cover = rows.get("deductible", 0) / scale, rows.get("counts", 1), self._row_shapes()
-        above = self._kernel.survival_above(np.minimum(rows.y, limit) / scale, *cover)
+        scale = self._parameters.scale(given_outer_levels(self, rows))
+        limit = rows.get("limit", np.inf)
+        survival = self._kernel.survival_above(
+            np.minimum(rows.y, limit) / scale,
+            rows.get("deductible", 0) / scale,
+            rows.get("counts", 1),
+            self._parameters.shapes_by_row(rows),
+        )
         # Below 1e-16 the difference has no digits left.
-        return np.maximum(1 - above, 1e-16), above * (rows.y >= limit), above * (rows.y < limit)
+        below = np.maximum(1 - survival, 1e-16)
+        # A capped claim has the whole tail as its own probability.
+        is_capped = rows.y >= limit
+        return below, np.where(is_capped, survival, 0), np.where(is_capped, 0, survival)
 
     def _cumulative(self) -> pd.DataFrame:
         return self.gof().table
 
     def _quantiles(self, shares: Array) -> Array | None:
         rows = self.model._portfolio
-        alike = rows.design.n_cells == 1 and rows.columns.keys() <= {"freq_weights"}
-        alike = alike and not (rows.outer or rows.sides)
-        return self.get_distribution().ppf(shares) if alike else None
+        has_one_class = rows.design.n_cells == 1 and rows.columns.keys() <= {"freq_weights"}
+        if not has_one_class or rows.outer or rows.sides:
+            return None
+        return self.get_distribution().ppf(shares)
 
     @by_partition
     def premiums(
@@ -191,12 +206,12 @@ class SeverityResults(MixedResults):
         limit: Column = None,
     ) -> Prediction:
         """`predict`, with intervals for the expected claim and the claim itself."""
-        self._identified()
+        self._require_identified()
         columns = {"offset": offset, "manual": manual, "groups": groups, "limit": limit}
 
         def predict_with(fit: SeverityResults) -> Prediction:
             rows = read_rows(fit, exog, which=which, history=history, **columns)
-            return fit._prediction(rows, rule)
+            return predict_with_errors(fit, rows, rule)
 
         return self._with_variance_uncertainty(predict_with, which)
 
@@ -227,7 +242,7 @@ class SeverityResults(MixedResults):
                 f"above={above:g} to say so.",
                 BoundaryWarning,
             )
-        self._identified(above or 0.0)
+        self._require_identified(above or 0.0)
         if exog is None and not isinstance(self.model._layout.roles.get("offset", 0.0), float):
             warn(
                 "The size of a claim depends on the offset, and this one is priced at an offset of "
@@ -238,11 +253,13 @@ class SeverityResults(MixedResults):
 
     def _distribution_of(self, row: PricingRows, **options: Any) -> Any:
         above = None if row.deductible is None else row.deductible[0]
-        return super()._distribution_of(row, above=above, outer=self._further[1].sum())
+        return super()._distribution_of(
+            row, above=above, outer=self._parameters.outer_variances.sum()
+        )
 
     def structure(self, exog: Any = None) -> Structure:
         """Bühlmann's parameters for one class, chosen as in `get_distribution`."""
-        self._identified()
+        self._require_identified()
         return super().structure(exog)
 
     def _limited_prices(self, row: PricingRows, limits: Array) -> Array:
@@ -275,7 +292,7 @@ class SeverityResults(MixedResults):
     ) -> Values:
         """`SeverityDistribution.layer` for one class, chosen as in `get_distribution`."""
         if above is None and self._fit.estimates.above:
-            self._identified(attachment)
+            self._require_identified(attachment)
         row = self._claim_row(exog, above)
         bottom, width = np.broadcast_arrays(
             checked_amounts("attachment", attachment), checked_amounts("limit", limit)
@@ -333,11 +350,14 @@ class SeverityResults(MixedResults):
         -------
         GoodnessOfFit
         """
-        rows = self._conditioned(self.model._portfolio)
-        test = goodness.kolmogorov(self._kernel, self._row_shapes(), rows, self._scale(rows))
+        fitted = self.model._portfolio
+        rows = given_outer_levels(self, fitted)
+        shapes = self._parameters.shapes_by_row(fitted)
+        test = goodness.kolmogorov(self._kernel, shapes, rows, self._parameters.scale(rows))
         if not bootstrap:
             return test
-        refits = (
-            self._refit(self.model._with_rows(each)) for each in self._simulate(bootstrap, seed)
-        )
-        return test._against([each.gof().statistic for each in refits])
+        statistics = []
+        for simulated in self._simulate(bootstrap, seed):
+            refit = self._refit(self.model._with_rows(simulated))
+            statistics.append(refit.gof().statistic)
+        return test._against(statistics)

@@ -50,13 +50,13 @@ def unit_price(fit: MixedResults, rows: PricingRows, rule: str) -> Price:
 
 def a_priori_scale(fit: MixedResults, rows: PricingRows) -> Array:
     """The part of the price that the hidden levels multiply."""
-    return np.exp(rows.predictor(fit._coefficients)) * fit._not_extra_zero(rows.sides)
+    return np.exp(rows.predictor(fit._coefficients)) * fit._parameters.not_extra_zero(rows.sides)
 
 
 def known_levels(fit: MixedResults, rows: PricingRows) -> Levels:
     """Look up each row's risk and outer groups. A new risk has the statistics of no experience."""
     depth = fit._depth(None)
-    shape = fit._with_law(law_shapes(fit, rows))
+    shape = fit._parameters.shapes_with(law_shapes(fit, rows))
     statistics = {
         name: rows.experience.statistic(depth, name, if_new)
         for name, if_new in fit._kernel.no_experience(shape).items()
@@ -76,7 +76,7 @@ def law_shapes(fit: MixedResults, rows: PricingRows) -> Array | None:
     shapes = np.zeros(len(rows))
     if not is_known.all():
         a_priori_mean = np.exp(rows.predictor(fit._coefficients))
-        shapes[:] = fit._laws(a_priori_mean, rows.sides.get("heterogeneity"))
+        shapes[:] = fit._parameters.law_shapes(a_priori_mean, rows.sides.get("heterogeneity"))
     if is_known.any():
         shapes[is_known] = rows.experience.risks[depth][1]["shape"][identities[is_known]]
     return shapes
@@ -86,8 +86,8 @@ def outer_levels(fit: MixedResults, rows: PricingRows) -> tuple[Array, Array]:
     """The mean of the product of each row's outer and crossed levels, and its log's variance."""
     experience = rows.experience
     innermost = fit._depth(None)
-    prior_means = fit._prior_outer
-    prior_variances = fit._further[1]
+    prior_means = fit._parameters.outer_means
+    prior_variances = fit._parameters.outer_variances
 
     # A known group's statistics include its ancestors'. A new group multiplies its parent's.
     mean = np.ones(len(rows))
