@@ -171,9 +171,12 @@ def test_against_simulated_policyholders(model):
     fit = model.from_formula("claims ~ age + power", data, groups="policy").fit()
     rng, kernel = np.random.default_rng(0), fit._kernel
     prior = rng.choice(fit.predict(which="prior"), 100_000)
-    hidden, level = kernel.draw_levels(len(prior), fit._shape, rng), np.full(len(prior), 4)
+    hidden, level = (
+        kernel.draw_levels(len(prior), fit._parameters.shape, rng),
+        np.full(len(prior), 4),
+    )
     for year in range(1, 61):
-        claims = kernel.draw(prior, hidden, 1.0, fit._shape, rng)
+        claims = kernel.draw(prior, hidden, 1.0, fit._parameters.shape, rng)
         level = np.clip(level + np.where(claims == 0, -1, 2 * claims), 0, 8)
         if year == 3:
             assert_allclose(
