@@ -1,6 +1,7 @@
 """What each released format holds opens whole. Version 1's own fixtures are in test_storage."""
 
 import gzip
+import hashlib
 import json
 import pickle
 import re
@@ -75,6 +76,20 @@ assert saved["gof"].pvalue == saved["pvalue"] and saved["distribution"].mean() >
 """
     path = FIXTURES / "version3_paths" / "pickles.gz"
     subprocess.run([sys.executable, "-c", code, path], check=True)
+
+
+def test_an_object_without_a_name_does_not_get_a_formula_past_the_guard(panel, tmp_path):
+    path = tmp_path / "model.json"
+    cm.Poisson.from_formula("claims ~ I(power)", panel).fit().save(path)
+    document = json.loads(path.read_text())
+    unnamed = {"": {"$": "external", "text": "function"}}
+    document["model"]["layout"]["factors"][0] |= {"code": "I(power.abs())", "namespace": unnamed}
+    # Anyone can compute the hash again, so it is no part of the guard.
+    content = json.dumps([document[key] for key in ("model", "fit", "risks")], sort_keys=True)
+    document["sha256"] = hashlib.sha256(content.encode()).hexdigest()
+    path.write_text(json.dumps(document))
+    with pytest.raises(cm.FormatError, match="is not a column, a literal"):
+        cm.load(path)
 
 
 FOURTH = json.loads((FIXTURES / "version4" / "expected.txt").read_text())

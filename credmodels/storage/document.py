@@ -244,7 +244,8 @@ def _admit(factor: State, scope: Mapping[str, Any] | None) -> None:
         # A bare column is looked up by its name, and never evaluated.
         return
     forbidden = external_names[0] if external_names else objection(factor)
-    if forbidden:
+    # A name may be empty, so only None means that nothing is forbidden.
+    if forbidden is not None:
         raise FormatError(
             f"The saved formula's term {code} uses {forbidden}, which is not a column, a literal, "
             "an operator or a listed transform of bounded size. If you trust the file, load "
