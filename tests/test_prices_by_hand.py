@@ -111,6 +111,13 @@ def test_a_newcomers_claim_varies_with_its_unknown_sector(book):
     assert fit.layer(2000, 3000) == approx(integrate.quad(exact.sf, 2000, 5000)[0], rel=1e-4)
 
 
+def test_the_tail_of_a_total_that_happens_to_be_exponential():
+    claim = cm.Gamma.from_params(shape=0.5, scale=2)
+    # Two claims of shape 1/2 and mean 1 add up to an exponential total with mean 2.
+    tail = claim._kernel.survival(np.array([2.0]), 2.0, claim._shape)
+    assert tail == approx(np.exp(-1))
+
+
 def test_a_layer_far_in_the_tail_keeps_its_digits(book):
     fit = cm.Exponential.from_formula("amount ~ 1", book).fit()
     mean = book.amount.mean()

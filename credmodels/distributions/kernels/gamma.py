@@ -194,8 +194,9 @@ class ExponentialKernel(AmountKernel):
         a = c * counts
         law_shape = self.of_law(shape)
         if np.all(a == 1):
-            # An exponential claim has E[exp(-xΘ)] = M(0, x).
-            return np.exp(self.law.log_m(0.0, x, law_shape) - self.law.log_m(0.0, 0.0, law_shape))
+            # The total is then exponential, and E[exp(-c·x·Θ)] = M(0, c·x).
+            log_tail = self.law.log_m(0.0, c * x, law_shape)
+            return np.exp(log_tail - self.law.log_m(0.0, 0.0, law_shape))
         if isinstance(self.law, GammaLaw):
             rate_variance = law_shape[0] ** 2
             return MixedGammaClaim(c, rate_variance).sf(np.log(x), counts)
