@@ -197,7 +197,7 @@ def read_times(
     ``unit`` is the fitted unit, or None to infer it. The unit is returned beside the times.
     """
     if unit is None and values.dtype.kind in "iuf":
-        may_be_months = values.min() >= _FIRST_NUMERIC_MONTH
+        may_be_months = values.notna().any() and values.min() >= _FIRST_NUMERIC_MONTH
         if not may_be_months:
             unit = PLAIN
     if unit == PLAIN:

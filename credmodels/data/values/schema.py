@@ -122,8 +122,9 @@ class ColumnType:
         if self.dtype:
             zone = getattr(types.pandas_dtype(self.dtype), "tz", None)
 
-        if values.dtype.kind in _NUMERIC_KINDS:
-            # A number has no unit, so every row is refused below.
+        other_kind = "M" if self.kind == "duration" else "m"
+        if values.dtype.kind in _NUMERIC_KINDS or values.dtype.kind == other_kind:
+            # A number has no unit, and a date is no duration, so every row is refused below.
             times = pd.Series(pd.NaT, values.index)
         elif self.kind == "duration":
             times = pd.to_timedelta(values, errors="coerce")
