@@ -43,6 +43,8 @@ nav:
       - Judging a fit: judging.md
       - Command line: cli.md
       - Reading files: files.md
+      - Kinds of file: formats.md
+      - Policies and claims: claims.md
       - Plots and the report: plots.md
       - Saving models: saving.md
       - Large portfolios: dask.md
