@@ -1,4 +1,8 @@
-"""Distributions with known parameters, which need no data."""
+"""The base class of the distributions with known parameters, and that of a total loss.
+
+A distribution is a kernel, which holds a family's formulas, at one ``scale`` and one set of shape
+parameters. A value is drawn in two steps: first a risk's hidden level, and then the value given it.
+"""
 
 from __future__ import annotations
 
@@ -25,8 +29,12 @@ class Distribution(Pricer):
 
     def __init__(self, state: State, kernel: Kernel, params: dict[str, float]) -> None:
         """``state`` is what a pickle holds: the model's ``recipe``, a ``scale`` and ``values``."""
-        self._state, self._kernel, self._params = state, kernel, params
-        self._scale, self._shape = state["scale"], kernel.internal(state["values"])
+        self._state = state
+        self._kernel = kernel
+        self._params = params
+        self._scale = state["scale"]
+        #: The shape parameters, on the kernel's internal scale.
+        self._shape = kernel.internal(state["values"])
 
     @property
     def params(self) -> pd.Series:
@@ -34,16 +42,23 @@ class Distribution(Pricer):
         return pd.Series(self._params, dtype=float)
 
     @property
+    def _model_name(self) -> str:
+        return self._state["recipe"]["class"]
+
+    @property
     def _identity(self) -> tuple[str, Response, str]:
-        return self._state["recipe"]["class"], self._response, ALL_ZERO
+        """The model's name, the kind of its response, and the description of its base class."""
+        return self._model_name, self._response, ALL_ZERO
 
     def mean(self) -> float:
         """The mean, which may be infinite."""
-        return self._scale * self._kernel.prior(self._shape)[0]
+        mean_level, _ = self._kernel.prior(self._shape)
+        return self._scale * mean_level
 
     def var(self) -> float:
         """The variance, which may be infinite."""
-        if not np.isfinite(self._kernel.prior(self._shape)[1]):
+        _, level_variance = self._kernel.prior(self._shape)
+        if not np.isfinite(level_variance):
             return np.inf
         structure = self.structure()
         return structure.epv + structure.vhm
@@ -72,27 +87,29 @@ class Distribution(Pricer):
         random_state : int or Generator, optional
             The source of randomness; by default NumPy's global one, as in SciPy.
         """
-        legacy = isinstance(random_state, np.random.RandomState)
-        rng: Any = random_state if legacy else np.random.default_rng(random_state)
-        rng = np.random if random_state is None else rng
+        rng = _random_source(random_state)
         shape = () if size is None else size
-        return scalar_or_array(self._draw(int(np.prod(shape)), rng).reshape(shape))
+        draws = self._draw(int(np.prod(shape)), rng)
+        return scalar_or_array(draws.reshape(shape))
 
     def _draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw ``size`` levels, and then one value at each level."""
         level = self._kernel.draw_levels(size, self._shape, rng)
         return self._kernel.draw(np.array(self._scale), level, 1.0, self._shape, rng)
 
-    def _log_density(self, x: Array, inside: Array) -> Values:
-        out = np.where(np.isnan(x), np.nan, -np.inf)
-        out[inside] = self._kernel.marginal(x[inside], np.log(self._scale), self._shape)
-        return scalar_or_array(out)
+    def _log_density(self, x: Array, in_support: Array) -> Values:
+        """Return the log density or probability: -inf outside the support, and NaN at NaN."""
+        log_density = np.where(np.isnan(x), np.nan, -np.inf)
+        log_scale = np.log(self._scale)
+        log_density[in_support] = self._kernel.marginal(x[in_support], log_scale, self._shape)
+        return scalar_or_array(log_density)
 
     def __reduce__(self) -> tuple[Callable[[State], Distribution], tuple[State]]:
         return unpickle_distribution, (wrap(self._state),)
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name}={value:.7g}" for name, value in self.params.items())
-        return f"<{self._identity[0]} distribution: {params}>"
+        return f"<{self._model_name} distribution: {params}>"
 
 
 class LossDistribution(Distribution):
@@ -103,27 +120,39 @@ class LossDistribution(Distribution):
     def logpdf(self, x: Values) -> Values:
         """The log density at ``x``; at zero, the log probability of no loss."""
         x = np.asarray(x, dtype=float)
-        return self._log_density(x, np.isfinite(x) & (x >= 0))
+        in_support = np.isfinite(x) & (x >= 0)
+        return self._log_density(x, in_support)
 
     def pdf(self, x: Values) -> Values:
         """The density at ``x``; at zero, the probability of no loss."""
         return np.exp(self.logpdf(x))
 
 
-def with_ends(q: Array, inside: Array, lowest: float) -> Values:
-    """Quantiles, with those of 0 and 1, and NaN for what is no probability."""
-    choices = [(q > 0) & (q < 1), q == 0, q == 1]
-    return scalar_or_array(np.select(choices, [inside, lowest, np.inf], np.nan))
+def complete_quantiles(q: Array, quantiles: Array, lowest: float) -> Values:
+    """Complete ``quantiles`` that hold only for ``0 < q < 1``.
+
+    The quantile is ``lowest`` at 0, infinite at 1, and NaN where ``q`` is not a probability.
+    """
+    conditions = [(q > 0) & (q < 1), q == 0, q == 1]
+    choices: list[Values] = [quantiles, lowest, np.inf]
+    return scalar_or_array(np.select(conditions, choices, default=np.nan))
 
 
-# Opening a pickled distribution.
+def _random_source(random_state: Any) -> Any:
+    """Return what to draw from: a Generator, a legacy RandomState or NumPy's global functions."""
+    if random_state is None:
+        return np.random
+    if isinstance(random_state, np.random.RandomState):
+        return random_state
+    return np.random.default_rng(random_state)
 
 
 def unpickle_distribution(document: State) -> Any:
-    """Pickles name this function, so it must not move."""
+    """Rebuild a distribution from its state. Pickles name this function, so it must not move."""
     state = unwrap(document)
     recipe = state["recipe"]
-    return saved_class(recipe["class"])._distribution(
+    model_class = saved_class(recipe["class"])
+    return model_class._distribution(
         state["scale"],
         *state["values"],
         grouped=recipe["grouped"],

@@ -1,4 +1,12 @@
-"""The distribution of a claim's amount."""
+"""The distribution of a claim's amount, with its limited values, layers and premiums.
+
+`SeverityDistribution` is that of a new risk's claim. `TruncatedDistribution` is that of a claim
+seen above a deductible, and `OuterSeverityDistribution` also averages over the unknown levels of
+outer groups.
+
+The kernels work in units of the scale. So amounts are divided by the scale on their way in, and
+multiplied by it on their way out.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +23,15 @@ from credmodels.distributions.kernels.amounts import AmountKernel
 from credmodels.distributions.quadrature import lognormal_nodes
 from credmodels.distributions.special import FAR, bisect
 from credmodels.errors import DataError
-from credmodels.models.mixed.frozen.base import Distribution, with_ends
+from credmodels.models.mixed.frozen.base import Distribution, complete_quantiles
 from credmodels.structure import Structure, check_history, scalar_or_array
+
+#: This stands in for an amount or a limit of zero, which has no log.
+_TINY_AMOUNT = 1e-200
+#: A quantile's log is bisected this often, which narrows a range of 900 to about 1e-15.
+_BISECTIONS = 60
+#: The search for a quantile's log starts here. No float is much below exp(-700).
+_LEAST_LOG_AMOUNT = -700
 
 
 class SeverityDistribution(Distribution):
@@ -28,54 +43,71 @@ class SeverityDistribution(Distribution):
     def logpdf(self, x: Values) -> Values:
         """The log density at ``x``."""
         x = np.asarray(x, dtype=float)
-        return self._log_density(np.where(x == 0, 1e-200, x), np.isfinite(x) & (x >= 0))
+        in_support = np.isfinite(x) & (x >= 0)
+        return self._log_density(np.where(x == 0, _TINY_AMOUNT, x), in_support)
 
     def pdf(self, x: Values) -> Values:
         """The density at ``x``."""
         return np.exp(self.logpdf(x))
 
-    def _tail(self, x: Values, upper: bool) -> Values:
-        x = np.asarray(x, dtype=float) / self._scale
-        out = np.where(np.isnan(x), np.nan, 1.0 * ((x <= 0) == upper))
-        inside = np.isfinite(x) & (x > 0)
-        out[inside] = self._kernel.tail(x[inside], self._shape, upper)
-        return scalar_or_array(out)
-
     def sf(self, x: Values) -> Values:
         """The probability that a claim exceeds ``x``."""
-        return self._tail(x, True)
+        return self._tail(x, upper=True)
 
     def cdf(self, x: Values) -> Values:
         """The probability that a claim is at most ``x``."""
-        return self._tail(x, False)
+        return self._tail(x, upper=False)
+
+    def _tail(self, x: Values, upper: bool) -> Values:
+        """Return the probability of a claim above ``x`` if ``upper``, and else of one at most x."""
+        scaled = np.asarray(x, dtype=float) / self._scale
+
+        # Outside the support, every claim is above x if x ≤ 0, and none is if x is infinite.
+        survival = np.where(scaled <= 0, 1.0, 0.0)
+        probability = np.where(np.isnan(scaled), np.nan, survival if upper else 1 - survival)
+
+        in_support = np.isfinite(scaled) & (scaled > 0)
+        probability[in_support] = self._kernel.tail(scaled[in_support], self._shape, upper)
+        return scalar_or_array(probability)
 
     def ppf(self, q: Values) -> Values:
         """The amount at which `cdf` reaches ``q``."""
-        q, kernel, shape = np.asarray(q, dtype=float), self._kernel, self._shape
-        logs, low, high = np.zeros(q.shape), (q > 0) & (q < FAR), (q >= FAR) & (q < 1)
-        # Each tail is compared where it is the small one.
-        rest, least = 1 - q[high], q[low]
-        logs[high] = bisect(
-            lambda x: kernel.tail(np.exp(x), shape, True) <= rest, rest.shape, 60, -700
+        q = np.asarray(q, dtype=float)
+        # A very small q would lose its digits in 1 - q, so it is compared with the lower tail.
+        # Every other q is compared with the upper tail, which keeps the digits near one.
+        uses_cdf = (q > 0) & (q < FAR)
+        uses_survival = (q >= FAR) & (q < 1)
+        target_cdf = q[uses_cdf]
+        target_survival = 1 - q[uses_survival]
+
+        def survival_is_reached(log_amount: Array) -> Array:
+            return self._kernel.tail(np.exp(log_amount), self._shape, True) <= target_survival
+
+        def cdf_is_reached(log_amount: Array) -> Array:
+            return self._kernel.tail(np.exp(log_amount), self._shape, False) >= target_cdf
+
+        log_quantiles = np.zeros(q.shape)
+        log_quantiles[uses_survival] = bisect(
+            survival_is_reached, target_survival.shape, _BISECTIONS, _LEAST_LOG_AMOUNT
         )
-        logs[low] = bisect(
-            lambda x: kernel.tail(np.exp(x), shape, False) >= least, least.shape, 60, -700
+        log_quantiles[uses_cdf] = bisect(
+            cdf_is_reached, target_cdf.shape, _BISECTIONS, _LEAST_LOG_AMOUNT
         )
-        return with_ends(q, self._scale * np.exp(logs), 0.0)
+        return complete_quantiles(q, self._scale * np.exp(log_quantiles), lowest=0.0)
 
     def lev(self, limit: Values) -> Values:
         """The limited expected value, ``E[min(X, limit)]``."""
         limit = checked_amounts("limit", limit)
-        return scalar_or_array(
-            np.minimum(self._capped(limit.ravel()), limit.ravel()).reshape(limit.shape)
-        )
+        limits = limit.ravel()
+        # `_limited_mean` raises a limit to the least possible claim, so it can exceed the limit.
+        limited_mean = np.minimum(self._limited_mean(limits), limits)
+        return scalar_or_array(limited_mean.reshape(limit.shape))
 
-    def _capped(self, limit: Array) -> Array:
-        newcomer, scaled = (
-            self._kernel.no_experience(self._shape),
-            np.maximum(limit / self._scale, 1e-200),
-        )
-        return self._scale * self._kernel.price(newcomer, self._shape, "bayes", scaled).level
+    def _limited_mean(self, limit: Array) -> Array:
+        """Return ``E[min(X, limit)]``, which is the price of a risk without experience."""
+        newcomer = self._kernel.no_experience(self._shape)
+        scaled_limit = np.maximum(limit / self._scale, _TINY_AMOUNT)
+        return self._scale * self._kernel.price(newcomer, self._shape, "bayes", scaled_limit).level
 
     def ilf(self, limits: Values, basic: float) -> Values:
         """Increased limit factors: `lev` at the ``limits``, over that at the ``basic`` one."""
@@ -95,17 +127,25 @@ class SeverityDistribution(Distribution):
         -------
         float or ndarray
         """
-        low, width = np.broadcast_arrays(
-            checked_amounts("attachment", attachment), checked_amounts("limit", limit)
-        )
-        out, some = np.zeros(low.shape), np.isfinite(low) & (width > 0)
-        out[some] = self._layer(low[some], low[some] + width[some])
-        return scalar_or_array(out)
+        attachment = checked_amounts("attachment", attachment)
+        width = checked_amounts("limit", limit)
+        attachment, width = np.broadcast_arrays(attachment, width)
 
-    def _layer(self, low: Array, high: Array) -> Array:
-        # A difference of limited values would lose a high layer's digits.
-        mean = self._kernel.selected(self._shape, low / self._scale, high / self._scale)
-        return self.sf(low) * np.maximum(self._scale * mean - low, 0)
+        can_pay = np.isfinite(attachment) & (width > 0)
+        bottom = attachment[can_pay]
+        top = bottom + width[can_pay]
+        cost = np.zeros(attachment.shape)
+        cost[can_pay] = self._layer_cost(bottom, top)
+        return scalar_or_array(cost)
+
+    def _layer_cost(self, bottom: Array, top: Array) -> Array:
+        """Return ``P(X > bottom)·(E[min(X, top) | X > bottom] - bottom)``.
+
+        That equals ``lev(top) - lev(bottom)``, but the difference would lose a high layer's digits.
+        """
+        scaled_mean = self._kernel.selected(self._shape, bottom / self._scale, top / self._scale)
+        mean_payment = np.maximum(self._scale * scaled_mean - bottom, 0)
+        return self.sf(bottom) * mean_payment
 
     def premium(
         self, claims: Values, total: Values, limit: float | None = None, rule: str = "bayes"
@@ -140,12 +180,14 @@ class SeverityDistribution(Distribution):
             raise DataError(f"limit must be one positive number; got {limit!r}.")
         if not claims.size:
             return claims
-        scale, shape = self._scale, self._shape
+
+        scaled_total = total.ravel() / self._scale
+        scaled_limit = None if limit is None else limit / self._scale
         level = self._kernel.price_totals(
-            claims.ravel(), total.ravel() / scale, shape, rule, limit and limit / scale
+            claims.ravel(), scaled_total, self._shape, rule, scaled_limit
         )
         self._kernel.require_finite(level)
-        return scalar_or_array(scale * level.reshape(claims.shape))
+        return scalar_or_array(self._scale * level.reshape(claims.shape))
 
     def bonus_malus(
         self,
@@ -172,24 +214,39 @@ class SeverityDistribution(Distribution):
         -------
         DataFrame
         """
-        totals = self._scale * 2.0 ** np.arange(-2, 5) if total is None else np.ravel(total)
+        if total is None:
+            # The rows double from a quarter of the scale to sixteen times the scale.
+            totals = self._scale * 2.0 ** np.arange(-2, 5)
+        else:
+            totals = np.ravel(total)
         counts = np.arange(claims + 1)
-        values = self.premium(counts, np.outer(totals, counts > 0), limit, rule)
-        index, columns = pd.Index(totals, name="total"), pd.Index(counts, name="claims")
-        return pd.DataFrame(base * (values / values[0, 0]), index=index, columns=columns)
+
+        # A risk without claims has no total, so the first column is a newcomer in every row.
+        cell_totals = np.outer(totals, counts > 0)
+        premiums = self.premium(counts, cell_totals, limit, rule)
+        newcomer_premium = premiums[0, 0]
+        return pd.DataFrame(
+            base * (premiums / newcomer_premium),
+            index=pd.Index(totals, name="total"),
+            columns=pd.Index(counts, name="claims"),
+        )
 
 
 class TruncatedDistribution(SeverityDistribution):
     """The whole amount of a claim that is seen above a deductible."""
 
     @property
-    def _floor(self) -> float:
-        return self._state["above"] / self._scale
+    def _deductible(self) -> float:
+        return self._state["above"]
+
+    @property
+    def _scaled_deductible(self) -> float:
+        return self._deductible / self._scale
 
     def _refuse(self, *args: Any, **options: Any) -> Any:
         """Not offered above a deductible."""
         raise DataError(
-            f"This distribution is of a claim above {self._state['above']:g}. It has a mean, "
+            f"This distribution is of a claim above {self._deductible:g}. It has a mean, "
             "limited values and layers, but no variance or credibility formula. Price with "
             "predict(above=)."
         )
@@ -200,48 +257,63 @@ class TruncatedDistribution(SeverityDistribution):
         """The mean, which may be infinite."""
         return self.lev(np.inf)
 
-    def _capped(self, limit: Array) -> Array:
-        kernel, top = self._kernel, np.maximum(limit / self._scale, self._floor * (1 + 1e-15))
-        newcomer = kernel.no_experience(self._shape)
-        return self._scale * kernel.price_above(
-            newcomer, self._shape, "bayes", np.array([self._floor]), top
-        )
+    def _limited_mean(self, limit: Array) -> Array:
+        # A lower limit is raised to just above the deductible, and `lev` then lowers the answer.
+        least_limit = self._scaled_deductible * (1 + 1e-15)
+        scaled_limit = np.maximum(limit / self._scale, least_limit)
+        newcomer = self._kernel.no_experience(self._shape)
+        deductible = np.array([self._scaled_deductible])
+        level = self._kernel.price_above(newcomer, self._shape, "bayes", deductible, scaled_limit)
+        return self._scale * level
 
-    def _layer(self, low: Array, high: Array) -> Array:
+    def _layer_cost(self, bottom: Array, top: Array) -> Array:
         if self._kernel.grouped and not self._kernel.law.constant:
-            return self.lev(high) - self.lev(low)
-        start = np.maximum(low, self._state["above"])
-        return np.minimum(start, high) - low + super()._layer(start, np.maximum(high, start))
+            # Each risk's claims are truncated at its own level, so this is not the whole
+            # distribution's tail, which the base class's formula assumes.
+            return self.lev(top) - self.lev(bottom)
+        # Every claim fills the part of the layer that lies below the deductible.
+        uncertain_from = np.maximum(bottom, self._deductible)
+        certain_cost = np.minimum(uncertain_from, top) - bottom
+        uncertain_cost = super()._layer_cost(uncertain_from, np.maximum(top, uncertain_from))
+        return certain_cost + uncertain_cost
 
-    def _log_density(self, x: Array, inside: Array) -> Values:
-        out, inside = np.where(np.isnan(x), np.nan, -np.inf), inside & (x >= self._state["above"])
-        density = self._kernel.density_above(x[inside] / self._scale, self._floor, self._shape)
+    def _log_density(self, x: Array, in_support: Array) -> Values:
+        in_support = in_support & (x >= self._deductible)
+        scaled = x[in_support] / self._scale
+        density = self._kernel.density_above(scaled, self._scaled_deductible, self._shape)
+        log_density = np.where(np.isnan(x), np.nan, -np.inf)
         with np.errstate(divide="ignore"):
-            out[inside] = np.log(density) - np.log(self._scale)
-        return scalar_or_array(out)
+            log_density[in_support] = np.log(density) - np.log(self._scale)
+        return scalar_or_array(log_density)
 
     def _tail(self, x: Values, upper: bool) -> Values:
-        x = np.asarray(x, dtype=float) / self._scale
-        out, inside = (
-            np.where(np.isnan(x), np.nan, 1.0 * np.less(x, np.inf)),
-            np.isfinite(x) & (x > self._floor),
-        )
-        out[inside] = np.minimum(
-            self._kernel.survival_above(x[inside], self._floor, 1.0, self._shape), 1
-        )
-        return scalar_or_array(out if upper else 1 - out)
+        scaled = np.asarray(x, dtype=float) / self._scale
+        deductible = self._scaled_deductible
+
+        # Outside the support, every claim is above x, unless x is infinite.
+        survival = np.where(scaled < np.inf, 1.0, 0.0)
+        survival[np.isnan(scaled)] = np.nan
+
+        in_support = np.isfinite(scaled) & (scaled > deductible)
+        computed = self._kernel.survival_above(scaled[in_support], deductible, 1.0, self._shape)
+        survival[in_support] = np.minimum(computed, 1)
+        return scalar_or_array(survival if upper else 1 - survival)
 
     def ppf(self, q: Values) -> Values:
         """The amount at which `cdf` reaches ``q``."""
         q = np.asarray(q, dtype=float)
-        found = self._kernel.quantile_above(1 - q.ravel(), self._floor, self._shape)
-        return with_ends(q, self._scale * found.reshape(q.shape), self._state["above"])
+        survival = 1 - q.ravel()
+        scaled = self._kernel.quantile_above(survival, self._scaled_deductible, self._shape)
+        quantiles = self._scale * scaled.reshape(q.shape)
+        return complete_quantiles(q, quantiles, lowest=self._deductible)
 
     def _draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw by inverting the cdf."""
         return self.ppf(rng.random(size))
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, above {self._state['above']:g}>"
+        description = super().__repr__().removesuffix(">")
+        return f"{description}, above {self._deductible:g}>"
 
 
 class OuterSeverityDistribution(SeverityDistribution):
@@ -257,27 +329,42 @@ class OuterSeverityDistribution(SeverityDistribution):
         log_variance: float,
         at_level: Callable[[float], SeverityDistribution],
     ) -> None:
+        """Mix the distributions that ``at_level`` gives for the outer groups' joint level.
+
+        That level has the mean one, and its log has the variance ``log_variance``. ``average`` is
+        the distribution at the level one.
+        """
         super().__init__(average._state | {"outer": log_variance}, average._kernel, average._params)
         self._average = average
+        self._log_variance = log_variance
         levels, probabilities = lognormal_nodes(np.array([log_variance]))
-        self._parts = [at_level(level) for level in levels[:, 0]]
+        self._components = [at_level(level) for level in levels[:, 0]]
         self._probabilities = probabilities[:, 0]
 
-    def _mixed(self, function: Callable[[SeverityDistribution], Values]) -> Array:
-        values = np.array([function(part) for part in self._parts])
+    @property
+    def _is_truncated(self) -> bool:
+        """Whether the claim is seen above a deductible, which does not scale with the level."""
+        return "above" in self._state
+
+    def _mixture_mean(self, function: Callable[[SeverityDistribution], Values]) -> Array:
+        """Average a function of the components, weighted by their probabilities."""
+        values = np.array([function(component) for component in self._components])
         return np.tensordot(self._probabilities, values, 1)
 
     def mean(self) -> float:
         """The mean, which may be infinite."""
-        return self.lev(np.inf) if "above" in self._state else self._average.mean()
+        return self.lev(np.inf) if self._is_truncated else self._average.mean()
 
     def var(self) -> float:
         """The variance, which may be infinite."""
         variance = self._average.var()
         if not np.isfinite(variance):
             return variance
-        log_variance = self._state["outer"]
-        return variance * np.exp(log_variance) + self.mean() ** 2 * np.expm1(log_variance)
+        # The claim is L·X, where the outer level L is independent of X and has the mean one.
+        # So its variance is Var(X)·E[L²] + E[X]²·Var(L).
+        level_mean_square = np.exp(self._log_variance)
+        level_variance = np.expm1(self._log_variance)
+        return variance * level_mean_square + self.mean() ** 2 * level_variance
 
     def structure(self) -> Structure:
         """Bühlmann's parameters for one claim, within outer groups of average level."""
@@ -291,47 +378,51 @@ class OuterSeverityDistribution(SeverityDistribution):
 
     def logpdf(self, x: Values) -> Values:
         """The log density at ``x``."""
-        logs = np.stack([part.logpdf(x) for part in self._parts], axis=-1)
-        return scalar_or_array(np.asarray(special.logsumexp(logs, -1, self._probabilities)))
+        log_densities = np.stack([component.logpdf(x) for component in self._components], axis=-1)
+        log_mixture = special.logsumexp(log_densities, axis=-1, b=self._probabilities)
+        return scalar_or_array(np.asarray(log_mixture))
 
     def _tail(self, x: Values, upper: bool) -> Values:
-        return scalar_or_array(self._mixed(lambda part: part._tail(x, upper)).clip(0, 1))
+        probability = self._mixture_mean(lambda component: component._tail(x, upper))
+        return scalar_or_array(probability.clip(0, 1))
 
     def ppf(self, q: Values) -> Values:
         """The amount at which `cdf` reaches ``q``."""
         q = np.asarray(q, dtype=float)
 
         def is_reached(log_amount: Array) -> Array:
-            # Each tail is compared where it is the small one.
+            # The smaller of the two tails is compared, because it keeps its digits.
             amount = self._scale * np.exp(log_amount)
             return np.where(q < 0.5, self.cdf(amount) >= q, self.sf(amount) <= 1 - q)
 
-        amounts = self._scale * np.exp(bisect(is_reached, q.shape, 60))
-        return with_ends(q, amounts, self._state.get("above", 0.0))
+        log_quantiles = bisect(is_reached, q.shape, _BISECTIONS)
+        quantiles = self._scale * np.exp(log_quantiles)
+        return complete_quantiles(q, quantiles, lowest=self._state.get("above", 0.0))
 
-    def _capped(self, limit: Array) -> Array:
-        return self._mixed(lambda part: part._capped(limit))
+    def _limited_mean(self, limit: Array) -> Array:
+        return self._mixture_mean(lambda component: component._limited_mean(limit))
 
-    def _layer(self, low: Array, high: Array) -> Array:
-        return self._mixed(lambda part: part._layer(low, high))
+    def _layer_cost(self, bottom: Array, top: Array) -> Array:
+        return self._mixture_mean(lambda component: component._layer_cost(bottom, top))
 
     def _draw(self, size: int, rng: np.random.Generator) -> Array:
-        if "above" in self._state:
+        if self._is_truncated:
             return self.ppf(rng.random(size))
-        log_variance = self._state["outer"]
-        levels = rng.lognormal(-log_variance / 2, np.sqrt(log_variance), size)
+        # This mean of the log gives the level the mean one.
+        log_mean = -self._log_variance / 2
+        levels = rng.lognormal(log_mean, np.sqrt(self._log_variance), size)
         return levels * self._average._draw(size, rng)
 
 
 def limit_factors(lev: Callable[[Values], Values], limits: Values, basic: float) -> Values:
-    """Increased limit factors, from a function that gives limited expected values."""
+    """Return increased limit factors, from a function that gives limited expected values."""
     if not (np.ndim(basic) == 0 and 0 < basic < np.inf):
         raise DataError(f"basic must be one positive, finite limit; got {basic!r}.")
     return lev(limits) / lev(basic)
 
 
 def checked_amounts(name: str, values: Values) -> Array:
-    """Limits or attachments as an array."""
+    """Return limits or attachments as an array, and refuse any that is negative or missing."""
     amounts = np.asarray(values, dtype=float)
     if not (amounts >= 0).all():
         raise DataError(f"{name} must not be negative or missing.")
