@@ -1,4 +1,9 @@
-"""What the distribution-free models share: ratios or totals, a cap, and fading weights."""
+"""The base class of the distribution-free models.
+
+Their response is a ratio with ``weights``, or a total with ``exposure``. Two options change how a
+row counts in a fit: ``cap`` limits its total, and ``decay`` reduces its volume with its age. The
+*counted* rows are the rows after both changes.
+"""
 
 from __future__ import annotations
 
@@ -31,12 +36,19 @@ UNSCALED = (
     "The credibility constant was given, and no risk has several rows to show its variance, so "
     "there are no variances or standard errors."
 )
+#: An old row keeps at least this share of its volume. Otherwise the share could underflow, and
+#: leave a risk with no weight at all.
+_LEAST_SHARE_KEPT = 1e-30
+#: Rows with frequency weights are written out for a simulation if that gives fewer than this.
+_MOST_EXPANDED_ROWS = 1e6
 
 
 class DistributionFreeModel(Model):
     """A model that assumes only means and variances."""
 
     _response = RATIO
+    #: The options that `from_wide` passes to the class, unless the user gives others.
+    _wide_options: ClassVar[dict[str, str]] = {}
 
     def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
         if options.cap is not None:
@@ -54,44 +66,60 @@ class DistributionFreeModel(Model):
         return options
 
     def _read(self, endog: Values, exog: Values, options: ModelOptions) -> None:
+        """Read the data, and record the last period, from which ``decay`` measures ages."""
         super()._read(endog, exog, options)
         if self._options.decay:
             latest = float(self._portfolio.columns["time"].max())
             self._options = replace(self._options, latest=latest)
 
-    def _capped_and_decayed(self, rows: Portfolio, *, capped: bool = True) -> Portfolio:
-        """The rows as they count: with their totals capped, and their volumes decayed."""
-        if capped and self._options.cap:
-            rows = replace(rows, y=np.minimum(rows.y, self._options.cap / rows.get("weights", 1)))
+    @cached_property
+    def _counted(self) -> Portfolio:
+        """The fitted rows, after the cap and the decay."""
+        return self._capped_and_decayed(self._portfolio)
+
+    def _capped_and_decayed(self, rows: Portfolio) -> Portfolio:
+        """Return the rows as they count: with their totals capped, and their volumes decayed."""
+        if self._options.cap:
+            # The cap is on a row's total, so a ratio is capped at cap/weight.
+            largest_response = self._options.cap / rows.get("weights", 1)
+            rows = replace(rows, y=np.minimum(rows.y, largest_response))
+        return self._decayed(rows)
+
+    def _decayed(self, rows: Portfolio) -> Portfolio:
+        """Return the rows with each volume multiplied by ``decay^age``.
+
+        Ages are measured from the last period of the fitted rows or of these rows, whichever is
+        later. A total decays with its exposure, so that no row's ratio changes.
+        """
         if not self._options.decay:
             return rows
         time = rows.columns["time"]
-        age = (
-            max(time.max(), -np.inf if self._options.latest is None else self._options.latest)
-            - time
-        )
-        # Long ago a weight would underflow, and leave its risk with none at all.
-        left, totals = np.maximum(self._options.decay**age, 1e-30), "exposure" in rows.columns
-        volume = {"exposure" if totals else "weights": volumes(rows) * left}
-        return replace(rows, y=rows.y * left if totals else rows.y, columns=rows.columns | volume)
+        latest = time.max()
+        if self._options.latest is not None:
+            latest = max(latest, self._options.latest)
+        age = latest - time
+        share_kept = np.maximum(self._options.decay**age, _LEAST_SHARE_KEPT)
+        volume = volumes(rows) * share_kept
+        if "exposure" in rows.columns:
+            return replace(rows, y=rows.y * share_kept, columns=rows.columns | {"exposure": volume})
+        return replace(rows, columns=rows.columns | {"weights": volume})
 
-    @cached_property
-    def _counted(self) -> Portfolio:
-        """The fitted rows, as they count."""
-        return self._capped_and_decayed(self._portfolio)
+    def _cap_loading(self, capped_premiums: Array) -> float:
+        """Return the factor on every premium that pays for the losses above the cap.
 
-    def _loading(self, fitted: Array) -> float:
-        """What spreads the excess over the cap, given the capped premiums of the counted rows."""
-        rows = self._counted
-        excess = rows.weights @ (self._capped_and_decayed(self._portfolio, capped=False).y - rows.y)
-        return 1 + excess / (rows.weights @ fitted)
+        It is ``1 + (losses above the cap) / (capped premiums)``, both summed over the counted rows.
+        """
+        capped = self._counted
+        uncapped = self._decayed(self._portfolio)
+        excess = capped.weights @ (uncapped.y - capped.y)
+        return 1 + excess / (capped.weights @ capped_premiums)
 
     def predict(self, params: Values, exog: Any = None, **options: Any) -> pd.Series:
         """Predict at given parameters. The options are those of the results' ``predict``."""
-        fit = self._results_at(self._vector(params))
+        results = self._results_at(self._vector(params))
         if self._options.cap:
-            fit._fit.loading = self._loading(fit._capped(self._counted))
-        return fit.predict(exog, **options)
+            results._fit.loading = self._cap_loading(results._unloaded_premiums(self._counted))
+        return results.predict(exog, **options)
 
     @classmethod
     def from_wide(
@@ -129,40 +157,52 @@ class DistributionFreeModel(Model):
         -------
         Model
         """
-        options |= {"time": "period"} if "decay" in options else {}
-        long, roles = to_long(data, ratios, {"weights": weights, "exposure": exposure}, groups)
-        return cls.from_formula(
-            f"ratio ~ {terms}", long, eval_env=1, **roles, **(cls._wide_options | options)
-        )
-
-    _wide_options: ClassVar[dict[str, str]] = {}
+        options = cls._wide_options | options
+        if "decay" in options:
+            options["time"] = "period"
+        volume_columns = {"weights": weights, "exposure": exposure}
+        long_table, roles = to_long(data, ratios, volume_columns, groups)
+        return cls.from_formula(f"ratio ~ {terms}", long_table, eval_env=1, **roles, **options)
 
     def _responses(self) -> list[Array]:
-        each = ratios(self._portfolio)
-        return [each, each * volumes(self._portfolio)]
+        """Return the response as ratios and as totals: another fit may have used either form."""
+        ratio = ratios(self._portfolio)
+        total = ratio * volumes(self._portfolio)
+        return [ratio, total]
 
     def _conditions(self) -> dict[str, Array]:
+        """Return the known columns that the likelihood is conditional on."""
         rows = self._portfolio
-        times = (
-            {"time": rows.columns["time"] - rows.columns["time"].min()}
-            if "time" in rows.columns
-            else {}
-        )
-        known = {"offset": rows.known} if self._layout.has_offset else {}
-        return {"weights": volumes(rows), **times, **known}
+        conditions = {"weights": volumes(rows)}
+        if "time" in rows.columns:
+            time = rows.columns["time"]
+            conditions["time"] = time - time.min()
+        if self._layout.has_offset:
+            conditions["offset"] = rows.known
+        return conditions
 
 
 def poisson_dispersion(rows: Portfolio, rate: Array, between: float) -> Dispersion | None:
-    """The warning, if counts of these rates scatter more than ``within="poisson"`` assumes."""
-    rows = sample(replace(rows, columns=rows.columns | {"rate": np.maximum(rate, 1e-100)}))
-    if "freq_weights" in rows.columns and rows.nobs < 1e6:
-        # Repeated rows would be drawn as one, so write them out unless they are past counting.
+    """Return a warning if the claim counts scatter more than ``within="poisson"`` assumes.
+
+    ``rate`` is each row's a-priori claim frequency, and ``between`` is the variance of the risks'
+    levels, whose mean is one. The counts are compared with simulated ones, which are Poisson given
+    a gamma level for each risk.
+    """
+    # The rate is made a column, so that it stays with its row through sampling and expanding.
+    positive_rate = np.maximum(rate, 1e-100)
+    rows = sample(replace(rows, columns=rows.columns | {"rate": positive_rate}))
+    if "freq_weights" in rows.columns and rows.nobs < _MOST_EXPANDED_ROWS:
+        # Otherwise all the copies of a row would share one simulated count.
         rows = expand(rows)
     mean = rows.columns["rate"] * volumes(rows)
 
-    def draw(rng: np.random.Generator) -> Array:
+    def simulate_claims(rng: np.random.Generator) -> Array:
         level = rng.gamma(1 / between, between, len(rows.risks.labels))
         return rng.poisson(mean * level[rows.risks.codes])
 
-    scatter, claims = CountScatter(rows, mean, 0 * mean, between), ratios(rows) * volumes(rows)
-    return overdispersion(scatter, claims, draw, "Leave out within='poisson' to measure it.")
+    no_excess_variance = np.zeros_like(mean)
+    scatter = CountScatter(rows, mean, no_excess_variance, between)
+    claims = ratios(rows) * volumes(rows)
+    remedy = "Leave out within='poisson' to measure it."
+    return overdispersion(scatter, claims, simulate_claims, remedy)

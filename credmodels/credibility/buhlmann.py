@@ -1,4 +1,8 @@
-"""Bühlmann, Bühlmann-Straub and hierarchical credibility."""
+"""Bühlmann, Bühlmann-Straub and hierarchical credibility, in which a risk's level is constant.
+
+These classes check the options of a fit and choose its estimator. The estimators' formulas are in
+`engine.nested`, and the premiums are in `buhlmann_results`.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from credmodels._cached import cached_property
 from credmodels._types import Array, Column, Values
 from credmodels.credibility.buhlmann_results import NestedResults
 from credmodels.credibility.engine.nested import NestedCovariance, RemoteNestedCovariance, collapsed
-from credmodels.credibility.linear import LinearModel, Variances
+from credmodels.credibility.linear import LinearModel, VarianceEstimate
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.wide import from_table
 from credmodels.distributions.shapes import Shape
@@ -67,21 +71,21 @@ class BuhlmannStraub(LinearModel):
 
     @property
     def _takes_partitions(self) -> bool:  # type: ignore[override]
+        """Whether the data may stay in a Dask table, which they cannot with a cap or decay."""
         return not (self._options.cap or self._options.decay)
 
     def _preparer(self) -> Callable[[Portfolio], Any]:
+        """Return the function by which a Dask worker reduces its rows to the risks' means."""
         return collapsed
 
     @cached_property
     def _dependence(self) -> Any:
-        return (
-            RemoteNestedCovariance.of(self._data.prepared, self._data.partitions)
-            if self._data.partitions
-            else super()._dependence
-        )
+        if self._data.partitions:
+            return RemoteNestedCovariance.of(self._data.prepared, self._data.partitions)
+        return super()._dependence
 
     def _check(self) -> None:
-        # One risk is enough if fit is given k.
+        # One risk is enough if fit is given k, so that case is left for fit to check.
         if self._dependence.size > 1:
             super()._check()
 
@@ -146,80 +150,108 @@ class BuhlmannStraub(LinearModel):
         NestedResults
         """
         check_choice("method", method, ("moments", "iterative", "ml", "reml"))
-        nested, given = self._dependence, self._given(collective, method)
+        nested = self._dependence
+        given_coordinates = self._coordinates_of_collective(collective, method)
+        epv = None
         if within is not None:
             check_choice("within", within, ("poisson",))
-        epv = self._poisson_epv(method, collective) if within else None
+            epv = self._poisson_epv(method, collective)
+
+        # Estimate the variances.
         if k is not None:
-            estimate = self._with_k(k, epv, method)
+            estimate = self._variances_from_k(k, epv, method)
         else:
             nested.check_identified()
-            epv = epv or nested.epv()
+            if epv is None:
+                # This also refuses data that show no variance within risks, whatever the method.
+                epv = nested.epv()
             if method in ("ml", "reml"):
-                estimate = self._by_likelihood(method, maxiter, tol, disp, callback, given)
+                estimate = self._maximise_likelihood(
+                    method, maxiter, tol, disp, callback, given_coordinates
+                )
             else:
-                estimate = self._judge(nested.moments(epv, method))
-        if given is not None:
-            estimate.coordinates, estimate.covariance, estimate.given = (
-                given,
-                np.zeros((1, 1)),
-                estimate.given + 1,
-            )
+                estimate = self._with_boundary_notes(nested.moments(epv, method))
+        if within is not None:
+            # epv is the mean, and no parameter of its own.
+            estimate.fixed[-1] = True
+            estimate.n_given += 1
+
+        # Choose the collective mean. By default `_finish` weights it by credibility.
+        if given_coordinates is not None:
+            estimate.coordinates = given_coordinates
+            estimate.covariance = np.zeros((1, 1))
+            estimate.n_given += 1
         elif collective == "exposure":
-            self._weigh_by_exposure(estimate)
-        if within:
-            estimate.fixed[-1], estimate.given = True, estimate.given + 1
+            covariance = self._exposure_weighted_covariance(estimate.theta)
+            # The coordinates are measured from least squares, which is weighted by exposure.
+            estimate.coordinates = np.zeros(len(covariance))
+            estimate.covariance = covariance
+
         estimate.options = FitOptions(collective=collective, within=within, k=k)
         return self._finish(estimate, method, cov_type, cov_kwds)
 
-    def _with_k(self, k: float, epv: float | None, method: str) -> Variances:
+    def _variances_from_k(self, k: float, epv: float | None, method: str) -> VarianceEstimate:
+        """Return the variances that a given credibility constant implies: ``vhm = epv/k``.
+
+        If the data do not show epv, it is set to one and the estimate is marked as unscaled. The
+        premiums depend only on the ratio of the variances, and so are still known.
+        """
         check_positive(k=k)
         if method != "moments":
             raise ValueError(
                 "With k given there is no variance between risks to estimate. Leave out method."
             )
-        with suppress(DataError):
-            epv = epv or self._dependence.epv()
-        theta = (epv or 1.0) * np.array([1 / k, 1])
-        return Variances(theta, np.array([True, not epv]), [], given=1, unscaled=not epv)
+        if epv is None:
+            with suppress(DataError):
+                epv = self._dependence.epv()
+        unscaled = epv is None
+        if epv is None:
+            epv = 1.0
+        theta = epv * np.array([1 / k, 1])
+        fixed = np.array([True, unscaled])
+        return VarianceEstimate(theta, fixed, boundary=[], n_given=1, unscaled=unscaled)
 
-    def _given(self, collective: str | float, method: str) -> Array | None:
+    def _coordinates_of_collective(self, collective: str | float, method: str) -> Array | None:
+        """Check ``collective``. Return its coordinates if it is a number, and otherwise None."""
         if isinstance(collective, str):
             check_choice("collective", collective, ("credibility", "exposure"))
             return None
-        if (
-            not self._data.representative_rows.design.is_intercept
-            or not np.isfinite(collective)
-            or method == "reml"
-        ):
+        has_covariates = not self._data.representative_rows.design.is_intercept
+        if has_covariates or not np.isfinite(collective) or method == "reml":
             raise ValueError(
                 "A given collective must be a finite number, for a formula without covariates and "
                 "a method other than 'reml'."
             )
-        fitted = self._dependence.sample
-        return (collective - fitted.coefficients) / fitted.basis[0]
+        sample = self._dependence.sample
+        return (collective - sample.coefficients) / sample.basis[0]
 
     def _poisson_epv(self, method: str, collective: str | float) -> float:
+        """Return the variance within risks of Poisson counts, which is the mean claim frequency."""
         rows = self._data.representative_rows
         if method in ("ml", "reml") or not rows.design.is_intercept:
             raise ValueError(
                 "within='poisson' is a moment method for a formula without covariates. For a "
                 "likelihood or rating factors, fit PoissonGamma, whose premium is also linear."
             )
-        mean = (
-            self._dependence.sample.coefficients[0] if isinstance(collective, str) else collective
-        )
+        if isinstance(collective, str):
+            mean = self._dependence.sample.coefficients[0]
+        else:
+            mean = collective
         if mean <= 0 or rows.y.min() < 0:
             raise DataError("within='poisson' needs claim counts, none negative and not all zero.")
         return float(mean)
 
-    def _weigh_by_exposure(self, estimate: Variances) -> None:
-        # The sample's own coefficients are these, and its basis is orthonormal under the weights.
-        nested, (vhm, epv) = self._dependence, estimate.theta
-        total = nested.total(nested.leaves, lambda weight: weight)
-        between = nested.cross(nested.leaves, np.square)[:-1, :-1] / total**2
-        estimate.coordinates = np.zeros(len(between))
-        estimate.covariance = vhm * between + epv / total * np.eye(len(between))
+    def _exposure_weighted_covariance(self, theta: Array) -> Array:
+        """Return the covariance of the coordinates of weighted least squares.
+
+        A risk has the weight w, and the mean design row x̄ in the basis. As the basis is orthonormal
+        under the weights, the covariance is ``vhm·Σw²x̄x̄' / (Σw)² + epv·I / Σw``.
+        """
+        nested = self._dependence
+        vhm, epv = theta
+        total_weight = nested.total(nested.leaves, lambda weight: weight)
+        concentration = nested.cross(nested.leaves, np.square)[:-1, :-1] / total_weight**2
+        return vhm * concentration + epv / total_weight * np.eye(len(concentration))
 
 
 class Buhlmann(BuhlmannStraub):
@@ -277,11 +309,18 @@ class HierarchicalCredibility(LinearModel):
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:
+        """A variance for each level, and then epv. A level without a name goes by its depth."""
         names = [name or depth for depth, name in enumerate(self._layout.groups)]
-        return (*(Shape(f"vhm[{name}]") for name in names), Shape("epv"))
+        between = [Shape(f"vhm[{name}]") for name in names]
+        return (*between, Shape("epv"))
+
+    @property
+    def _has_covariates(self) -> bool:
+        return self._portfolio.design.n_cells != 1
 
     def _usual_fit(self) -> NestedResults:
-        return self.fit() if self._portfolio.design.n_cells == 1 else self.fit("reml")
+        """Fit by the default method or, as that takes no covariates, by REML if there are any."""
+        return self.fit("reml") if self._has_covariates else self.fit()
 
     def fit(
         self,
@@ -310,11 +349,12 @@ class HierarchicalCredibility(LinearModel):
         NestedResults
         """
         check_choice("method", method, ("buhlmann-gisler", "ohlsson", "iterative", "ml", "reml"))
+        # This also refuses data that show no variance within risks, whatever the method.
         epv = self._dependence.epv()
         if method in ("ml", "reml"):
-            estimate = self._by_likelihood(method, maxiter, tol, disp, callback)
-        elif self._portfolio.design.n_cells == 1:
-            estimate = self._judge(self._dependence.moments(epv, method))
-        else:
+            estimate = self._maximise_likelihood(method, maxiter, tol, disp, callback)
+        elif self._has_covariates:
             raise DataError("A hierarchy with covariates needs method='reml' or method='ml'.")
+        else:
+            estimate = self._with_boundary_notes(self._dependence.moments(epv, method))
         return self._finish(estimate, method, cov_type, cov_kwds)

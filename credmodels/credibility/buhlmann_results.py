@@ -1,4 +1,8 @@
-"""Results of Bühlmann-Straub and of a hierarchy."""
+"""The results of Bühlmann, Bühlmann-Straub and hierarchical credibility.
+
+At each level of the hierarchy, ``premium = z·observed + (1 - z)·collective``. The collective
+premium of a group is its a-priori mean plus its parent's effect.
+"""
 
 from __future__ import annotations
 
@@ -21,31 +25,61 @@ from credmodels.estimation.predicting.tables import Credibility
 class NestedResults(LinearResults):
     """A fitted Bühlmann, Bühlmann-Straub or hierarchical model."""
 
+    @property
+    def _vhm(self) -> float:
+        """The variance between the innermost risks."""
+        return self._theta[-2]
+
     def _summarise(self, portfolio: Portfolio) -> Risks:
-        nested, contrast = self._dependence(portfolio)
-        risks, above = [], np.zeros(1)
-        for level, parents, found in zip(
-            nested.groupings, nested.parents, nested.predict(self._theta), strict=True
+        """Return each grouping's labels and statistics, outermost first.
+
+        The statistics are the columns of `premiums`, before any loading, and the groups' `Effects`.
+        """
+        nested, contrast = self._dependence_and_contrast(portfolio)
+        predictions = nested.predict(self._theta)
+        design = portfolio.design
+        latest_design = design.at_latest()
+
+        risks: Risks = []
+        for grouping, parents, predicted in zip(
+            nested.groupings, nested.parents, predictions, strict=True
         ):
-            x, replaced = found["means"][:, :-1], found["effect"][:, :-1]
-            prior, effect = self._prior_mean(x), found["effect"] @ contrast
-            if (latest := portfolio.design.at_latest()) is not portfolio.design:
-                moved = latest.dot(self._coefficients) - portfolio.design.dot(self._coefficients)
-                prior = prior + level.sum(moved * nested.sample.mass) / found["weight"]
-            values = {
-                "weight": found["weight"],
-                "observed": prior + found["means"] @ contrast,
-                "collective": prior if parents is None else prior + above[parents.codes],
-                "z": found["z"],
+            # The means and effects (R, P + 1) are given for every column of the sample.
+            mean_row = predicted["means"][:, :-1]
+            mean_residual = predicted["means"] @ contrast
+            replaced = predicted["effect"][:, :-1]
+            effect = predicted["effect"] @ contrast
+
+            prior = self._prior_mean(mean_row)
+            if latest_design is not design:
+                move = latest_design.dot(self._coefficients) - design.dot(self._coefficients)
+                prior = prior + grouping.sum(move * nested.sample.mass) / predicted["weight"]
+
+            collective = prior
+            if parents is not None:
+                _, parent_statistics = risks[-1]
+                collective = prior + parent_statistics["effect"][parents.codes]
+
+            statistics = {
+                "weight": predicted["weight"],
+                "observed": prior + mean_residual,
+                "collective": collective,
+                "z": predicted["z"],
                 "premium": prior + effect,
-                "se": self._se(found["mse"], x - replaced),
+                "se": self._root_mse(predicted["mse"], mean_row - replaced),
+                "effect": effect,
+                "mse": predicted["mse"],
+                "replaced": replaced,
             }
-            risks.append((level.labels, values | Effects(effect, found["mse"], replaced)._asdict()))
-            above = effect
+            risks.append((grouping.labels, statistics))
         return risks
 
     def _effects(self, rows: PricingRows) -> Effects:
-        # A known group's effect includes its ancestors'. A new group has its parent's.
+        """Look up each row's effect, going down the hierarchy.
+
+        A known group's effect includes its ancestors'. A new group has its parent's effect, with
+        the variance of its own level added to the error.
+        """
         experience = rows.experience
         effect = np.zeros(len(rows))
         mse = np.zeros(len(rows))
@@ -58,25 +92,25 @@ class NestedResults(LinearResults):
         return Effects(effect, mse, replaced)
 
     def _risk_rows(self, depth: int) -> PricingRows:
-        statistics = self._risks[depth][1]
-        return risk_rows(self, depth, offset=statistics["premium"] - statistics["effect"])
+        """Return a row for each group, which has the group's a-priori mean as its offset."""
+        _, statistics = self._risks[depth]
+        prior = statistics["premium"] - statistics["effect"]
+        return risk_rows(self, depth, offset=prior)
 
     def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
-        statistics = self._risks[depth][1]
+        _, statistics = self._risks[depth]
         observed = self._fit.loading * statistics["observed"]
-        return Credibility(observed, statistics["z"], self._fit.loading * statistics["se"])
+        se = self._fit.loading * statistics["se"]
+        return Credibility(observed, statistics["z"], se)
 
     def _overdispersion(self) -> Dispersion | None:
-        # Only within="poisson" assumes the variance within risks, and does not measure it.
-        (vhm, *_), rate = self._theta, self._theta[-1]
+        """Check the variance within risks, if ``within="poisson"`` assumed it to be the mean."""
+        vhm = self._theta[0]
         if not self._fit.options.within or not vhm:
             return None
+        rate = self._epv
         rows = self.model._data.sample
         return poisson_dispersion(rows, np.full(len(rows.y), rate), vhm / rate**2)
-
-    @property
-    def _vhm(self) -> float:
-        return self._theta[-2]
 
     @by_partition
     def premiums(self, rule: str = "buhlmann", *, level: str | int = -1) -> pd.DataFrame:

@@ -1,10 +1,21 @@
-"""The base of the distribution-free models."""
+"""The base class of the linear credibility models, whose premium is ``x'β + effect``.
+
+The best linear premium is also the premium of a Gaussian mixed model, which supplies the likelihood
+and the standard errors. A subclass names the `Dependence` that says how its risks' levels vary. Its
+``fit`` makes a `VarianceEstimate`, and `LinearModel._finish` turns that into results.
+
+The algebra does not work in the parameters that users read, but in these:
+
+- the *coordinates*: ``β = least-squares β + basis @ coordinates``, where the design times
+  ``basis`` is orthonormal under the weights;
+- ``theta``: the parameters of the `Dependence`, and then epv, the variance within risks.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -47,28 +58,30 @@ class LinearEstimates:
 
 
 @dataclass
-class Variances:
-    """Estimated variances, and anything about them that differs from the usual."""
+class VarianceEstimate:
+    """What a model's own estimator hands to `LinearModel._finish`."""
 
     theta: Array
-    #: The entries of ``theta`` on a boundary, and what that means.
+    #: Which entries of ``theta`` are treated as known, as those on a boundary are.
     fixed: Array
+    #: What each estimate on a boundary means, in words.
     boundary: list[str]
     converged: bool = True
     iterations: int = 0
-    #: The coefficients' coordinates and covariance, unless by generalised least squares.
+    #: The coefficients' coordinates and their covariance. None asks for generalised least squares.
     coordinates: Array | None = None
     covariance: Array | None = None
-    given: int = 0
+    #: How many parameters were given or implied by the options, and so not estimated.
+    n_given: int = 0
     options: FitOptions = FitOptions()
-    #: These go into the `LinearEstimates`.
+    #: These three are passed on to the `LinearEstimates`, which describes them.
     unscaled: bool = False
     separately: bool = False
     period: float | None = None
 
 
 class LinearModel(DistributionFreeModel):
-    """A linear predictor and random effects, added: the Gaussian mixed model's premium."""
+    """A model whose premium is a linear predictor plus the predicted effects of the risk."""
 
     _link = IDENTITY
     _dependence_class: ClassVar[type[Dependence]]
@@ -92,60 +105,62 @@ class LinearModel(DistributionFreeModel):
 
     @cached_property
     def _dependence(self) -> Any:
+        """The `Dependence` of the counted rows, about their weighted least-squares coefficients."""
         rows = self._counted
         mass = masses(rows)
         basis = find_basis(rows.design, mass).matrix
-        # The basis is orthonormal under the weights, so this is weighted least squares.
-        coefficients = basis @ (rows.design.sum(mass * ratios(rows)) @ basis) / mass.sum()
-        return self._depend(Sample(rows, basis, coefficients))
+        # With B the basis, B'X'WXB = ΣW·I. So least squares, (X'WX)⁻¹X'Wy, is BB'X'Wy / ΣW.
+        weighted_totals = rows.design.sum(mass * ratios(rows))
+        coefficients = basis @ (weighted_totals @ basis) / mass.sum()
+        return self._make_dependence(Sample(rows, basis, coefficients))
 
-    def _depend(self, sample: Sample) -> Any:
+    def _make_dependence(self, sample: Sample) -> Any:
+        """Return this model's kind of `Dependence` for a sample of rows."""
         return self._dependence_class(sample)
 
-    def _shapes_map(self) -> Array:
-        """The matrix that takes ``theta`` to the shape parameters that users read."""
+    # Between the parameters that users read and those of the algebra.
+
+    def _theta_to_shapes(self) -> Array:
+        """Return the matrix that takes ``theta`` to the shape parameters that users read."""
         return np.eye(len(self._shapes))
 
-    def _split(self, params: Values) -> tuple[Array, Array]:
-        """The coefficients' coordinates, and ``theta``."""
+    def _split_params(self, params: Values) -> tuple[Array, Array]:
+        """Return the coordinates and ``theta`` of parameters as in ``results.params``."""
         coefficients, shapes = np.split(self._vector(params), [len(self.exog_names)])
         sample = self._dependence.sample
         coordinates = np.linalg.solve(sample.basis, coefficients - sample.coefficients)
-        return coordinates, np.linalg.solve(self._shapes_map(), shapes)
+        theta = np.linalg.solve(self._theta_to_shapes(), shapes)
+        return coordinates, theta
 
-    def _joined(self, coordinates: Array, theta: Array) -> Array:
-        """The inverse of `_split`."""
+    def _join_params(self, coordinates: Array, theta: Array) -> Array:
+        """Return the parameters as in ``results.params``. This undoes `_split_params`."""
         sample = self._dependence.sample
-        return np.r_[sample.coefficients + sample.basis @ coordinates, self._shapes_map() @ theta]
+        coefficients = sample.coefficients + sample.basis @ coordinates
+        shapes = self._theta_to_shapes() @ theta
+        return np.concatenate([coefficients, shapes])
+
+    def _params_jacobian(self) -> Array:
+        """Return the derivative of `_join_params` with respect to the coordinates and ``theta``."""
+        return linalg.block_diag(self._dependence.sample.basis, self._theta_to_shapes())
+
+    # The likelihood.
 
     def loglike(self, params: Values) -> float:
         """The Gaussian mixed model's log-likelihood, at parameters as in ``results.params``."""
-        coordinates, theta = self._split(params)
+        coordinates, theta = self._split_params(params)
         with np.errstate(all="ignore"):
             value = self._dependence.loglike(theta, coordinates, False)
         return float(value) if np.isfinite(value) else -np.inf
 
-    def _slopes(self, params: Values) -> tuple[Array, Array]:
-        coordinates, theta = self._split(params)
-        dependence, width = self._dependence, len(coordinates)
-        reduce = lru_cache(None)(lambda key: dependence.reduce(np.array(key)))
-
-        def function(x: Array) -> float:
-            return dependence.evaluate(*reduce(tuple(x[width:])), x[-1], x[:width], False)[0]
-
-        unit = np.sqrt(theta[-1] / dependence.sample.mass.mean())
-        steps = np.r_[np.full(width, 1e-3 * unit), dependence.steps(theta) / 10]
-        first, second = differentiate(function, np.r_[coordinates, theta], steps)
-        back = np.linalg.inv(linalg.block_diag(dependence.sample.basis, self._shapes_map()))
-        return first @ back, back.T @ second @ back
-
     def score(self, params: Values) -> Array:
         """The gradient of `loglike`."""
-        return self._slopes(params)[0]
+        gradient, _ = self._gradient_and_hessian(params)
+        return gradient
 
     def hessian(self, params: Values) -> Array:
         """The Hessian of `loglike`."""
-        return self._slopes(params)[1]
+        _, hessian = self._gradient_and_hessian(params)
+        return hessian
 
     def loglikeobs(self, params: Values) -> Array:
         """Not offered: the rows are dependent. ``fit(cov_type=...)`` gives robust covariances."""
@@ -153,73 +168,148 @@ class LinearModel(DistributionFreeModel):
 
     score_obs = loglikeobs
 
-    def _by_likelihood(
+    def _gradient_and_hessian(self, params: Values) -> tuple[Array, Array]:
+        """Differentiate `loglike` by finite differences in the coordinates and ``theta``."""
+        coordinates, theta = self._split_params(params)
+        dependence = self._dependence
+        width = len(coordinates)
+
+        # The pass over the data depends on theta alone, so steps in the coordinates reuse it.
+        @cache
+        def reduce(trial_theta: tuple[float, ...]) -> tuple[float, Array]:
+            return dependence.reduce(np.array(trial_theta))
+
+        def loglike(point: Array) -> float:
+            logdet, products = reduce(tuple(point[width:]))
+            epv = point[-1]
+            value, _ = dependence.evaluate(logdet, products, epv, point[:width], False)
+            return value
+
+        # A coordinate's step is a thousandth of the noise in a row of average weight.
+        noise_sd = np.sqrt(theta[-1] / dependence.sample.mass.mean())
+        steps = np.concatenate([np.full(width, 1e-3 * noise_sd), dependence.steps(theta) / 10])
+        gradient, hessian = differentiate(loglike, np.concatenate([coordinates, theta]), steps)
+
+        # The chain rule gives the derivatives in the parameters, which are linear in these.
+        inverse_jacobian = np.linalg.inv(self._params_jacobian())
+        return gradient @ inverse_jacobian, inverse_jacobian.T @ hessian @ inverse_jacobian
+
+    # The steps of a fit.
+
+    def _maximise_likelihood(
         self,
         method: str,
         maxiter: int,
         tol: float | None,
         disp: bool,
         callback: Callable[[Array], Any] | None,
-        coordinates: Array | None = None,
-    ) -> Variances:
-        dependence, reml = self._dependence, method == "reml"
+        given_coordinates: Array | None = None,
+    ) -> VarianceEstimate:
+        """Estimate ``theta`` by ``"ml"`` or ``"reml"``, at any coefficients that were given."""
+        dependence = self._dependence
+        reml = method == "reml"
 
-        def told(x: Array) -> None:
-            logdet, products = dependence.reduce(dependence.expand(x, 1.0))
-            at = solve(products)[0] if coordinates is None else coordinates
-            epv = dependence.evaluate(logdet, products, None, at, reml)[1]
+        def report_params(point: Array) -> None:
+            # The optimiser's point lacks the coefficients and epv, which are profiled out.
+            logdet, products = dependence.reduce(dependence.expand(point, 1.0))
+            coordinates = given_coordinates
+            if coordinates is None:
+                coordinates, _ = solve(products)
+            _, epv = dependence.evaluate(logdet, products, None, coordinates, reml)
             assert callback is not None
-            callback(self._joined(at, dependence.expand(x, epv)))
+            callback(self._join_params(coordinates, dependence.expand(point, epv)))
 
-        search = Search.of(maxiter, tol, disp, callback and told)
-        theta, found = dependence.maximise(coordinates, reml, search)
-        estimate = self._judge(theta)
-        estimate.converged, estimate.iterations = found.converged, found.iterations
+        search = Search.of(maxiter, tol, disp, report_params if callback else None)
+        theta, optimum = dependence.maximise(given_coordinates, reml, search)
+        estimate = self._with_boundary_notes(theta)
+        estimate.converged = optimum.converged
+        estimate.iterations = optimum.iterations
         return estimate
 
-    def _judge(self, theta: Array) -> Variances:
-        """Note the variances that are zero."""
-        names = [each.name for each, x in zip(self._shapes, theta, strict=True) if x == 0]
+    def _with_boundary_notes(self, theta: Array) -> VarianceEstimate:
+        """Return ``theta`` as an estimate, with a note on each variance that is zero."""
         notes = [
-            f"{name} is zero, its estimate being truncated there: these risks differ no more than "
-            "by chance, so their own experience earns no credibility."
-            for name in names
+            f"{shape.name} is zero, its estimate being truncated there: these risks differ no more "
+            "than by chance, so their own experience earns no credibility."
+            for shape, variance in zip(self._shapes, theta, strict=True)
+            if variance == 0
         ]
-        return Variances(theta, theta == 0, notes)
+        return VarianceEstimate(theta, fixed=theta == 0, boundary=notes)
 
     def _finish(
-        self, estimate: Variances, method: str, cov_type: str, cov_kwds: Mapping[str, Column] | None
+        self,
+        estimate: VarianceEstimate,
+        method: str,
+        cov_type: str,
+        cov_kwds: Mapping[str, Column] | None,
     ) -> Any:
-        dependence, theta, rows = self._dependence, estimate.theta, self._data.representative_rows
-        if (cov_type := spelt(cov_type)) != "nonrobust" and self._data.partitions:
+        """Return the results of a fit, given its estimate of the variances."""
+        rows = self._data.representative_rows
+        cov_type = spelt(cov_type)
+        is_robust = cov_type != "nonrobust"
+        if is_robust and self._data.partitions:
             raise ValueError("BuhlmannStraub has no robust covariance for a Dask table.")
         clusters = find_clusters(rows, self._data.frame, cov_type, cov_kwds)
-        sample, reml = dependence.sample, method == "reml"
+
+        fit = self._make_fit(estimate, method, cov_type)
+        results = self._results_class(self, fit)
+
+        # What remains of the record needs the premiums, and so the results.
+        # A few recoveries do not make a negative premium any less wrong.
+        has_negatives = bool(rows.y.min() < 0) and "exposure" not in rows.columns
+        fit.estimates = replace(fit.estimates, signed=has_negatives and is_signed(results))
+        if is_robust:
+            width = len(self.exog_names)
+            fit.covariance[:width, :width] = self._robust_covariance(results, clusters)
+        if self._options.cap:
+            fit.loading = self._cap_loading(results._unloaded_premiums(self._counted))
+        return results._check_and_warn()
+
+    def _make_fit(
+        self, estimate: VarianceEstimate, method: str, cov_type: str
+    ) -> Fit[LinearEstimates]:
+        """Add the coefficients, the model's own covariance and the likelihood to the variances."""
+        dependence = self._dependence
+        theta = estimate.theta
+        epv = theta[-1]
         logdet, products = dependence.reduce(theta)
-        coordinates, spread = estimate.coordinates, estimate.covariance
-        if coordinates is None or spread is None:
-            coordinates, spread = solve(products)[0], theta[-1] * np.linalg.inv(products[:-1, :-1])
+
+        coordinates = estimate.coordinates
+        coordinate_covariance = estimate.covariance
+        if coordinates is None or coordinate_covariance is None:
+            # Generalised least squares has the covariance epv·(X'V⁻¹X)⁻¹.
+            coordinates, _ = solve(products)
+            coordinate_covariance = epv * np.linalg.inv(products[:-1, :-1])
         elif cov_type != "nonrobust":
             raise ValueError("A robust covariance needs the default collective, and center=False.")
-        of_theta, undefined = dependence.covariance(theta, estimate.fixed, method != "ml")
-        shapes_map = self._shapes_map()
-        to_params = linalg.block_diag(sample.basis, shapes_map)
+
+        # A fit by moments takes the variances' errors from the restricted likelihood too.
+        theta_covariance, theta_undefined = dependence.covariance(
+            theta, estimate.fixed, method != "ml"
+        )
+        jacobian = self._params_jacobian()
+        covariance = linalg.block_diag(coordinate_covariance, theta_covariance)
+        coefficient_undefined = np.diag(coordinate_covariance) == 0
+        # A shape has no standard error if any entry of theta that enters it has none.
+        shape_undefined = np.abs(self._theta_to_shapes()) @ theta_undefined > 0
+        llf, _ = dependence.evaluate(logdet, products, epv, coordinates, method == "reml")
+
         fit = Fit(
-            params=self._joined(coordinates, theta),
-            covariance=to_params @ linalg.block_diag(spread, of_theta) @ to_params.T,
-            undefined=np.r_[np.diag(spread) == 0, np.abs(shapes_map) @ undefined > 0],
-            llf=float(dependence.evaluate(logdet, products, theta[-1], coordinates, reml)[0]),
+            params=self._join_params(coordinates, theta),
+            covariance=jacobian @ covariance @ jacobian.T,
+            undefined=np.concatenate([coefficient_undefined, shape_undefined]),
+            llf=float(llf),
             method=method,
             converged=estimate.converged,
             iterations=estimate.iterations,
             cov_type=cov_type,
             boundary=estimate.boundary,
-            given=estimate.given,
+            given=estimate.n_given,
             options=estimate.options,
             estimates=LinearEstimates(
                 theta=theta,
-                basis=sample.basis,
-                spread=spread,
+                basis=dependence.sample.basis,
+                spread=coordinate_covariance,
                 unscaled=estimate.unscaled,
                 separately=estimate.separately,
                 period=estimate.period,
@@ -228,40 +318,52 @@ class LinearModel(DistributionFreeModel):
         if not np.isfinite(fit.params).all() or not np.isfinite(fit.llf):
             raise DataError("The variances overflow. Rescale the response or the weights.")
         if estimate.unscaled:
-            fit.params[len(spread) :], fit.llf, fit.undefined[:] = np.nan, np.nan, True
-        results = self._results_class(self, fit)
-        # A few recoveries do not make a negative premium any less wrong.
-        has_negatives = bool(rows.y.min() < 0) and "exposure" not in rows.columns
-        fit.estimates = replace(fit.estimates, signed=has_negatives and is_signed(results))
-        if cov_type != "nonrobust":
-            robust = self._sandwich(results, spread, clusters)
-            fit.covariance[: len(spread), : len(spread)] = sample.basis @ robust @ sample.basis.T
-        if self._options.cap:
-            fit.loading = self._loading(results._capped(self._counted))
-        return results._check_and_warn()
+            # The scale of theta is arbitrary, so nothing that depends on it is reported.
+            fit.params[len(coordinates) :] = np.nan
+            fit.llf = np.nan
+            fit.undefined[:] = True
+        return fit
 
-    def _sandwich(self, results: Any, bread: Array, clusters: Array | None) -> Array:
-        """The coefficients' robust covariance, with each outermost risk as one observation."""
-        rows, sample = self._counted, self._dependence.sample
-        errors = (rows.y - results._capped(rows)) / rows.get("exposure", 1) * sample.mass
-        outer = rows.groupings[0] if rows.groupings else rows.risks
-        scores = np.column_stack([outer.sum(errors * x) for x in rows.design.dot(sample.basis).T])
-        return sandwich(bread, scores / results._theta[-1], np.arange(len(scores)), rows, clusters)
+    def _robust_covariance(self, results: Any, clusters: Array | None) -> Array:
+        """Return the coefficients' sandwich covariance, each outermost risk being one observation.
+
+        A risk's score is ``Σ weight·(ratio - premium)·x / epv`` over its rows, with x in the basis.
+        """
+        rows = self._counted
+        sample = self._dependence.sample
+        residual = (rows.y - results._unloaded_premiums(rows)) / rows.get("exposure", 1)
+        weighted_residual = residual * sample.mass
+        outermost = rows.groupings[0] if rows.groupings else rows.risks
+        design = rows.design.dot(sample.basis)
+        totals = np.column_stack([outermost.sum(weighted_residual * column) for column in design.T])
+        scores = totals / results._theta[-1]
+        bread = results._fit.estimates.spread
+        of_coordinates = sandwich(bread, scores, np.arange(len(scores)), rows, clusters)
+        return sample.basis @ of_coordinates @ sample.basis.T
+
+    # What intervals and predictions at other parameters ask of the model.
 
     def _estimates_at(self, params: Array, fitted: LinearEstimates) -> LinearEstimates:
-        return replace(fitted, theta=self._split(params)[1])
+        _, theta = self._split_params(params)
+        return replace(fitted, theta=theta)
+
+    def _results_at(self, params: Array) -> Any:
+        _, theta = self._split_params(params)
+        basis = self._dependence.sample.basis
+        estimates = LinearEstimates(theta, basis, spread=np.zeros_like(basis))
+        return self._results_class(self, Fit.at(params, estimates))
 
     def _profile(self, fit: Fit, place: int) -> Profile | None:
-        return gaussian_profile(self._dependence, fit, place, self._shapes, self._shapes_map())
+        return gaussian_profile(self._dependence, fit, place, self._shapes, self._theta_to_shapes())
 
     @property
     def _variances(self) -> list[int]:
-        shapes = enumerate(self._shapes, len(self.exog_names))
+        """The positions in ``params`` of the variances whose error a premium's interval carries."""
         # Only where levels drift can the noise be mistaken for their variance.
-        noise = not self._dependence.linear
-        return [at for at, e in shapes if e.span == (0, np.inf) and (noise or e.name != "epv")]
-
-    def _results_at(self, params: Array) -> Any:
-        basis = self._dependence.sample.basis
-        estimates = LinearEstimates(self._split(params)[1], basis, np.zeros_like(basis))
-        return self._results_class(self, Fit.at(params, estimates))
+        epv_matters = not self._dependence.linear
+        positions = []
+        for position, shape in enumerate(self._shapes, start=len(self.exog_names)):
+            is_variance = shape.span == (0, np.inf)
+            if is_variance and (epv_matters or shape.name != "epv"):
+                positions.append(position)
+        return positions

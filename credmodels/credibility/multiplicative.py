@@ -1,4 +1,9 @@
-"""A multiplicative tariff with credibility factors."""
+"""A multiplicative tariff with credibility factors.
+
+This module checks the options, starts the fit, and records its estimates and their covariance. The
+iteration itself is in `engine.ohlsson`, which also defines μ, γ and *hierarchy*. The variances of
+crossed groupings come from `engine.crossed`, and the prices from `multiplicative_results`.
+"""
 
 from __future__ import annotations
 
@@ -124,6 +129,7 @@ class MultiplicativeCredibility(DistributionFreeModel):
 
     @property
     def _shapes(self) -> tuple[Shape, ...]:
+        """A variance for each nested and then each crossed grouping, and then epv."""
         nested = [name or depth for depth, name in enumerate(self._layout.groups)]
         groupings = nested + self._layout.crossed
         between = [f"vhm[{name}]" for name in groupings] if len(groupings) > 1 else ["vhm"]
@@ -139,12 +145,14 @@ class MultiplicativeCredibility(DistributionFreeModel):
 
     @cached_property
     def _basis(self) -> Basis:
+        """The basis of the coefficients, which only the rows with a positive ratio determine."""
         rows = self._counted
-        return find_basis(rows.design, masses(rows) * (ratios(rows) > 0))
+        return find_basis(rows.design, np.where(ratios(rows) > 0, masses(rows), 0.0))
 
     @property
     def _unbounded(self) -> Array:
-        return np.r_[self._basis.unbounded, np.zeros(len(self._shapes), dtype=bool)]
+        of_variances = np.zeros(len(self._shapes), dtype=bool)
+        return np.concatenate([self._basis.unbounded, of_variances])
 
     def loglike(self, params: Values) -> Any:
         """Not offered: the model assumes only means and variances."""
@@ -220,7 +228,7 @@ class MultiplicativeCredibility(DistributionFreeModel):
         fit.options = FitOptions(collective=collective, within=within, k=k, balance=balance)
         if self._basis.held.size:
             fit.unbounded = self._basis.held_directions
-        self._level(fit, ohlsson.glm, solution, balance)
+        self._set_premium_level(fit, ohlsson.glm, solution, balance)
         return MultiplicativeResults(self, fit)._check_and_warn()
 
     def _check_within(self, within: str | None) -> None:
@@ -240,17 +248,20 @@ class MultiplicativeCredibility(DistributionFreeModel):
         """Refuse groups whose variance the data cannot show."""
         rows = self._counted
         design = rows.design if self._basis.free else None
-        flat = np.ones(len(rows.y))
-        plain = over_tariff(rows, rows.groupings, flat, self._power, design)
-        matrix = find_basis(plain.design).matrix
-        NestedCovariance(Sample(plain, matrix, np.zeros(len(matrix)))).check_identified()
+        flat_tariff = np.ones(len(rows.y))
+        linear_rows = over_tariff(rows, rows.groupings, flat_tariff, self._power, design)
+        basis = find_basis(linear_rows.design).matrix
+        sample = Sample(linear_rows, basis, np.zeros(len(basis)))
+        NestedCovariance(sample).check_identified()
 
     def _glm(self, basis: Array, free: int) -> TariffGLM:
+        """Return the GLM of the counted rows, in which the first ``free`` coordinates move."""
         baseline = self._baseline if self.k_constant else None
         power = self._power
         return TariffGLM(self._counted, power, basis, free, baseline, self._basis.empty)
 
     def _reporter(self, disp: bool, callback: Callable[[Array], Any] | None) -> Report:
+        """Return the function that serves ``disp`` and ``callback`` after each pass."""
         matrix = self._basis.matrix
         numbers = itertools.count(1)
 
@@ -267,7 +278,7 @@ class MultiplicativeCredibility(DistributionFreeModel):
         """Run the iteration, and record its estimates before any balancing."""
         glm = ohlsson.glm
         basis = self._basis
-        start = np.r_[glm.start(basis.held), no_relativities(glm.rows)]
+        start = np.concatenate([glm.start(basis.held), no_relativities(glm.rows)])
         if glm.rows.crossed:
             try:
                 solution, scoring = solve_crossed(ohlsson, start, poisson)
@@ -282,7 +293,9 @@ class MultiplicativeCredibility(DistributionFreeModel):
 
         steps = solution.steps
         main = steps[0]
-        variances = np.concatenate([*(step.theta[:-1] for step in steps), main.theta[-1:]])
+        # Each hierarchy has an epv of its own. The one reported is that of the nested groups.
+        between = np.concatenate([step.theta[:-1] for step in steps])
+        variances = np.append(between, main.theta[-1])
         if glm.rows.crossed:
             of_coordinates = coordinate_covariance(glm, solution)
             of_variances = variance_covariance(steps, scoring, poisson)
@@ -290,19 +303,22 @@ class MultiplicativeCredibility(DistributionFreeModel):
         else:
             of_coordinates = self._nested_covariance(glm, solution)
             of_variances, undefined = main.nested.covariance(main.theta, main.theta == 0, True)
-        undefined[0] |= k is not None
-        undefined[-1] |= poisson
-        free = basis.matrix[:, : basis.free]
-        covariance = linalg.block_diag(free @ of_coordinates @ free.T, of_variances)
+        if k is not None:
+            undefined[0] = True
+        if poisson:
+            undefined[-1] = True
+        free_basis = basis.matrix[:, : basis.free]
+        of_coefficients = free_basis @ of_coordinates @ free_basis.T
+        covariance = linalg.block_diag(of_coefficients, of_variances)
 
         notes = self._boundary_notes(solution, variances, estimated=k is None)
         unscaled = k is not None and known_within_variance(main.nested, poisson) is None
         if unscaled:
             variances = np.full(len(variances), np.nan)
         return solution, Fit(
-            params=np.r_[basis.matrix @ solution.coordinates, variances],
+            params=np.concatenate([basis.matrix @ solution.coordinates, variances]),
             covariance=np.nan_to_num(covariance),
-            undefined=np.r_[basis.unbounded, undefined] | unscaled,
+            undefined=np.concatenate([basis.unbounded, undefined]) | unscaled,
             llf=np.nan,
             method="moments",
             converged=solution.converged,
@@ -313,7 +329,10 @@ class MultiplicativeCredibility(DistributionFreeModel):
         )
 
     def _nested_covariance(self, glm: TariffGLM, solution: Solution) -> Array:
-        """That of the free coordinates, in the Gaussian mixed model of the ratios over γ."""
+        """Return the free coordinates' covariance, ``epv/μ²·(X'V⁻¹X)⁻¹``.
+
+        V is the covariance of the ratios over γ in their Gaussian mixed model, in units of epv.
+        """
         if not glm.free:
             return np.zeros((0, 0))
         rows = glm.rows
@@ -321,10 +340,12 @@ class MultiplicativeCredibility(DistributionFreeModel):
         tariff = glm.tariff(solution.coordinates)
         relative = over_tariff(rows, rows.groupings, tariff, glm.power, rows.design)
         nested = NestedCovariance(Sample(relative, glm.basis, np.zeros(len(glm.basis))))
-        products = nested.reduce(step.theta)[1][: glm.free, : glm.free]
-        return step.theta[-1] / step.mean**2 * np.linalg.pinv(products)
+        _, products = nested.reduce(step.theta)
+        epv = step.theta[-1]
+        return epv / step.mean**2 * np.linalg.pinv(products[: glm.free, : glm.free])
 
     def _boundary_notes(self, solution: Solution, variances: Array, estimated: bool) -> list[str]:
+        """Return notes on classes without claims, variances of zero and negative totals."""
         notes = []
         if self._basis.held.size:
             notes.append(describe_empty(self._counted.design, self._basis))
@@ -344,7 +365,9 @@ class MultiplicativeCredibility(DistributionFreeModel):
         rows = self._counted
         return regress(rows.design, np.ones(len(rows.y)))[0].round(12)
 
-    def _level(self, fit: Fit, glm: TariffGLM, solution: Solution, balance: bool) -> None:
+    def _set_premium_level(
+        self, fit: Fit, glm: TariffGLM, solution: Solution, balance: bool
+    ) -> None:
         """Balance the intercept, and spread the excess over any cap."""
         fitted = glm.fitted(solution)
         if balance and self.k_constant:
@@ -352,13 +375,16 @@ class MultiplicativeCredibility(DistributionFreeModel):
             fit.params[: len(self.exog_names)] += np.log(factor) * self._constant
             fitted *= factor
         if self._options.cap:
-            fit.loading = self._loading(fitted)
+            fit.loading = self._cap_loading(fitted)
 
     def _results_at(self, params: Array) -> MultiplicativeResults:
         coefficients, variances = np.split(params, [len(self.exog_names)])
-        depth = len(self._layout.groups)
+        n_nested = len(self._layout.groups)
         epv = variances[-1]
-        thetas = [np.r_[between, epv] for between in (variances[:depth], *variances[depth:-1])]
+        # The nested groupings are one hierarchy, and each crossed grouping is another.
+        thetas = [np.append(variances[:n_nested], epv)]
+        for crossed_variance in variances[n_nested:-1]:
+            thetas.append(np.array([crossed_variance, epv]))
         mean = float(np.exp(coefficients @ self._baseline)) if self.k_constant else 1.0
         estimates = MultiplicativeEstimates(thetas, [mean] * len(thetas))
         if self._data.rows is not None and np.isfinite(params).all():
@@ -369,22 +395,24 @@ class MultiplicativeCredibility(DistributionFreeModel):
     def _recover_estimates(
         self, coefficients: Array, thetas: list[Array]
     ) -> MultiplicativeEstimates:
-        """What prices need beyond the parameters: each hierarchy's μ, and a crossed one's epv.
+        """Recover what the parameters lack: each hierarchy's μ, and a crossed one's epv.
 
         The rows give these again, by the iteration with only the intercept free. But μ differs
         from the intercept by a factor that depends on ``collective`` and ``balance``. The choice
         of those that comes nearest to the given intercept is taken, and at a fit's own parameters
         that is the fit's.
         """
-        start = no_relativities(self._counted)
+        log_relativities = no_relativities(self._counted)
         if self.k_constant:
             # The first coordinate is a shift of the intercept. The second is held at one.
             glm = self._glm(np.column_stack([self._constant, coefficients]), free=1)
-            shift, solution = _nearest_fit(glm, np.r_[glm.start(held=np.ones(1)), start], thetas)
+            start = np.concatenate([glm.start(held=np.ones(1)), log_relativities])
+            shift, solution = _nearest_fit(glm, start, thetas)
         else:
             glm = self._glm(coefficients[:, None], free=0)
             shift = 0.0
-            solution = solve_at(Ohlsson(glm, False, MOST_PASSES), np.r_[1, start], thetas)
+            start = np.concatenate([[1.0], log_relativities])
+            solution = solve_at(Ohlsson(glm, False, MOST_PASSES), start, thetas)
         if not solution.converged:
             warn(
                 "The relativities did not settle at these parameters, so the prices are not exact. "
@@ -396,13 +424,17 @@ class MultiplicativeCredibility(DistributionFreeModel):
 
 
 def _nearest_fit(glm: TariffGLM, start: Array, thetas: list[Array]) -> tuple[float, Solution]:
-    """Of the choices of ``collective`` and ``balance``, the least shift of the intercept."""
+    """Try each choice of ``collective`` and ``balance``, for the one that fits the intercept.
+
+    The result is the least shift of the intercept that any choice needs, and its solution.
+    """
     shifts = []
     solutions = []
     for by_credibility in (True, False):
         solution = solve_at(Ohlsson(glm, by_credibility, MOST_PASSES), start, thetas)
         unbalanced = solution.coordinates[0]
-        shifts += [unbalanced + np.log(glm.balance(solution)), unbalanced]
+        balanced = unbalanced + np.log(glm.balance(solution))
+        shifts += [balanced, unbalanced]
         solutions += [solution, solution]
         distances = np.nan_to_num(np.abs(shifts), nan=np.inf)
         if distances.min() < _SAME_INTERCEPT:
@@ -412,6 +444,7 @@ def _nearest_fit(glm: TariffGLM, start: Array, thetas: list[Array]) -> tuple[flo
 
 
 def _estimates(solution: Solution, unscaled: bool = False) -> MultiplicativeEstimates:
+    """Return what the prices need of a solution."""
     thetas = [step.theta for step in solution.steps]
     means = [float(step.mean) for step in solution.steps]
     return MultiplicativeEstimates(thetas, means, unscaled)

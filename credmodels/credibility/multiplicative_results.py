@@ -1,4 +1,8 @@
-"""Results of the multiplicative credibility model."""
+"""The results of the multiplicative credibility model.
+
+A row's premium is its tariff, ``exp(x'β + offset)``, times the relativities of its groups.
+`risk_statistics` finds those relativities from a portfolio's experience, at the fit's variances.
+"""
 
 from __future__ import annotations
 
@@ -62,11 +66,12 @@ class MultiplicativeResults(DistributionFreeResults):
     """A fitted `MultiplicativeCredibility`. With no likelihood, ``llf`` and ``aic`` are NaN."""
 
     _fit: Fit[MultiplicativeEstimates]
-    _measure, _by_likelihood = "no likelihood", False
+    _measure = "no likelihood"
+    _by_likelihood = False
 
     @property
     def _variances(self) -> Array:
-        """Those of the relativities, at each grouping."""
+        """The variance of the relativities, ``vhm/μ²``, for each grouping."""
         pairs = zip(self._fit.estimates.thetas, self._fit.estimates.means, strict=True)
         return np.concatenate([theta[:-1] / mean**2 for theta, mean in pairs])
 
@@ -77,28 +82,30 @@ class MultiplicativeResults(DistributionFreeResults):
     @property
     def scale(self) -> float:
         """The dispersion φ, where a ratio's variance is ``φ·mean^power / weight``."""
-        return float(self._fit.params[-1] / self._fit.estimates.means[0] ** self._power)
+        epv = self._fit.params[-1]
+        mean = self._fit.estimates.means[0]
+        return float(epv / mean**self._power)
 
     def _summarise(self, portfolio: Portfolio) -> Risks:
         return risk_statistics(self.model, self._fit, portfolio)
 
     def _unit_price(self, rows: PricingRows, rule: str) -> Price:
-        """``exp(x'β + offset)``, times the relativity of each of the row's groups."""
+        """Return ``exp(x'β + offset)``, times the relativity of each of the row's groups."""
         experience = rows.experience
-        nested = len(self.model._layout.groups)
+        n_nested = len(self.model._layout.groups)
         variances = self._variances
 
         # A known group's relativity includes its ancestors'. A new group has its parent's.
         relativity = np.ones(len(rows))
         mse = np.zeros(len(rows))
-        for depth in range(nested):
+        for depth in range(n_nested):
             if depth not in experience.averaged:
                 relativity = experience.statistic(depth, "mean", relativity)
                 mse = experience.statistic(depth, "mse", mse + variances[depth])
 
         # The squared relative errors of independent factors add.
         relative_mse = mse / relativity**2
-        for depth in range(nested, len(variances)):
+        for depth in range(n_nested, len(variances)):
             if depth not in experience.averaged:
                 crossed = experience.statistic(depth, "mean", 1.0)
                 crossed_mse = experience.statistic(depth, "mse", variances[depth])
@@ -111,11 +118,13 @@ class MultiplicativeResults(DistributionFreeResults):
         return Price(mean, mean**2 * relative_mse)
 
     def _risk_rows(self, depth: int) -> PricingRows:
+        """Return a row for each group, whose offset is the log of the group's average tariff."""
+        _, statistics = self._risks[depth]
         with np.errstate(divide="ignore"):
-            return risk_rows(self, depth, offset=np.log(self._risks[depth][1]["scale"]))
+            return risk_rows(self, depth, offset=np.log(statistics["scale"]))
 
     def _credibility(self, depth: int, rows: PricingRows, premium: Price) -> Credibility:
-        statistics = self._risks[depth][1]
+        _, statistics = self._risks[depth]
         observed = self._fit.loading * statistics["scale"] * statistics["ratio"]
         return Credibility(observed, statistics["z"], np.sqrt(premium.mse))
 
@@ -157,7 +166,8 @@ class MultiplicativeResults(DistributionFreeResults):
         """
         check_choice("rule", rule, RULES)
         columns = {"exposure": exposure, "offset": offset, "manual": manual, "groups": groups}
-        return quote(self, read_rows(self, exog, which=which, history=history, **columns), rule)
+        rows = read_rows(self, exog, which=which, history=history, **columns)
+        return quote(self, rows, rule)
 
     @or_linear
     def get_prediction(
@@ -184,17 +194,27 @@ class MultiplicativeResults(DistributionFreeResults):
         for depth in range(len(self.model._layout.groups)):
             replaced = rows.experience.statistic(depth, "replaced", replaced)
         tariff_mse = (mean * (1 - replaced)) ** 2 * self._predictor_variance(rows)
-        # Rows that name no risk stand for their class, whose mean has no error of a risk's level.
-        se = np.sqrt(tariff_mse + mse * (1.0 if rows.experience.names_risks else 0.0))
+        if rows.experience.names_risks:
+            level_mse = mse
+        else:
+            # These rows stand for their class, whose mean has no error of a risk's level. An
+            # error that is not known, as in an unscaled fit, stays so.
+            level_mse = np.where(np.isfinite(mse), 0.0, np.nan)
+        se = np.sqrt(tariff_mse + level_mse)
+
+        def observation_limits(alpha: float) -> Array:
+            volume = rows.volume * self._ratio_weights(exog, weights)
+            ratio = mean / rows.volume
+            relative_noise = self.scale * ratio ** (self._power - 2) / volume
+            squared_cv = (mse + tariff_mse) / mean**2 + relative_noise
+            # The gamma distribution with this mean and CV has shape 1/CV² and scale CV²·mean.
+            probabilities = [[alpha / 2], [1 - alpha / 2]]
+            return special.gammaincinv(1 / squared_cv, probabilities) * squared_cv * mean
 
         def limits(alpha: float, obs: bool) -> Array:
             with np.errstate(all="ignore"):
                 if obs:
-                    volume = rows.volume * self._ratio_weights(exog, weights)
-                    relative_noise = self.scale * (mean / rows.volume) ** (self._power - 2) / volume
-                    squared_cv = (mse + tariff_mse) / mean**2 + relative_noise
-                    tails = [[alpha / 2], [1 - alpha / 2]]
-                    ends = special.gammaincinv(1 / squared_cv, tails) * squared_cv * mean
+                    ends = observation_limits(alpha)
                 else:
                     ends = self.model._link.interval(mean, se, critical_value(alpha))
             return np.where(mean > 0, ends, 0).T
@@ -210,15 +230,16 @@ class MultiplicativeResults(DistributionFreeResults):
         return Structure(estimates.means[0], epv, vhm)
 
     def _overdispersion(self) -> Dispersion | None:
+        """Check the variance within groups, if ``within="poisson"`` assumed it to be the mean."""
         between = self._variances[self._depth(None)]
         if not self._fit.options.within or not between:
             return None
-        rows, own = self.model._portfolio, self._risk_statistics
-        rate = (
-            self._expected(rows)
-            / rows.get("exposure", 1)
-            * (own["above"] / own["mean"])[rows.risks.codes]
-        )
+        rows = self.model._portfolio
+        statistics = self._risk_statistics
+        fitted_rate = self._expected(rows) / rows.get("exposure", 1)
+        # The check wants each rate before the risk's own experience: with its parent's relativity.
+        to_parent = statistics["above"] / statistics["mean"]
+        rate = fitted_rate * to_parent[rows.risks.codes]
         return poisson_dispersion(rows, rate, between)
 
     def _structure_tables(self) -> tuple[list[Table], list[str]]:
@@ -229,11 +250,8 @@ class MultiplicativeResults(DistributionFreeResults):
         return [structure_table(self.structure())], notes + self._cap_note()
 
 
-# What the multiplicative model's prices need to know of each group.
-
-
 def risk_statistics(model: DistributionFreeModel, fit: Fit, portfolio: Portfolio) -> Risks:
-    """Each grouping's labels and statistics: the nested ones, and then the crossed.
+    """Return each grouping's labels and statistics: the nested ones, and then the crossed.
 
     Beside those of `ohlsson.relativities`, a group has its ``weight``; its ``scale``, the average
     tariff of its rows in the latest period, with the other hierarchies' relativities; and
@@ -244,7 +262,7 @@ def risk_statistics(model: DistributionFreeModel, fit: Fit, portfolio: Portfolio
     intercept = coefficients @ model._baseline if model.k_constant else 0.0
     tariff = np.exp(rows.design.dot(coefficients) + rows.known - intercept)
     power = float(model._options.power or 1)
-    steps = _settle(rows, power, tariff, fit)
+    steps = _settled_steps(rows, power, tariff, fit)
     if rows.crossed:
         # No intercept was fitted to a history that is given later.
         centred = bool(model.k_constant) and portfolio is model._data.rows
@@ -252,7 +270,8 @@ def risk_statistics(model: DistributionFreeModel, fit: Fit, portfolio: Portfolio
 
     mass = masses(rows)
     latest_tariff = np.exp(rows.design.at_latest().dot(coefficients) + rows.known)
-    premium = mass * latest_tariff * np.prod([step.relativity for step in steps], axis=0)
+    joint_relativity = np.prod([step.relativity for step in steps], axis=0)
+    premium = mass * latest_tariff * joint_relativity
     risks = []
     for step in steps:
         groupings = step.nested.groupings
@@ -260,7 +279,8 @@ def risk_statistics(model: DistributionFreeModel, fit: Fit, portfolio: Portfolio
             weight = grouping.sum(mass)
             scale = grouping.sum(premium / step.relativity) / weight
             if depth:
-                above = step.levels[depth - 1]["mean"][grouping.parents(groupings[depth - 1])]
+                parents = grouping.parents(groupings[depth - 1])
+                above = step.levels[depth - 1]["mean"][parents]
             else:
                 above = np.ones(len(weight))
             statistics = step.levels[depth] | {"weight": weight, "scale": scale, "above": above}
@@ -268,8 +288,12 @@ def risk_statistics(model: DistributionFreeModel, fit: Fit, portfolio: Portfolio
     return risks
 
 
-def _settle(rows: Portfolio, power: float, tariff: Array, fit: Fit) -> list[Step]:
-    """The credibility steps at the fit's variances. Crossed ones depend on one another."""
+def _settled_steps(rows: Portfolio, power: float, tariff: Array, fit: Fit) -> list[Step]:
+    """Return each hierarchy's credibility step, at the fit's variances and tariff.
+
+    Nested groups need one pass. Crossed ones depend on one another, so their passes are repeated
+    until the relativities settle.
+    """
     if np.isnan(np.concatenate(fit.estimates.thetas)).any():
         raise DataError(
             "The variances among the parameters are NaN, as after fit(k=) on one row a risk, so "
@@ -283,7 +307,8 @@ def _settle(rows: Portfolio, power: float, tariff: Array, fit: Fit) -> list[Step
 
     def advance(logs: Array) -> Array:
         nonlocal steps
-        steps = credibility_steps(rows, power, tariff, relativities_by_row(rows, logs), structure)
+        relativities = relativities_by_row(rows, logs)
+        steps = credibility_steps(rows, power, tariff, relativities, structure)
         return log_relativities(steps)
 
     start = no_relativities(rows)
@@ -291,7 +316,8 @@ def _settle(rows: Portfolio, power: float, tariff: Array, fit: Fit) -> list[Step
         advance(start)
         return steps
     memory = passes_remembered(rows)
-    if not fixed_point(advance, start, MOST_PASSES, TOLERANCE / 10, memory=memory).converged:
+    outcome = fixed_point(advance, start, MOST_PASSES, TOLERANCE / 10, memory=memory)
+    if not outcome.converged:
         warn(
             f"The crossed relativities had not settled after {MOST_PASSES} passes, so the "
             "premiums are not exact. If one grouping lies within another, nest them in groups=.",

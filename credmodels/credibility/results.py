@@ -1,4 +1,4 @@
-"""What the results of the distribution-free models share."""
+"""The base class of the distribution-free models' results, linear and multiplicative."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from credmodels.estimation.predicting.reading import observed_rows
 from credmodels.estimation.predicting.tables import Totals
 from credmodels.estimation.results import Results
 
-#: There is one premium, which either rule names.
+#: The values of ``rule`` that these models accept. Both give the same premium.
 RULES = ("buhlmann", "bayes")
 
 
@@ -26,7 +26,7 @@ class DistributionFreeResults(Results):
     model: DistributionFreeModel
 
     def _cap_note(self) -> list[str]:
-        """What a summary says of a cap."""
+        """Return the summary's note on the cap, if the model has one."""
         if not self.model._options.cap:
             return []
         excess = self._fit.loading - 1
@@ -34,13 +34,14 @@ class DistributionFreeResults(Results):
             f"The estimates are of capped totals. The excess adds {excess:.2%} to every premium."
         ]
 
-    def _capped(self, counted: Portfolio) -> Array:
-        """The premiums of the fitted rows under their decayed volumes, before any loading."""
-        rows = replace(observed_rows(self, self.model._portfolio), volume=counted.volume)
+    def _unloaded_premiums(self, counted: Portfolio) -> Array:
+        """Return the fitted rows' premiums for their decayed volumes, without the cap's loading."""
+        rows = observed_rows(self, self.model._portfolio)
+        rows = replace(rows, volume=counted.volume)
         return price(self, rows).mean / self._fit.loading
 
     def _ratio_weights(self, exog: Any, weights: Column) -> Array:
-        """The volume behind each priced ratio, which only an interval for the ratio needs."""
+        """Read the weight behind each priced ratio, which only an interval for the ratio needs."""
         layout = self.model._layout
         if exog is not None:
             return layout.numbers("weights", layout.frame(exog), weights, 1)
@@ -49,10 +50,18 @@ class DistributionFreeResults(Results):
         return layout.numbers("weights", self.model._data.fitted_frame(), weights, 1)
 
     def _counted_totals(self, premiums: pd.DataFrame) -> dict[str, Array]:
-        weight, observed, collective = premiums[["weight", "observed", "collective"]].to_numpy().T
-        return {"counted_actual": weight * observed, "counted_expected": weight * collective}
+        """Return each risk's actual and expected totals, weighted as the model counts its rows."""
+        weight = premiums["weight"].to_numpy()
+        return {
+            "counted_actual": weight * premiums["observed"].to_numpy(),
+            "counted_expected": weight * premiums["collective"].to_numpy(),
+        }
 
     def _totals_before_version_4(self, depth: int) -> Totals:
+        """Return the counted totals, for a saved file that does not hold the true ones.
+
+        The two differ if the model reweighs or changes its rows, and then the user is warned.
+        """
         options = self.model._options
         is_weighted = options.power not in (None, 1) or self._depends_on_time
         if is_weighted or options.cap or options.decay or self._latest_factors:
@@ -61,4 +70,5 @@ class DistributionFreeResults(Results):
                 "as the model counts them, and not as they happened. Fit it again.",
                 FitWarning,
             )
-        return Totals(*self._counted_totals(self._premiums_of(depth)).values())
+        counted = self._counted_totals(self._premiums_of(depth))
+        return Totals(counted["counted_actual"], counted["counted_expected"])
