@@ -87,7 +87,7 @@ class LinearModel(DistributionFreeModel):
     _dependence_class: ClassVar[type[Dependence]]
 
     _estimates_class = LinearEstimates
-    _keywords = (
+    _keywords: ClassVar[tuple[str, ...]] = (
         "groups",
         "weights",
         "exposure",
