@@ -3,7 +3,8 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
@@ -14,6 +15,8 @@ import numpy as np
 _PACKAGE = str(Path(__file__).parent)
 #: Where our warnings go while a partition is worked on, as no user sees a worker's own.
 REDIRECT: ContextVar[Callable[[str, type[Warning]], None] | None] = ContextVar("warn", default=None)
+#: The categories of our own warnings that this thread does not give at present.
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 
 
 class DataError(ValueError):
@@ -62,10 +65,40 @@ class ComparisonWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if issubclass(category, _SILENCED.get()):
+        return
     if redirect := REDIRECT.get():
         redirect(message, category)
         return
     warnings.warn(message, category, stacklevel=1 + outside_frame(sys._getframe())[1])
+
+
+@contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Hold back our own warnings of these categories; without any, all of ours and NumPy's.
+
+    ``warnings.catch_warnings`` swaps the filters of the whole process, so two threads that use it
+    can leave the caller's warnings switched off for good. This acts on one thread alone.
+    """
+    token = _SILENCED.set(_SILENCED.get() + (categories or (Warning,)))
+    try:
+        with nullcontext() if categories else np.errstate(all="ignore"):
+            yield
+    finally:
+        _SILENCED.reset(token)
+
+
+@contextmanager
+def recorded() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect the messages and categories of our own warnings, silenced or not, and give none."""
+    collected: list[tuple[str, type[Warning]]] = []
+    silence = _SILENCED.set(())
+    redirection = REDIRECT.set(lambda message, category: collected.append((message, category)))
+    try:
+        yield collected
+    finally:
+        REDIRECT.reset(redirection)
+        _SILENCED.reset(silence)
 
 
 def outside_frame(frame: FrameType | None) -> tuple[FrameType | None, int]:

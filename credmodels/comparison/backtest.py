@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,7 +14,14 @@ from credmodels.comparison.ranking import named
 from credmodels.comparison.scores import Basis, Scores, finest_risks
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.values.columns import column, combine, refuse
-from credmodels.errors import ComparisonWarning, DataError, DroppedRowsWarning, check_whole, warn
+from credmodels.errors import (
+    ComparisonWarning,
+    DataError,
+    DroppedRowsWarning,
+    check_whole,
+    silenced,
+    warn,
+)
 from credmodels.estimation.diagnostics import bands
 from credmodels.estimation.view import ModelView, View
 
@@ -202,7 +208,7 @@ def _score_split(
         if report:
             report(f"{stage}: {name} ...")
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with silenced():
                 fits[name], samples[name] = entrant.fit(split)
         except ValueError as error:
             failed[name] = error
@@ -211,7 +217,7 @@ def _score_split(
     basis = Basis(samples, {name: View(fit).response for name, fit in fits.items()})
     for name, fit in fits.items():
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with silenced():
                 basis.add(name, fit)
         except ValueError as error:
             failed[name] = error

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ import pandas as pd
 from credmodels._types import Array
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.response import Response
-from credmodels.errors import DataError, DroppedRowsWarning, warn
+from credmodels.errors import DataError, DroppedRowsWarning, silenced, warn
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import View
 
@@ -208,8 +207,7 @@ def finest_risks(samples: list[Portfolio]) -> Array | None:
 def _read_holdout(views: list[View], holdout: Any) -> list[Portfolio]:
     """Each fit's reading of a holdout, in the rows that all of them can use."""
     samples = [views[0].layout.read(holdout)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DroppedRowsWarning)
+    with silenced(DroppedRowsWarning):
         samples += [view.layout.read(holdout) for view in views[1:]]
     masks = [rows.kept for rows in samples if rows.kept is not None]
     if not masks:

@@ -7,7 +7,6 @@ each method is done by a plain function, in `predicting`, `inference`, `diagnost
 from __future__ import annotations
 
 import copy
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -25,7 +24,7 @@ from credmodels.data.formula.factors import Factor
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.response import Response
 from credmodels.distributions.shapes import Position
-from credmodels.errors import FormatError, check_choice, check_whole, suggestion
+from credmodels.errors import FormatError, check_choice, check_whole, silenced, suggestion
 from credmodels.estimation import saving
 from credmodels.estimation.diagnostics import checks, residuals
 from credmodels.estimation.diagnostics.checks import Check
@@ -550,7 +549,7 @@ class Results(WaldResults, Pricer):
 
     def _refit(self, model: Model, **options: Any) -> Self:
         """Fit another model as this one was fitted, without warnings."""
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             return model.fit(method=self.method, **filled_fields(self._fit.options), **options)
 
     @partial(rejecting_unknown_keywords, ignored=("method", "disp", "store"))

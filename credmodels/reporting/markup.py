@@ -2,6 +2,7 @@
 
 import base64
 import io
+import threading
 from collections.abc import Callable, Iterator
 from html import escape
 from typing import Any
@@ -12,6 +13,9 @@ import pandas as pd
 from credmodels._optional import require
 from credmodels.errors import DataError, UndefinedMomentError
 from credmodels.estimation.summary import Table, number
+
+#: matplotlib has one style for the whole process, so only one thread at a time may swap it.
+_STYLE_LOCK = threading.RLock()
 
 
 def figure(value: Any, digits: int = 4) -> str:
@@ -55,16 +59,21 @@ def html_table(frame: pd.DataFrame, format_: Callable[[Any, Any], str] | None = 
 
 def figures(*drawings: Callable[[Any], Any], height: float = 3.8) -> str:
     """Embed charts side by side as PNG images. Each drawing takes axes, and returns them."""
-    images = []
-    for draw in drawings:
-        figure_class = require("matplotlib.figure", "plot").Figure
-        canvas = figure_class(figsize=(5.4, height), layout="constrained")
-        ax = draw(canvas.subplots())
-        png = io.BytesIO()
-        canvas.savefig(png, format="png", dpi=130, metadata={"Software": None})
-        content = base64.b64encode(png.getvalue()).decode()
-        images.append(f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{content}">')
+    # The page is light whatever style the caller has chosen for their own plots.
+    style = require("matplotlib.style", "plot")
+    with _STYLE_LOCK, style.context("default"):
+        images = [_image(draw, height) for draw in drawings]
     return f'<div class="figures">{"".join(images)}</div>'
+
+
+def _image(draw: Callable[[Any], Any], height: float) -> str:
+    figure_class = require("matplotlib.figure", "plot").Figure
+    canvas = figure_class(figsize=(5.4, height), layout="constrained")
+    ax = draw(canvas.subplots())
+    png = io.BytesIO()
+    canvas.savefig(png, format="png", dpi=130, metadata={"Software": None})
+    content = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{content}">'
 
 
 def section(heading: str, parts: Iterator[str]) -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -18,7 +17,7 @@ from credmodels._version import __version__
 from credmodels.comparison.backtest import ranked
 from credmodels.comparison.ranking import compare, named
 from credmodels.comparison.scores import Scores
-from credmodels.errors import ComparisonWarning, DataError, suggestion
+from credmodels.errors import ComparisonWarning, DataError, recorded, silenced, suggestion
 from credmodels.estimation.diagnostics.checks import TOLERANCE
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import View
@@ -76,7 +75,7 @@ def write_report(
     """
     fits = named(results)
     if chosen is None:
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             chosen = compare(fits).index[0]
     elif chosen not in fits:
         raise DataError(f"There is no model {chosen!r}. {suggestion(chosen, fits)}")
@@ -96,7 +95,7 @@ def write_reviews(
     ``findings`` are all that the verdict rests on, those of the reviews included.
     """
     style = resources.files(__package__).joinpath("report.css").read_text()
-    with warnings.catch_warnings(action="ignore"):
+    with silenced():
         body = section("Verdict", _verdict(reviews, findings))
         if len(reviews) > 1:
             frequency, severity = (View(part.study.fit) for part in reviews)
@@ -166,8 +165,7 @@ def _comparison(part: Review) -> Iterator[str]:
     fits = {name: fit for name, fit in part.study.fits.items() if not np.isnan(fit.llf)}
     if not fits:
         return
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded() as caught:
         ranking = compare(fits).drop(columns="weight")
     words = "By likelihood, on the fitted rows. A lower AIC is better, and a gap over 10 is clear."
     if part.evidence:
@@ -177,10 +175,10 @@ def _comparison(part: Review) -> Iterator[str]:
         ranking.rename(columns=_HEADINGS),
         lambda name, x: f"{x:,.1f}" if "IC" in name or "Log" in name else figure(x),
     )
-    for warning in caught:
+    for message, category in caught:
         # That likelihoods do not compare matters only if nothing else ranks the models.
-        if not part.evidence or warning.category is not ComparisonWarning:
-            yield caution(str(warning.message))
+        if not part.evidence or category is not ComparisonWarning:
+            yield caution(message)
 
 
 def _scores(study: Study, rows: str, scores: Scores) -> Iterator[str]:

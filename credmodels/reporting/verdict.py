@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -14,7 +13,7 @@ import pandas as pd
 from credmodels.comparison.backtest import ranked
 from credmodels.comparison.scores import Scores, score
 from credmodels.data.values.columns import VOLUMES
-from credmodels.errors import listing
+from credmodels.errors import listing, silenced
 from credmodels.estimation.diagnostics.checks import TOLERANCE
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import ModelView, View
@@ -93,7 +92,7 @@ def review(study: Study, rule: str) -> Review:
     evidence = {}
     if study.scores is not None:
         evidence["the backtest"] = study.scores
-    with warnings.catch_warnings(action="ignore"):
+    with silenced():
         if study.holdout is not None:
             evidence["the holdout"] = score(study.fits, study.holdout, study.rule_for(rule))
         checks = study.fit.check(time=study.time)

@@ -7,7 +7,7 @@ to move a coordinate onto its bound. Throughout, g is the gradient and H is the 
 
 from __future__ import annotations
 
-import warnings
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -25,6 +25,9 @@ TOLERANCE = 1e-11
 
 #: A function that is told the iteration's number, the objective's value, and ``x``.
 Report = Callable[[int, float, Array], None]
+#: SciPy's line searches swap the warning filters of the whole process, and two threads that do so
+#: at once can leave them changed.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Point(NamedTuple):
@@ -348,8 +351,7 @@ def run_other(problem: Problem, x: Array, method: str, maxiter: int) -> Array:
         return -point.hessian[np.ix_(free, free)] / scale
 
     options = {"niter": 5, "seed": 0} if method == "basinhopping" else {}
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with _ONE_AT_A_TIME, np.errstate(all="ignore"):
         solution, *_ = Optimizer()._fit(
             loss,
             gradient,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from credmodels._types import Array, State
-from credmodels.errors import DataError, UndefinedMomentError, listing
+from credmodels.errors import DataError, UndefinedMomentError, listing, silenced
 from credmodels.estimation.inference.prediction import Prediction
 from credmodels.estimation.inference.wald import critical_value
 from credmodels.estimation.predicting.partitioned import has_many_risks
@@ -138,7 +137,7 @@ def add_variance_uncertainty(
     def at_upper_variances() -> list[Prediction]:
         predictions = []
         # Any warning that the rows call for has been given once already.
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with silenced():
             for state in fits_at_upper_variance(fit):
                 with suppress(DataError, UndefinedMomentError):
                     predictions.append(predict(_fit_at(fit, state)))
