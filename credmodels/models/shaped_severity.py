@@ -1,4 +1,8 @@
-"""Claim amount models whose claims have a shape of their own, given the risk's level."""
+"""Models of claim amounts that are gamma, lognormal or Weibull, given their risk's level.
+
+Unlike the exponential claims of `severity`, these have a shape parameter of their own. The
+package's docstring says what a class declares.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +52,9 @@ class Gamma(SeverityModel):
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        return {"shape": values[0], "scale": scale / values[0]}
+        # Our scale is the mean, which is SciPy's scale times the shape.
+        shape = values[0]
+        return {"shape": shape, "scale": scale / shape}
 
 
 class GammaGamma(SeverityModel):
@@ -106,11 +112,13 @@ class Lognormal(SeverityModel):
 
     @classmethod
     def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
-        return (CoveredLognormalKernel if options.covered else LognormalKernel)(grouped=grouped)
+        if options.covered:
+            return CoveredLognormalKernel(grouped=grouped)
+        return LognormalKernel(grouped=grouped)
 
-    def _check_risks(self, count: int) -> None:
-        super()._check_risks(count)
-        if count == self._size:
+    def _check_risks(self, n_risks: int) -> None:
+        super()._check_risks(n_risks)
+        if n_risks == self._n_rows:
             raise DataError(
                 "Every risk has one row, so the variation within risks cannot be told from that "
                 "between them. Leave out groups=."
@@ -119,22 +127,25 @@ class Lognormal(SeverityModel):
     @classmethod
     def from_params(cls, mu: float, sigma: float, tau: float | None = None) -> SeverityDistribution:
         """The distribution of ``exp(mu + sigma·Z + tau·U)``, where U is the risk's own effect."""
-        check_positive(sigma=sigma, **{"exp(mu)": np.exp(mu)})
+        median = np.exp(mu)
+        check_positive(sigma=sigma, **{"exp(mu)": median})
         if tau is None:
-            return cls._distribution(np.exp(mu), sigma**2, grouped=False)
+            return cls._distribution(median, sigma**2, grouped=False)
         check_positive(tau=tau, zero=True)
-        return cls._distribution(np.exp(mu), tau**2, sigma**2)
+        return cls._distribution(median, tau**2, sigma**2)
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        return {
-            "mu": np.log(scale),
-            **dict(zip(("sigma", "tau"), values[::-1] ** 0.5, strict=False)),
-        }
+        # The shapes are tau2 and sigma2 or, without groups, sigma2 alone.
+        standard_deviations = values**0.5
+        params = {"mu": np.log(scale), "sigma": standard_deviations[-1]}
+        if len(values) > 1:
+            params["tau"] = standard_deviations[0]
+        return params
 
 
 class _WeibullModel(SeverityModel):
-    """A total of Weibull claims has no density in closed form, so there is no ``counts``."""
+    """Weibull claims. They take no ``counts``, as their total has no density in closed form."""
 
     _kernel_class = WeibullKernel
 
@@ -218,8 +229,6 @@ class WeibullGamma(_WeibullModel):
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
         alpha, c = values
-        return {
-            "alpha": alpha,
-            "c": c,
-            "scale": np.exp(min(np.log(scale) + np.log(alpha) / c, 700)),
-        }
+        # The Burr's scale is m·alpha^(1/c). Its log is capped, as exp overflows soon after 700.
+        log_burr_scale = np.log(scale) + np.log(alpha) / c
+        return {"alpha": alpha, "c": c, "scale": np.exp(min(log_burr_scale, 700))}

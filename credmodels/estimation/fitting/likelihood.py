@@ -1,4 +1,17 @@
-"""A model that is fitted by maximum likelihood: the search, boundaries, covariances and record."""
+"""`LikelihoodModel`, the base class of the models that are fitted by maximum likelihood.
+
+Start reading at `LikelihoodModel.fit`. It searches for the optimum, estimates the covariance there,
+and records both in a `Fit`, with a note for each parameter that ended on a boundary.
+
+The parameters have two forms. Users read ``params``: the regression coefficients, and then the
+shapes on their natural scale. The optimiser works on ``x``: the coefficients' coordinates in a
+nearly orthonormal basis, and then the shapes on their internal scale. So
+
+    params = [basis.matrix @ x[:width], natural(x[width:])],
+
+where ``width`` is the number of coefficients. In the shapes of arrays, P counts all the parameters
+and S the shapes.
+"""
 
 from __future__ import annotations
 
@@ -29,111 +42,170 @@ from credmodels.estimation.results import Results
 
 Fitted = TypeVar("Fitted", bound=Results)
 
+_CLASSES_COINCIDE = (
+    "The data support fewer classes than the model has, so some classes coincide and the fit is "
+    "that of the smaller model."
+)
+
 
 class LikelihoodModel(Model, Generic[Fitted]):
-    """A family gives `_shapes` and `_make_objective`, and gets all the rest."""
+    """A model with a likelihood. A subclass must supply only `_shapes` and `_make_objective`."""
+
+    # What a subclass supplies, or may override.
 
     @abstractmethod
     def _make_objective(self) -> Objective:
-        """The log-likelihood of the fitted rows, in the coordinates of `_basis`."""
+        """Return the log-likelihood of the fitted rows, in the coordinates of `_basis`."""
 
     @cached_property
     def _objective(self) -> Any:
+        """The result of `_make_objective`, which is built once."""
         return self._make_objective()
 
     @cached_property
     def _basis(self) -> Basis:
+        """The basis of the coefficients. It holds fixed the directions that have no claims."""
         rows = self._portfolio
         return find_basis(rows.design, rows.y * rows.get("freq_weights", 1))
 
     @property
     def _cells(self) -> Design:
-        """The design whose cells the basis names."""
+        """The design to whose cells `_basis` refers."""
         return self._portfolio.design
 
     def _by_moments(self, start: Array, cov_type: str) -> tuple[Optimum, Array]:
-        """The method of moments' estimate and covariance, from that by maximum likelihood."""
+        """Return the method of moments' estimate of ``x``, and its covariance.
+
+        ``start`` is the estimate by maximum likelihood.
+        """
         raise ValueError(f"{type(self).__name__} has no method of moments.")
 
     def _approximated(self, nodes: int) -> Objective | None:
-        """The objective under so many Gauss-Hermite nodes; None if it integrates nothing."""
+        """Return the objective under so many Gauss-Hermite nodes; None if it integrates nothing."""
         return None
 
     def _estimates_from(self, x: Array) -> Any:
-        """The family's `_estimates_class`, at the optimiser's coordinates."""
+        """Return what prices need besides the parameters, as the model's `_estimates_class`."""
         return NoEstimates()
+
+    # Between the users' parameters and the optimiser's.
+
+    def _to_x(self, params: Values) -> Array:
+        """Convert ``params`` to ``x``. A shape outside its range becomes NaN."""
+        coefficients, shapes = np.split(self._vector(params), [len(self.exog_names)])
+        if shapes.size:
+            lowest, highest = np.array([shape.span for shape in self._shapes]).T
+            with np.errstate(all="ignore"):
+                in_range = (lowest <= shapes) & (shapes <= highest)
+                shapes = self._objective.internal(np.where(in_range, shapes, np.nan))
+        coordinates = np.linalg.solve(self._basis.matrix, coefficients)
+        return np.concatenate([coordinates, shapes])
+
+    def _to_params(self, x: Array) -> tuple[Array, Array]:
+        """Convert ``x`` to ``params``, and also return the Jacobian ``∂params/∂x`` (P, P)."""
+        width = len(self.exog_names)
+        objective = self._objective
+        coefficients = self._basis.matrix @ x[:width]
+        jacobian = np.eye(len(x))
+        jacobian[:width, :width] = self._basis.matrix
+
+        shapes = x[width:]
+        if shapes.size:
+            # The step is absolute for a shape that may be negative, and relative for the others.
+            may_be_negative = objective.problem().lower[width:] < 0
+            steps = 1e-5 * np.where(may_be_negative, 1, np.maximum(shapes, 1e-7))
+            slopes, _ = differentiate(objective.natural, shapes, steps, mixed=False)
+            jacobian[width:, width:] = slopes.T
+            shapes = objective.natural(shapes)
+        return np.concatenate([coefficients, shapes]), jacobian
+
+    def _derivatives_of_x(self, params: Values) -> tuple[Array, Array]:
+        """Return the Jacobian ``∂x/∂params`` (P, P), and the shapes' second derivatives (S, S, S).
+
+        The last axis of the second derivatives is the entry of ``x``. The coordinates are linear in
+        the coefficients, so they have none.
+        """
+        width = len(self.exog_names)
+        values = self._vector(params)
+        jacobian = np.eye(len(values))
+        jacobian[:width, :width] = np.linalg.inv(self._basis.matrix)
+
+        shapes = values[width:]
+        if not shapes.size:
+            return jacobian, np.zeros((0, 0, 0))
+        # A shape whose range starts at zero gets a relative step, which keeps it in that range.
+        least_sizes = [1e-12 if shape.span[0] == 0 else 1.0 for shape in self._shapes]
+        with np.errstate(all="ignore"):
+            steps = 1e-4 * (np.abs(shapes) + least_sizes)
+            first, second = differentiate(self._objective.internal, shapes, steps)
+        jacobian[width:, width:] = first.T
+        return jacobian, second
+
+    def _start_at(self, params: Values) -> Array:
+        """Convert ``params`` to a starting ``x``, with the coordinates that the basis holds."""
+        x = self._to_x(params)
+        if not np.isfinite(x).all():
+            raise ValueError(f"start_params must be valid values of {self.param_names}.")
+        basis = self._basis
+        x[basis.free : len(basis.matrix)] = basis.held
+        return x
 
     @property
     def _unbounded(self) -> Array:
-        return np.r_[self._basis.unbounded, np.zeros(len(self._shapes), dtype=bool)]
+        no_shapes = np.zeros(len(self._shapes), dtype=bool)
+        return np.concatenate([self._basis.unbounded, no_shapes])
 
-    def _to_x(self, params: Values) -> Array:
-        """The optimiser's coordinates; NaN for a shape outside its range."""
-        coefficients, shapes = np.split(self._vector(params), [len(self.exog_names)])
-        with np.errstate(all="ignore"):
-            if shapes.size:
-                spans = np.array([each.span for each in self._shapes]).T
-                inside = (spans[0] <= shapes) & (shapes <= spans[1])
-                shapes = self._objective.internal(np.where(inside, shapes, np.nan))
-        return np.r_[np.linalg.solve(self._basis.matrix, coefficients), shapes]
-
-    def _to_params(self, x: Array) -> tuple[Array, Array]:
-        """The parameters that users read, and their Jacobian in ``x``."""
-        width, problem = len(self.exog_names), self._objective.problem()
-        jacobian, shapes = np.eye(len(x)), x[width:]
-        jacobian[:width, :width] = self._basis.matrix
-        if shapes.size:
-            steps = 1e-5 * np.where(problem.lower[width:] < 0, 1, np.maximum(shapes, 1e-7))
-            slopes = differentiate(self._objective.natural, shapes, steps, mixed=False)[0]
-            jacobian[width:, width:], shapes = slopes.T, self._objective.natural(shapes)
-        return np.r_[self._basis.matrix @ x[:width], shapes], jacobian
-
-    def _from_params_slopes(self, params: Values) -> tuple[Array, Array]:
-        """The Jacobian of `_to_x`, and the second derivatives of its shapes."""
-        width, values = len(self.exog_names), self._vector(params)
-        jacobian, shapes = np.eye(len(values)), values[width:]
-        jacobian[:width, :width] = np.linalg.inv(self._basis.matrix)
-        if not shapes.size:
-            return jacobian, np.zeros((0, 0, 0))
-        floor = [1e-12 if each.span[0] == 0 else 1.0 for each in self._shapes]
-        with np.errstate(all="ignore"):
-            first, second = differentiate(
-                self._objective.internal, shapes, 1e-4 * (np.abs(shapes) + floor)
-            )
-        jacobian[width:, width:] = first.T
-        return jacobian, second
+    # The log-likelihood and its derivatives, as statsmodels offers them.
 
     def loglike(self, params: Values) -> float:
         """The log-likelihood at parameters ordered and scaled as in ``results.params``."""
         x = self._to_x(params)
-        return -np.inf if np.isnan(x).any() else float(self._objective.problem()(x, False).value)
+        if np.isnan(x).any():
+            return -np.inf
+        problem = self._objective.problem()
+        return float(problem(x, False).value)
 
     def score(self, params: Values) -> Array:
         """The gradient of `loglike`."""
-        gradient = self._objective(self._to_x(params), True).gradient
-        return _times(gradient, self._from_params_slopes(params)[0])
+        point = self._objective(self._to_x(params), True)
+        jacobian, _ = self._derivatives_of_x(params)
+        return _times_jacobian(point.gradient, jacobian)
 
     def hessian(self, params: Values) -> Array:
         """The Hessian of `loglike`."""
-        point, width = self._objective(self._to_x(params), True), len(self.exog_names)
-        jacobian, second = self._from_params_slopes(params)
-        hessian = _times(_times(point.hessian, jacobian).T, jacobian)
-        hessian[width:, width:] += second @ point.gradient[width:]
+        # With the gradient g and the Hessian H in x, and J = ∂x/∂params, the chain rule gives
+        # JᵀHJ + Σ g_k·(the Hessian of x_k in params).
+        point = self._objective(self._to_x(params), True)
+        jacobian, second_derivatives = self._derivatives_of_x(params)
+        half_converted = _times_jacobian(point.hessian, jacobian)
+        hessian = _times_jacobian(half_converted.T, jacobian)
+        width = len(self.exog_names)
+        hessian[width:, width:] += second_derivatives @ point.gradient[width:]
         return hessian
-
-    def _by_risk(self, params: Values, derivatives: bool) -> Array:
-        rows = self._portfolio
-        values, slot = self._objective.contributions(self._to_x(params), derivatives)
-        values = values[slot]
-        return values if rows.groupings else (values.T * rows.get("freq_weights", 1)).T
 
     def loglikeobs(self, params: Values) -> Array:
         """Each risk's part of `loglike`: one for each row, unless there are groups."""
-        return self._by_risk(params, False)
+        return self._by_risk(params, derivatives=False)
 
     def score_obs(self, params: Values) -> Array:
         """Each risk's part of `score`."""
-        return _times(self._by_risk(params, True), self._from_params_slopes(params)[0])
+        scores = self._by_risk(params, derivatives=True)
+        jacobian, _ = self._derivatives_of_x(params)
+        return _times_jacobian(scores, jacobian)
+
+    def _by_risk(self, params: Values, derivatives: bool) -> Array:
+        """Return each risk's log-likelihood or, with ``derivatives``, its score in ``x``."""
+        rows = self._portfolio
+        distinct_parts, part_of_risk = self._objective.contributions(
+            self._to_x(params), derivatives
+        )
+        parts = distinct_parts[part_of_risk]
+        if rows.groupings:
+            return parts
+        # Without groups, a row stands for as many risks as its frequency weight.
+        return (parts.T * rows.get("freq_weights", 1)).T
+
+    # Fitting.
 
     def fit(
         self,
@@ -185,125 +257,174 @@ class LikelihoodModel(Model, Generic[Fitted]):
             raise TypeError(f"Write fit(method={start_params!r}): start_params comes first.")
         method = str(method).lower().replace("irls", "newton")
         check_choice("method", method, ("newton", "moments", *OTHER_METHODS))
-        rows, objective, moments = (
-            self._data.representative_rows,
-            self._objective,
-            method == "moments",
-        )
-        rough = None if n_quad is None else self._approximated(check_whole("n_quad", n_quad, 1))
-        if self._data.partitions and (moments or cov_kwds):
+        by_moments = method == "moments"
+        rows = self._data.representative_rows
+        objective = self._objective
+
+        approximation = None
+        if n_quad is not None:
+            approximation = self._approximated(check_whole("n_quad", n_quad, 1))
+        if self._data.partitions and (by_moments or cov_kwds):
             raise ValueError(
                 "A Dask table takes no method='moments', and no clusters but its risks."
             )
-        cov_type, told = spelt(cov_type), callback and self._told(callback)
+        cov_type = spelt(cov_type)
         clusters = find_clusters(rows, self._data.frame, cov_type, cov_kwds)
-        search = Search.of(maxiter, tol, disp, told, "newton" if moments else method)
-        found = objective.optimum(
-            search, None if start_params is None else self._start_at(start_params)
-        )
-        found = search.climb(rough, found.x, after=found) if rough else found
-        if not np.isfinite(found.point.value):
+
+        # The exact optimum comes first. An approximation, or the method of moments, starts there.
+        search_method = "newton" if by_moments else method
+        search = Search.of(maxiter, tol, disp, self._callback_in_x(callback), search_method)
+        start = None if start_params is None else self._start_at(start_params)
+        optimum = objective.optimum(search, start)
+        if approximation:
+            optimum = search.climb(approximation, optimum.x, after=optimum)
+        if not np.isfinite(optimum.point.value):
             raise DataError(
                 "The likelihood cannot be computed at the starting values. Check the data for "
                 "extreme amounts, exposures or offsets, or give other start_params."
             )
-        if moments:
-            found, covariance = self._by_moments(found.x, cov_type)
-            open_ = np.zeros_like(found.fixed)
+
+        if by_moments:
+            optimum, covariance = self._by_moments(optimum.x, cov_type)
+            unidentified = np.zeros_like(optimum.fixed)
         else:
-            covariance, open_ = invert_information(-found.point.hessian, found.fixed)
-            if cov_type != "nonrobust" and self._data.partitions:
-                covariance = covariance @ objective.outer_scores(found.x) @ covariance
-                if clusters is not None:
-                    covariance *= small_sample(self._data.partitions.risks, self.nobs, len(found.x))
-            elif cov_type != "nonrobust":
-                scores, slot = objective.contributions(found.x, True)
-                covariance = sandwich(covariance, scores, slot, rows, clusters)
-        fit = self._record(found, covariance, open_, method, cov_type)
-        fit.options = FitOptions(n_quad=n_quad if rough else None)
+            covariance, unidentified = invert_information(-optimum.point.hessian, optimum.fixed)
+            if cov_type != "nonrobust":
+                covariance = self._robust_covariance(covariance, optimum.x, clusters)
+
+        fit = self._record(optimum, covariance, unidentified, method, cov_type)
+        fit.options = FitOptions(n_quad=n_quad if approximation else None)
         return self._results_class(self, fit)._check_and_warn()
 
-    def _told(self, callback: Callable[[Array], Any]) -> Callable[[Array], Any]:
-        # A finite mixture's search passes through models with fewer classes.
-        return lambda x: len(x) == len(self.param_names) and callback(self._to_params(x)[0])
+    def _callback_in_x(
+        self, callback: Callable[[Array], Any] | None
+    ) -> Callable[[Array], Any] | None:
+        """Turn the user's callback, which takes ``params``, into one that takes ``x``."""
+        if not callback:
+            return callback
 
-    def _start_at(self, params: Values) -> Array:
-        x, basis = self._to_x(params), self._basis
-        if not np.isfinite(x).all():
-            raise ValueError(f"start_params must be valid values of {self.param_names}.")
-        x[basis.free : len(basis.matrix)] = basis.held
-        return x
+        def call_with_params(x: Array) -> None:
+            # A finite mixture's search passes through models with fewer classes. Those are skipped.
+            if len(x) == len(self.param_names):
+                params, _ = self._to_params(x)
+                callback(params)
+
+        return call_with_params
+
+    def _robust_covariance(self, bread: Array, x: Array, clusters: Array | None) -> Array:
+        """Return the sandwich ``bread·(Σ score·scoreᵀ)·bread``, summed over risks or clusters.
+
+        ``bread`` is the inverse of the information in ``x``.
+        """
+        partitions = self._data.partitions
+        if not partitions:
+            scores, part_of_risk = self._objective.contributions(x, True)
+            return sandwich(bread, scores, part_of_risk, self._data.representative_rows, clusters)
+
+        # A Dask table's only clusters are its risks, so clustering adds only a factor.
+        covariance = bread @ self._objective.outer_scores(x) @ bread
+        if clusters is not None:
+            covariance *= small_sample(partitions.risks, self.nobs, len(x))
+        return covariance
 
     def _record(
-        self, found: Optimum, covariance: Array, open_: Array, method: str, cov_type: str
+        self, optimum: Optimum, covariance: Array, unidentified: Array, method: str, cov_type: str
     ) -> Fit:
-        width, basis = len(self.exog_names), self._basis
-        params, jacobian = self._to_params(found.x)
+        """Make the record of a fit, in ``params``.
+
+        ``covariance`` is that of ``x``, and is converted by the delta method. ``unidentified`` says
+        along which entries of ``x`` the likelihood is flat.
+        """
+        width = len(self.exog_names)
+        basis = self._basis
+        params, jacobian = self._to_params(optimum.x)
+
+        # A parameter has no standard error if it is infinite or fixed, or if it depends on an
+        # unidentified entry of x.
+        infinite_or_fixed = np.concatenate([basis.unbounded, optimum.fixed[width:]])
+        depends_on_unidentified = np.abs(jacobian) @ unidentified > 0
         fit = Fit(
             params=params,
             covariance=jacobian @ covariance @ jacobian.T,
-            undefined=np.r_[basis.unbounded, found.fixed[width:]] | (np.abs(jacobian) @ open_ > 0),
-            llf=float(found.point.value),
+            undefined=infinite_or_fixed | depends_on_unidentified,
+            llf=float(optimum.point.value),
             method=method,
-            converged=found.converged,
-            iterations=found.iterations,
+            converged=optimum.converged,
+            iterations=optimum.iterations,
             cov_type="HC0" if method == "moments" else cov_type,
-            estimates=self._estimates_from(found.x),
+            estimates=self._estimates_from(optimum.x),
         )
+
         if basis.held.size:
             fit.boundary.append(describe_empty(self._cells, basis))
             fit.unbounded = basis.held_directions
-        for place, shape in enumerate(self._objective.shapes, width):
-            x, name = found.x[place], self.param_names[place]
-            if shape.lower == shape.upper:
-                fit.given += 1
-            elif x <= shape.lower or x >= shape.upper:
-                meaning = shape.at_lower if x <= shape.lower else shape.at_upper
-                fit.boundary.append(
-                    f"{name} is on its boundary, at {params[place]:.4g}: {meaning}."
-                )
-            elif found.fixed[place] and _COINCIDE not in fit.boundary:
-                fit.boundary.append(_COINCIDE)
-        if open_.any() and found.converged:
+        self._note_fixed_shapes(fit, optimum)
+        if unidentified.any() and optimum.converged:
             fit.boundary.append(FLAT)
         return fit
 
+    def _note_fixed_shapes(self, fit: Fit, optimum: Optimum) -> None:
+        """Count the shapes that the user fixed, and add a note for those that the search fixed."""
+        for position, shape in enumerate(self._objective.shapes, start=len(self.exog_names)):
+            value = optimum.x[position]
+            if shape.lower == shape.upper:
+                fit.given += 1
+            elif value <= shape.lower or value >= shape.upper:
+                name = self.param_names[position]
+                meaning = shape.at_lower if value <= shape.lower else shape.at_upper
+                fit.boundary.append(
+                    f"{name} is on its boundary, at {fit.params[position]:.4g}: {meaning}."
+                )
+            elif optimum.fixed[position] and _CLASSES_COINCIDE not in fit.boundary:
+                fit.boundary.append(_CLASSES_COINCIDE)
+
+    # The model at parameters other than the estimates.
+
     def _results_at(self, params: Array) -> Fitted:
-        return self._results_class(self, Fit.at(params, self._estimates_at(params, None)))
+        estimates = self._estimates_at(params, None)
+        return self._results_class(self, Fit.at(params, estimates))
 
     def _estimates_at(self, params: Array, fitted: Any) -> Any:
         return self._estimates_from(self._to_x(params))
 
     def _profile(self, fit: Fit, place: int) -> Profile | None:
-        objective, width = self._objective.quick(), len(self.exog_names)
-        problem, x = objective.problem(), self._start_at(fit.params)
-        if self._unbounded[place] or (place >= width and problem.held[place]):
+        width = len(self.exog_names)
+        objective = self._objective.quick()
+        problem = objective.problem()
+        estimate = self._start_at(fit.params)
+        is_coefficient = place < width
+        is_fixed_shape = not is_coefficient and problem.held[place]
+        if self._unbounded[place] or is_fixed_shape:
             return None
 
-        def params(x: Array) -> Array:
-            shapes = objective.natural(x[width:]) if self._shapes else []
-            return np.r_[self._basis.matrix @ x[:width], shapes]
+        def to_params(x: Array) -> Array:
+            coefficients = self._basis.matrix @ x[:width]
+            if not self._shapes:
+                return coefficients
+            return np.concatenate([coefficients, objective.natural(x[width:])])
 
-        if place < width:
-            row = np.r_[self._basis.matrix[place], np.zeros(len(x) - width)]
-            return Profile(problem, x, linear(row), params)
+        if is_coefficient:
+            # A coefficient is a linear combination of the coordinates.
+            combination = np.zeros(len(estimate))
+            combination[:width] = self._basis.matrix[place]
+            return Profile(problem, estimate, linear(combination), to_params)
+
         shape = self._shapes[place - width]
-        own = smooth(
-            lambda x: shape.internal(objective.natural(x)[place - width]),
-            problem.lower,
-            problem.upper,
-            width,
-        )
-        return Profile(problem, x, own, params, shape)
+
+        def profiled_shape(internal_shapes: Array) -> float:
+            # The shape that users read may depend on several of the optimiser's, as in a finite
+            # mixture. So it is computed from them all, and then put on its own internal scale.
+            return shape.internal(objective.natural(internal_shapes)[place - width])
+
+        quantity = smooth(profiled_shape, problem.lower, problem.upper, start=width)
+        return Profile(problem, estimate, quantity, to_params, shape)
 
 
-_COINCIDE = (
-    "The data support fewer classes than the model has, so some classes coincide and the fit is "
-    "that of the smaller model."
-)
+def _times_jacobian(values: Array, jacobian: Array) -> Array:
+    """Return ``values @ jacobian``, in which a shape on its boundary spoils only its own column.
 
-
-def _times(values: Array, jacobian: Array) -> Array:
-    """``values @ jacobian``, where a shape on its boundary spoils only its own column."""
+    Such a shape's column of the Jacobian is not finite, and its column of the result is NaN.
+    """
     undefined = ~np.isfinite(jacobian).all(axis=0)
-    return np.where(undefined, np.nan, np.nan_to_num(values) @ np.where(undefined, 0, jacobian))
+    product = np.nan_to_num(values) @ np.where(undefined, 0, jacobian)
+    return np.where(undefined, np.nan, product)
