@@ -1,4 +1,9 @@
-"""Goodness of fit: Pearson's test for counts and Kolmogorov-Smirnov for amounts."""
+"""Tests of goodness of fit: Pearson's for counts, and Kolmogorov-Smirnov for amounts.
+
+Both compare each row with its own fitted distribution, as a row of a new risk. In their arguments,
+``scale`` (N,) is ``exp(eta)`` for each of the N rows. ``shape`` holds the kernel's shapes on their
+internal scale, and is (S,), or (S, N) if the mixing law differs by risk.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,12 @@ from credmodels.distributions.kernels.base import Kernel
 from credmodels.errors import DataError
 from credmodels.estimation.inference.bootstrap import bootstrap_pvalue
 
+#: The table of probabilities, by distinct row and by count, may have this many entries.
 _MOST_CELLS = 10**8
+#: No row may have more claims than this.
+_MOST_CLAIMS = 10**6
+#: A cubic spline through log means this far apart is right to about 1e-9 of the mean.
+_SPLINE_STEP = 0.02
 
 
 @dataclass(frozen=True)
@@ -45,46 +55,78 @@ class GoodnessOfFit:
     note: str = ""
 
     def __repr__(self) -> str:
-        df = "" if np.isnan(self.df) else f", df {self.df:g}"
-        line = f"{self.test}: statistic {self.statistic:.6g}{df}, p-value {self.pvalue:.4g}"
-        return "\n".join(filter(None, [line, self.note, df and self.table.to_string()]))
+        # Only Pearson's test has degrees of freedom, and only its table is printed.
+        is_pearson = not np.isnan(self.df)
+        df = f", df {self.df:g}" if is_pearson else ""
+        lines = [f"{self.test}: statistic {self.statistic:.6g}{df}, p-value {self.pvalue:.4g}"]
+        if self.note:
+            lines.append(self.note)
+        if is_pearson:
+            lines.append(self.table.to_string())
+        return "\n".join(lines)
 
     def _against(self, simulated: list[float]) -> GoodnessOfFit:
+        """Return this test with its p-value taken from the statistics of simulated portfolios."""
         note = f"The p-value is from a parametric bootstrap of {len(simulated)} portfolios."
         return replace(self, pvalue=bootstrap_pvalue(self.statistic, simulated), note=note)
 
 
-def _probabilities(kernel: Kernel, shape: Array, scales: Array, top: int) -> Array:
-    """For each scale, the probabilities of 0 to ``top`` claims, and of more."""
-    eta, counts = np.log(np.maximum(scales, 1e-300)), np.arange(top + 1)
-    # A cubic spline through steps of 0.02 is right to about 1e-9 of the mean.
-    grid = np.unique(np.unique(np.floor(eta / 0.02))[:, None] + np.arange(-2, 4)) * 0.02
-    if shape.ndim == 1 and len(eta) > 2 * len(grid):
-        p = np.exp(
-            interpolate.CubicSpline(grid, kernel.marginal(counts, grid[:, None], shape))(eta)
-        )
-    else:
-        p = np.exp(
-            kernel.marginal(counts, eta[:, None], shape if shape.ndim == 1 else shape[..., None])
-        )
-    return np.column_stack([p, np.maximum(1 - p.sum(axis=1), 0)])
-
-
 def count_probabilities(
-    kernel: Kernel, shape: Array, rows: Portfolio, scale: Array, real: Values
+    kernel: Kernel, shape: Array, rows: Portfolio, scale: Array, not_extra_zero: Values
 ) -> tuple[Array, Array]:
-    """The `_probabilities` of each distinct row up to the most claims, and each row's place."""
-    keys = [scale, *shape[: shape.ndim - 1], *[real] * np.ndim(real)]
-    which, example = combine((pd.factorize(each)[0] for each in keys), len(scale))
-    scales, shape = scale[example], shape if shape.ndim == 1 else shape[:, example]
-    top = int(rows.y.max())
-    if top * len(scales) > _MOST_CELLS or top > 10**6:
-        raise DataError(f"Counts as large as {top:,} give too many cells for this test.")
-    p = _probabilities(kernel, shape, scales, top)
-    if np.ndim(real):
-        p *= real[example, None]
-        p[:, 0] += 1 - real[example]
-    return p, which
+    """Tabulate the fitted probabilities of the numbers of claims, for each distinct row.
+
+    ``not_extra_zero`` is the probability that each row is not an extra zero. It is a scalar if the
+    model has no extra zeros.
+
+    Return the table, and each row's line in it (N,). The table's columns are the counts from zero
+    to the largest that was observed, and then all larger counts together.
+    """
+    law_differs = shape.ndim > 1
+    has_extra_zeros = np.ndim(not_extra_zero) > 0
+
+    # Rows that agree in these have one distribution. A law differs only in its first shape.
+    keys = [scale]
+    if law_differs:
+        keys.append(shape[0])
+    if has_extra_zeros:
+        keys.append(not_extra_zero)
+    line_of_row, examples = combine((pd.factorize(key)[0] for key in keys), len(scale))
+
+    largest = int(rows.y.max())
+    if largest * len(examples) > _MOST_CELLS or largest > _MOST_CLAIMS:
+        raise DataError(f"Counts as large as {largest:,} give too many cells for this test.")
+    if law_differs:
+        shape = shape[:, examples]
+    probabilities = _marginal_probabilities(kernel, shape, scale[examples], largest)
+
+    if has_extra_zeros:
+        probabilities *= not_extra_zero[examples, None]
+        probabilities[:, 0] += 1 - not_extra_zero[examples]
+    return probabilities, line_of_row
+
+
+def _marginal_probabilities(kernel: Kernel, shape: Array, scales: Array, largest: int) -> Array:
+    """Return for each scale the probabilities of 0 to ``largest`` claims, and then of more."""
+    eta = np.log(np.maximum(scales, 1e-300))
+    counts = np.arange(largest + 1)
+
+    # The grid has three points on either side of each eta.
+    steps_below = np.unique(np.floor(eta / _SPLINE_STEP))
+    grid = np.unique(steps_below[:, None] + np.arange(-2, 4)) * _SPLINE_STEP
+
+    if shape.ndim > 1:
+        log_probabilities = kernel.marginal(counts, eta[:, None], shape[..., None])
+    elif len(eta) > 2 * len(grid):
+        # With so many scales, it is quicker to integrate on the grid and interpolate.
+        on_grid = kernel.marginal(counts, grid[:, None], shape)
+        log_probabilities = interpolate.CubicSpline(grid, on_grid)(eta)
+    else:
+        log_probabilities = kernel.marginal(counts, eta[:, None], shape)
+
+    probabilities = np.exp(log_probabilities, out=log_probabilities)
+    tail = np.maximum(1 - probabilities.sum(axis=1), 0)
+    return np.column_stack([probabilities, tail])
 
 
 def pearson(
@@ -92,97 +134,165 @@ def pearson(
     shape: Array,
     rows: Portfolio,
     scale: Array,
-    real: Values,
+    not_extra_zero: Values,
     min_expected: float,
-    spent: int,
+    n_estimated: int,
     scores: Array | None,
 ) -> GoodnessOfFit:
-    """``spent`` parameters cost a degree of freedom each. A panel gives its risks' ``scores``.
+    """Test the numbers of rows with 0, 1, 2, ... claims, by ``Σ (observed - expected)²/expected``.
 
-    ``real`` is the probability that each row is no extra zero.
+    The counts are pooled into cells that each expect at least ``min_expected`` rows. Each of the
+    ``n_estimated`` parameters costs a degree of freedom.
+
+    Independent rows give a chi-square statistic. A panel's rows are not independent, so it must
+    pass its risks' ``scores``, from which `_dependent_pvalue` finds the p-value.
     """
-    (p, which), y = count_probabilities(kernel, shape, rows, scale, real), rows.y.astype(int)
+    probabilities, line_of_row = count_probabilities(kernel, shape, rows, scale, not_extra_zero)
+    claims = rows.y.astype(int)
     weights = rows.get("freq_weights", 1)
-    expected = np.bincount(which, weights) @ p
-    starts = _pool(expected, min_expected)
-    observed = np.add.reduceat(np.bincount(y, weights, p.shape[1]), starts)
-    expected = np.add.reduceat(expected, starts)
-    labels = [
-        f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in zip(starts, starts[1:], strict=False)
-    ]
-    index = pd.Index([*labels, f"{starts[-1]}+"], name="claims")
+    expected_by_count = np.bincount(line_of_row, weights) @ probabilities
+    observed_by_count = np.bincount(claims, weights, minlength=probabilities.shape[1])
+
+    cell_starts = _pool_counts(expected_by_count, min_expected)
+    observed = np.add.reduceat(observed_by_count, cell_starts)
+    expected = np.add.reduceat(expected_by_count, cell_starts)
+    index = pd.Index(_cell_labels(cell_starts), name="claims")
     table = pd.DataFrame({"observed": observed, "expected": expected}, index=index)
 
+    # The floor prevents a division by zero.
     expected = np.maximum(expected, 1e-250)
-    statistic, df = float(((observed - expected) ** 2 / expected).sum()), len(starts) - 1 - spent
+    statistic = float(((observed - expected) ** 2 / expected).sum())
+    n_cells = len(cell_starts)
+    df = n_cells - 1 - n_estimated
     if df < 1:
-        return GoodnessOfFit(
-            statistic, max(df, 0), np.nan, table, "Pearson", "Too few cells are left to test."
-        )
+        note = "Too few cells are left to test."
+        return GoodnessOfFit(statistic, max(df, 0), np.nan, table, "Pearson", note)
     if scores is None:
-        return GoodnessOfFit(statistic, df, float(special.chdtrc(df, statistic)), table, "Pearson")
-    risk, cell = rows.risks.codes, np.searchsorted(starts, y, "right") - 1
-    misses = sparse.coo_array((weights, (risk, cell)), (len(scores), len(starts))).toarray()
-    misses -= sparse.coo_array((weights, (risk, which))) @ np.add.reduceat(p, starts, axis=1)
+        pvalue = float(special.chdtrc(df, statistic))
+        return GoodnessOfFit(statistic, df, pvalue, table, "Pearson")
+
+    # Split observed - expected among the risks: (risks, cells).
+    risk_of_row = rows.risks.codes
+    cell_of_row = np.searchsorted(cell_starts, claims, side="right") - 1
+    rows_by_cell = sparse.coo_array((weights, (risk_of_row, cell_of_row)), (len(scores), n_cells))
+    rows_by_line = sparse.coo_array((weights, (risk_of_row, line_of_row)))
+    cell_probabilities = np.add.reduceat(probabilities, cell_starts, axis=1)
+    residuals = rows_by_cell.toarray()
+    residuals -= rows_by_line @ cell_probabilities
+
+    pvalue = _dependent_pvalue(statistic, residuals / np.sqrt(expected), scores)
     note = "The p-value allows for the dependence between a risk's rows."
-    pvalue = _dependent_pvalue(statistic, misses / np.sqrt(expected), scores)
     return GoodnessOfFit(statistic, df, pvalue, table, "Pearson", note)
 
 
-def _pool(expected: Array, least: float) -> Array:
-    """The first count of each cell, pooling from the tail."""
-    starts, total = [], 0.0
-    for count in range(len(expected) - 1, -1, -1):
+def _pool_counts(expected: Array, min_expected: float) -> Array:
+    """Pool the counts into cells, from the tail down, and return each cell's first count."""
+    starts = []
+    total = 0.0
+    for count in reversed(range(len(expected))):
         total += expected[count]
-        if total >= least:
+        if total >= min_expected:
             starts.append(count)
             total = 0.0
-    return np.array([0, *starts[-2::-1]])
+    starts.reverse()
+    # The lowest cell also takes any counts that are left over below it.
+    return np.array([0, *starts[1:]])
 
 
-def _dependent_pvalue(statistic: float, misses: Array, scores: Array) -> float:
-    """Match an F law to the statistic's two moments, and to the error of estimating its mean."""
-    # Estimation removes the part of each risk's misses that its score explains.
-    explained = np.column_stack([np.ones(len(scores)), scores])
-    basis, sizes, _ = np.linalg.svd(explained, full_matrices=False)
-    basis = basis[:, sizes > 1e-9 * sizes[0]]
-    # Residuals are too small by their leverage, which matters when risks are few.
-    free = np.maximum(1 - (basis**2).sum(axis=1, keepdims=True), 1e-6)
-    misses = (misses - basis @ (basis.T @ misses)) / np.sqrt(free)
-    squares = (misses**2).sum(axis=1)
-    mean, own = squares.sum(), squares @ squares
-    # A risk's product with itself would inflate the estimate of the variance.
-    half_variance = ((misses.T @ misses) ** 2).sum() - own
-    if mean <= 1e-12 or half_variance <= 1e-12 * own:
+def _cell_labels(cell_starts: Array) -> list[str]:
+    """Name the cells, as in ``["0", "1", "2-3", "4+"]``."""
+    labels = []
+    for first, next_first in zip(cell_starts[:-1], cell_starts[1:], strict=True):
+        last = next_first - 1
+        labels.append(f"{first}" if first == last else f"{first}-{last}")
+    labels.append(f"{cell_starts[-1]}+")
+    return labels
+
+
+def _dependent_pvalue(statistic: float, residuals: Array, scores: Array) -> float:
+    """Return the p-value of Pearson's statistic when only the risks are independent.
+
+    ``residuals`` (risks, cells) holds each risk's part r of ``(observed - expected)/√expected``, so
+    the statistic is ``|Σ r|²``. If Σ r has the covariance V, the statistic has the mean ``tr V``
+    and the variance ``2·tr V²``. With i and j different risks, the estimates are
+
+        tr V = Σ |r_i|²,        (tr V)² = Σ |r_i|²·|r_j|²,        tr V² = Σ (r_i·r_j)².
+
+    The statistic over its mean is referred to an F law. The numerator's ``(tr V)² / tr V²`` degrees
+    of freedom match the two moments. The denominator's match the error in the estimate of the mean.
+    The result is NaN if the residuals are too small to estimate these.
+    """
+    residuals = _unexplained_by_scores(residuals, scores)
+    squared_lengths = (residuals**2).sum(axis=1)
+    mean = squared_lengths.sum()
+
+    # The terms with i = j would inflate the estimate of the variance, so they are taken out.
+    same_risk_terms = squared_lengths @ squared_lengths
+    half_variance = ((residuals.T @ residuals) ** 2).sum() - same_risk_terms
+    if mean <= 1e-12 or half_variance <= 1e-12 * same_risk_terms:
         return np.nan
-    error = max(len(squares) * squares.var() / mean**2, 1e-9)
-    return float(special.fdtrc((mean**2 - own) / half_variance, 2 / error, statistic / mean))
+    numerator_df = (mean**2 - same_risk_terms) / half_variance
+
+    # A chi-square with d degrees of freedom has the squared coefficient of variation 2/d.
+    squared_cv_of_mean = len(squared_lengths) * squared_lengths.var() / mean**2
+    denominator_df = 2 / max(squared_cv_of_mean, 1e-9)
+    return float(special.fdtrc(numerator_df, denominator_df, statistic / mean))
+
+
+def _unexplained_by_scores(residuals: Array, scores: Array) -> Array:
+    """Regress the risks' residuals on a constant and their scores, and return what is left.
+
+    Estimating the parameters removes from the statistic the part that the scores explain.
+    """
+    regressors = np.column_stack([np.ones(len(scores)), scores])
+    basis, singular_values, _ = np.linalg.svd(regressors, full_matrices=False)
+    basis = basis[:, singular_values > 1e-9 * singular_values[0]]
+    unexplained = residuals - basis @ (basis.T @ residuals)
+    # What is left is too small by its leverage, which matters when the risks are few.
+    leverage = (basis**2).sum(axis=1, keepdims=True)
+    return unexplained / np.sqrt(np.maximum(1 - leverage, 1e-6))
 
 
 def kolmogorov(kernel: AmountKernel, shape: Array, rows: Portfolio, scale: Array) -> GoodnessOfFit:
-    """Test each uncapped amount's probability under its own class, deductible and limit."""
-    counts, deductible, limit = (
-        rows.get("counts", 1),
-        rows.get("deductible", 0),
-        rows.get("limit", np.inf),
-    )
+    """Test whether the uncapped amounts' fitted probabilities are uniform.
 
-    def survival(x: Array) -> Array:
-        return kernel.survival_above(x / scale, deductible / scale, counts, shape)
+    Let S be the survival function of a row's amount, given its class and its deductible. An amount
+    y below the limit L has the probability ``(1 - S(y)) / (1 - S(L))``. The statistic is the
+    greatest distance between the empirical distribution function of those and the uniform one.
+    """
+    counts = rows.get("counts", 1)
+    deductible = rows.get("deductible", 0)
+    limit = rows.get("limit", np.inf)
 
-    finite = np.isfinite(limit)
-    end = survival(np.where(finite, limit, rows.y)) * finite if finite.any() else 0.0
-    exact = rows.y < limit
-    fitted = np.clip((1 - survival(rows.y)) / (1 - end), 0, 1)[exact]
-    order = np.argsort(fitted, kind="stable")
-    fitted, weights = fitted[order], rows.get("freq_weights", 1)[exact][order]
+    def survival(amounts: Array) -> Array:
+        return kernel.survival_above(amounts / scale, deductible / scale, counts, shape)
+
+    has_limit = np.isfinite(limit)
+    probability_capped: Values = 0.0
+    if has_limit.any():
+        # In a row without a limit, the amount stands in for it and the result is not used.
+        finite_limit = np.where(has_limit, limit, rows.y)
+        probability_capped = np.where(has_limit, survival(finite_limit), 0.0)
+    fitted = np.clip((1 - survival(rows.y)) / (1 - probability_capped), 0, 1)
+
+    # Keep the uncapped rows, in the order of their probabilities.
+    uncapped = np.flatnonzero(rows.y < limit)
+    order = uncapped[np.argsort(fitted[uncapped], kind="stable")]
+    fitted = fitted[order]
+    weights = rows.get("freq_weights", 1)[order]
+
+    # The empirical function jumps at each amount, so it is compared on both sides of the jump.
     size = weights.sum()
     observed = np.cumsum(weights) / size
-    statistic = float(np.maximum(observed - fitted, fitted - observed + weights / size).max())
-    index = pd.Index(rows.y[exact][order], name="amount")
+    distance_after = observed - fitted
+    distance_before = fitted - observed + weights / size
+    statistic = float(np.maximum(distance_after, distance_before).max())
+    pvalue = float(stats.kstwo.sf(statistic, max(round(size), 1)))
+
+    index = pd.Index(rows.y[order], name="amount")
     table = pd.DataFrame({"observed": observed, "expected": fitted}, index=index)
     note = "This p-value is too kind, because the parameters were estimated from the same claims"
-    note += "; it also ignores the dependence within a risk. " if rows.groupings else ". "
-    note += "Use gof(bootstrap=200) for one that holds."
-    pvalue = float(stats.kstwo.sf(statistic, max(round(size), 1)))
+    if rows.groupings:
+        note += "; it also ignores the dependence within a risk"
+    note += ". Use gof(bootstrap=200) for one that holds."
     return GoodnessOfFit(statistic, np.nan, pvalue, table, "Kolmogorov-Smirnov", note)
