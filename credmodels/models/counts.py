@@ -1,4 +1,8 @@
-"""Claim count models. Each class is a mixing law, and its parameters in the literature's terms."""
+"""Models of claim counts.
+
+Each class names a mixing law, and converts between our parameters and the literature's. The
+package's docstring says what a class declares.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +36,9 @@ from credmodels.models.mixed.results.counts import CountResults
 class CountModel(MixedModel[CountResults]):
     """Claim counts. ``exp(x'β)`` is the expected claims for one unit of exposure."""
 
-    _response, _kernel_class, _results_class = COUNT, PoissonKernel, CountResults
+    _response = COUNT
+    _kernel_class = PoissonKernel
+    _results_class = CountResults
 
     _keywords: ClassVar[tuple[str, ...]] = (
         "groups",
@@ -138,7 +144,8 @@ class PoissonGamma(CountModel):
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        return {"alpha": values[0], "tau": values[0] / scale}
+        alpha = values[0]
+        return {"alpha": alpha, "tau": alpha / scale}
 
 
 class PoissonExponential(CountModel):
@@ -207,7 +214,8 @@ class PoissonLindley(CountModel):
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        theta, mean = lindley.rate_of(values[0], scale)
+        w = values[0]
+        theta, mean = lindley.rate_of(w, likely_mean=scale)
         return lindley.with_relativity({"theta": theta}, scale / mean)
 
 
@@ -238,12 +246,14 @@ class PoissonLindley2(CountModel):
     @classmethod
     def from_params(cls, theta: float, alpha: float) -> CountDistribution:
         """The distribution whose frequency has a density proportional to ``(α + x)·exp(-θx)``."""
-        return cls._distribution(*lindley.two_parameter(theta, alpha, "theta"))
+        mean, w = lindley.two_parameter(theta, alpha, "theta")
+        return cls._distribution(mean, w)
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        theta = (2 - values[0]) / scale
-        return {"theta": theta, "alpha": lindley.alpha_of(values[0], theta)}
+        w = values[0]
+        theta = (2 - w) / scale
+        return {"theta": theta, "alpha": lindley.alpha_of(w, theta)}
 
 
 class PoissonGammaLindley(CountModel):
@@ -272,12 +282,14 @@ class PoissonGammaLindley(CountModel):
     @classmethod
     def from_params(cls, theta: float, beta: float) -> CountDistribution:
         """The distribution with rate ``theta`` and ``w = θ/(β(1 + θ))``, which cannot exceed 1."""
-        return cls._distribution(*lindley.gamma_lindley(theta, beta, "theta", "beta"))
+        mean, w = lindley.gamma_lindley(theta, beta, "theta", "beta")
+        return cls._distribution(mean, w)
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        theta = (2 - values[0]) / scale
-        return {"theta": theta, "beta": lindley.beta_of(values[0], theta)}
+        w = values[0]
+        theta = (2 - w) / scale
+        return {"theta": theta, "beta": lindley.beta_of(w, theta)}
 
 
 class PoissonInverseGaussian(CountModel):
@@ -404,8 +416,12 @@ class NegativeBinomialLindley(CountModel):
     def from_params(cls, r: float, theta: float) -> CountDistribution:
         """The distribution of size ``r`` whose Lindley law has the parameter ``theta``."""
         check_positive(r=r, theta=theta)
-        return cls._distribution(r / theta / LindleyOddsKernel.size(np.array([1 / theta])), theta)
+        # The kernel's size is r over scale·theta, and its internal shape is 1/theta.
+        size = LindleyOddsKernel.size(np.array([1 / theta]))
+        return cls._distribution(r / theta / size, theta)
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        return {"r": scale * values[0] * LindleyOddsKernel.size(1 / values), "theta": values[0]}
+        theta = values[0]
+        size = LindleyOddsKernel.size(1 / values)
+        return {"r": scale * theta * size, "theta": theta}

@@ -1,12 +1,13 @@
-"""The front door to the panel models."""
+"""`GLMMCredibility`, the one class for panels whose family and mixing law are chosen by name."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from credmodels._types import Array
-from credmodels.data.response import AMOUNT, COUNT, LOSS
+from credmodels.data.response import AMOUNT, COUNT, LOSS, Response
 from credmodels.data.sources import Source
 from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.kernels.counts import NegativeBinomialKernel, PoissonKernel
@@ -23,19 +24,32 @@ from credmodels.models.mixed.results.counts import CountResults
 from credmodels.models.mixed.results.rates import LossResults
 from credmodels.models.mixed.results.severity import SeverityResults
 
-_FAMILIES: dict[str, tuple[Any, ...]] = {
-    "poisson": (PoissonKernel, COUNT, CountResults),
-    "negative_binomial": (NegativeBinomialKernel, COUNT, CountResults),
-    "gamma": (GammaKernel, AMOUNT, SeverityResults),
-    "tweedie": (TweedieKernel, LOSS, LossResults),
+
+class _Family(NamedTuple):
+    """What the choice of ``family=`` decides."""
+
+    kernel_class: Callable[..., Kernel]
+    response: Response
+    results_class: type[Any]
+    #: The options that the family cannot take.
+    refused: tuple[str, ...]
+
+
+_NOT_FOR_COUNTS = ("power", "counts", "deductible", "limit")
+_NOT_FOR_AMOUNTS = ("power", "exposure", "zero_inflation")
+_NOT_FOR_LOSSES = ("counts", "deductible", "limit", "zero_inflation")
+_FAMILIES = {
+    "poisson": _Family(PoissonKernel, COUNT, CountResults, _NOT_FOR_COUNTS),
+    "negative_binomial": _Family(NegativeBinomialKernel, COUNT, CountResults, _NOT_FOR_COUNTS),
+    "gamma": _Family(GammaKernel, AMOUNT, SeverityResults, _NOT_FOR_AMOUNTS),
+    "tweedie": _Family(TweedieKernel, LOSS, LossResults, _NOT_FOR_LOSSES),
 }
-#: The options that each family cannot take.
-_NOT_FOR_FAMILY = {
-    "poisson": ("power", "counts", "deductible", "limit"),
-    "negative_binomial": ("power", "counts", "deductible", "limit"),
-    "gamma": ("power", "exposure", "zero_inflation"),
-    "tweedie": ("counts", "deductible", "limit", "zero_inflation"),
-}
+
+
+def _family_of(options: ModelOptions) -> _Family:
+    """Return the family that the options name, and refuse an unknown one."""
+    check_choice("family", options.family, _FAMILIES)
+    return _FAMILIES[str(options.family)]
 
 
 class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
@@ -83,8 +97,7 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
     _defaults = {"family": "poisson", "mixing": "lognormal"}
 
     def _checked_options(self, options: ModelOptions, source: Source) -> ModelOptions:
-        check_choice("family", options.family, _FAMILIES)
-        for name in _NOT_FOR_FAMILY[str(options.family)]:
+        for name in _family_of(options).refused:
             if getattr(options, name) is not None:
                 raise TypeError(f"family={options.family!r} cannot take {name}=.")
         if options.power is not None:
@@ -93,17 +106,20 @@ class GLMMCredibility(MixedModel[CountResults | SeverityResults | LossResults]):
 
     def _configure(self, grouped: bool) -> None:
         super()._configure(grouped)
-        self._response, self._results_class = _FAMILIES[str(self._options.family)][1:]
+        family = _family_of(self._options)
+        self._response = family.response
+        self._results_class = family.results_class
 
     @classmethod
     def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
-        check_choice("family", options.family, _FAMILIES)
+        family = _family_of(options)
         check_choice("mixing", options.mixing, LAWS)
         law = LAWS[str(options.mixing)]()
-        kernel_class: Any = (
-            CoveredGammaKernel if options.covered else _FAMILIES[str(options.family)][0]
-        )
-        return kernel_class(law) if options.power is None else kernel_class(law, options.power)
+        # Only the gamma family can be covered, and only the Tweedie can have a power.
+        kernel_class: Any = CoveredGammaKernel if options.covered else family.kernel_class
+        if options.power is None:
+            return kernel_class(law)
+        return kernel_class(law, options.power)
 
     @classmethod
     def from_params(

@@ -1,4 +1,8 @@
-"""Finite mixtures of count distributions."""
+"""Finite mixtures of count distributions, in which each risk is in one of a few hidden classes.
+
+The literature gives each class a share of the risks and a mean. Our parameters are the overall
+mean, and the shapes of a `FiniteLaw`: the shares and relative levels of all but the highest class.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +21,17 @@ from credmodels.models.counts import CountModel
 from credmodels.models.mixed.frozen.counts import CountDistribution
 
 
-def _classes(shares: Array, means: Array) -> tuple[float, ...]:
-    """The mean and the natural shapes of a finite law."""
-    if (shares < 0).any() or not abs(shares.sum() - 1) < 1e-6:
+def _mean_and_shapes(shares: Array, means: Array) -> tuple[float, Array]:
+    """Convert the classes' shares and means to the overall mean and the law's natural shapes."""
+    sums_to_one = abs(shares.sum() - 1) < 1e-6
+    if (shares < 0).any() or not sums_to_one:
         raise ValueError(f"The shares must not be negative, and must sum to one; got {shares}.")
-    if not (np.isfinite(means) & (means >= 0)).all() or shares @ means == 0:
+    is_valid_mean = np.isfinite(means) & (means >= 0)
+    if not is_valid_mean.all() or shares @ means == 0:
         raise ValueError(f"The means must be finite, not negative and not all zero; got {means}.")
     law = FiniteLaw(len(shares))
-    return shares @ means / shares.sum(), *law.natural(law.from_classes(shares, means))
+    overall_mean = shares @ means / shares.sum()
+    return overall_mean, law.natural(law.from_classes(shares, means))
 
 
 class PoissonMixture(CountModel):
@@ -81,23 +88,36 @@ class PoissonMixture(CountModel):
 
         A negative binomial mixture also takes its dispersion ``k``.
         """
-        own = [each.name for each in cls._kernel_class.row_shapes]
-        numbers = range(1, max((len(params) - len(own)) // 2, 1) + 1)
-        names = [[f"{stem}{j}" for j in numbers] for stem in ("p", "lambda")]
-        if set(params) != {*names[0], *names[1], *own}:
-            wanted = ", ".join(["p1, p2, ...", "lambda1, lambda2, ...", *own])
+        # Besides any dispersion, there are two parameters for each class.
+        dispersion_names = [shape.name for shape in cls._kernel_class.row_shapes]
+        n_classes = max((len(params) - len(dispersion_names)) // 2, 1)
+        share_names = [f"p{number}" for number in range(1, n_classes + 1)]
+        mean_names = [f"lambda{number}" for number in range(1, n_classes + 1)]
+        if set(params) != {*share_names, *mean_names, *dispersion_names}:
+            wanted = ", ".join(["p1, p2, ...", "lambda1, lambda2, ...", *dispersion_names])
             raise TypeError(f"from_params takes {wanted}; got {', '.join(params)}.")
-        check_positive(**{name: params[name] for name in own}, zero=True)
-        law = _classes(*np.array([[params[name] for name in each] for each in names], dtype=float))
-        return cls._distribution(*law, *(params[name] for name in own), n_components=len(numbers))
+
+        dispersions = {name: params[name] for name in dispersion_names}
+        check_positive(**dispersions, zero=True)
+        shares = np.array([params[name] for name in share_names], dtype=float)
+        means = np.array([params[name] for name in mean_names], dtype=float)
+        mean, law_shapes = _mean_and_shapes(shares, means)
+        return cls._distribution(mean, *law_shapes, *dispersions.values(), n_components=n_classes)
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
         assert isinstance(kernel.law, FiniteLaw)
-        shares, levels = kernel.law.classes(kernel.of_law(kernel.internal(values)))
-        named = {f"p{j}": share for j, share in enumerate(shares, 1)}
-        named |= {f"lambda{j}": scale * level for j, level in enumerate(levels, 1)}
-        return named | {each.name: values[-1] for each in kernel.row_shapes}
+        law_shapes = kernel.of_law(kernel.internal(values))
+        shares, levels = kernel.law.classes(law_shapes)
+        params = {}
+        for number, share in enumerate(shares, start=1):
+            params[f"p{number}"] = share
+        for number, level in enumerate(levels, start=1):
+            params[f"lambda{number}"] = scale * level
+        if kernel.row_shapes:
+            # A negative binomial's dispersion is the last shape.
+            params[kernel.row_shapes[-1].name] = values[-1]
+        return params
 
 
 class NegativeBinomialMixture(PoissonMixture):
@@ -151,9 +171,12 @@ class TwoPoisson(CountModel):
     @classmethod
     def from_params(cls, p: float, lambda1: float, lambda2: float) -> CountDistribution:
         """The distribution with frequency ``lambda1`` in a share ``p``, else ``lambda2``."""
-        return cls._distribution(*_classes(np.array([p, 1 - p]), np.array([lambda1, lambda2])))
+        shares = np.array([p, 1 - p])
+        means = np.array([lambda1, lambda2])
+        mean, law_shapes = _mean_and_shapes(shares, means)
+        return cls._distribution(mean, *law_shapes)
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        named = PoissonMixture._literature(kernel, scale, values)
-        return {"p": named["p1"], "lambda1": named["lambda1"], "lambda2": named["lambda2"]}
+        params = PoissonMixture._literature(kernel, scale, values)
+        return {"p": params["p1"], "lambda1": params["lambda1"], "lambda2": params["lambda2"]}

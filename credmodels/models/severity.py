@@ -1,4 +1,8 @@
-"""Claim amount models, on the mixing laws of the count models."""
+"""Models of claim amounts that are exponential given their risk's level, and their base class.
+
+They have the mixing laws of the count models. Here the level Θ multiplies a claim's rate, and so
+divides its mean. The package's docstring says what a class declares.
+"""
 
 from __future__ import annotations
 
@@ -29,9 +33,10 @@ from credmodels.models.mixed.results.severity import SeverityResults
 class SeverityModel(MixedModel[SeverityResults]):
     """Claim amounts. ``exp(x'β)`` is their scale ``m``."""
 
-    _response, _results_class = AMOUNT, SeverityResults
+    _response = AMOUNT
+    _results_class = SeverityResults
     _kernel_class: ClassVar[Any] = ExponentialKernel
-    #: Arguments of the released constructor that a class cannot use.
+    #: The arguments that a class cannot use, though its released constructor lists them.
     _refuses: tuple[str, ...] = ()
 
     _keywords: ClassVar[tuple[str, ...]] = (
@@ -63,9 +68,13 @@ class SeverityModel(MixedModel[SeverityResults]):
 
     @classmethod
     def _make_kernel(cls, options: ModelOptions, grouped: bool) -> Kernel:
-        gamma = cls._kernel_class is GammaKernel and options.covered
-        kind = CoveredGammaKernel if gamma else cls._kernel_class
-        return kind(cls._law, grouped=grouped or isinstance(cls._law, PointLaw))
+        kernel_class = cls._kernel_class
+        if kernel_class is GammaKernel and options.covered:
+            kernel_class = CoveredGammaKernel
+        # Without groups, a deductible also selects which levels are seen. If all risks have the
+        # same level there is nothing to select, so the grouped form serves.
+        has_one_level = isinstance(cls._law, PointLaw)
+        return kernel_class(cls._law, grouped=grouped or has_one_level)
 
     @classmethod
     def from_params(cls, *args: Any, **params: Any) -> SeverityDistribution:
@@ -138,7 +147,8 @@ class ExponentialGamma(SeverityModel):
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        return {"shape": values[0], "scale": scale * values[0]}
+        shape = values[0]
+        return {"shape": shape, "scale": scale * shape}
 
 
 class ExponentialLindley(SeverityModel):
@@ -167,13 +177,14 @@ class ExponentialLindley(SeverityModel):
     @classmethod
     def from_params(cls, delta: float, relativity: float = 1.0) -> SeverityDistribution:
         """The distribution of ``relativity`` times a claim whose rate is Lindley(``delta``)."""
-        mean, w = lindley.one_parameter(delta, relativity, "delta")
-        return cls._distribution(relativity / mean, w)
+        mean_rate, w = lindley.one_parameter(delta, relativity, "delta")
+        return cls._distribution(relativity / mean_rate, w)
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        delta, mean = lindley.rate_of(values[0], 1 / scale)
-        return lindley.with_relativity({"delta": delta}, scale * mean)
+        w = values[0]
+        delta, mean_rate = lindley.rate_of(w, likely_mean=1 / scale)
+        return lindley.with_relativity({"delta": delta}, scale * mean_rate)
 
 
 class ExponentialLindley2(SeverityModel):
@@ -202,13 +213,14 @@ class ExponentialLindley2(SeverityModel):
     @classmethod
     def from_params(cls, alpha: float, delta: float) -> SeverityDistribution:
         """The distribution whose rate has a density proportional to ``(α + x)·exp(-δx)``."""
-        mean, w = lindley.two_parameter(delta, alpha, "delta")
-        return cls._distribution(1 / mean, w)
+        mean_rate, w = lindley.two_parameter(delta, alpha, "delta")
+        return cls._distribution(1 / mean_rate, w)
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        delta = (2 - values[0]) * scale
-        return {"alpha": lindley.alpha_of(values[0], delta), "delta": delta}
+        w = values[0]
+        delta = (2 - w) * scale
+        return {"alpha": lindley.alpha_of(w, delta), "delta": delta}
 
 
 class ExponentialGammaLindley(SeverityModel):
@@ -237,13 +249,14 @@ class ExponentialGammaLindley(SeverityModel):
     @classmethod
     def from_params(cls, alpha: float, delta: float) -> SeverityDistribution:
         """The distribution whose mixing law has rate ``alpha`` and ``w = α/(δ(1 + α))``."""
-        mean, w = lindley.gamma_lindley(alpha, delta, "alpha", "delta")
-        return cls._distribution(1 / mean, w)
+        mean_rate, w = lindley.gamma_lindley(alpha, delta, "alpha", "delta")
+        return cls._distribution(1 / mean_rate, w)
 
     @classmethod
     def _literature(cls, kernel: Kernel, scale: float, values: Array) -> dict[str, float]:
-        alpha = (2 - values[0]) * scale
-        return {"alpha": alpha, "delta": lindley.beta_of(values[0], alpha)}
+        w = values[0]
+        alpha = (2 - w) * scale
+        return {"alpha": alpha, "delta": lindley.beta_of(w, alpha)}
 
 
 class ExponentialInverseGaussian(SeverityModel):

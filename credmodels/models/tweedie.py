@@ -1,4 +1,4 @@
-"""Loss cost in one model."""
+"""The Tweedie model, which fits total losses without separating frequency from severity."""
 
 from __future__ import annotations
 
@@ -38,7 +38,9 @@ class Tweedie(MixedModel[LossResults]):
     1.54
     """
 
-    _law, _response, _results_class = PointLaw(), LOSS, LossResults
+    _law = PointLaw()
+    _response = LOSS
+    _results_class = LossResults
 
     _keywords = (
         "groups",
@@ -64,6 +66,5 @@ class Tweedie(MixedModel[LossResults]):
     @classmethod
     def from_params(cls, mean: float, power: float, dispersion: float) -> LossDistribution:
         """The distribution with this mean, and the variance ``dispersion·mean^power``."""
-        return cls._from_named(
-            {"mean": mean, "power": power, "dispersion": dispersion}, power=power
-        )
+        params = {"mean": mean, "power": power, "dispersion": dispersion}
+        return cls._from_named(params, power=power)
