@@ -47,6 +47,18 @@ def _data():
         data.amount * outer,
     )
     data["loss"] = rng.gamma(2 * data.claims, 300)
+    return _add_option_columns(data)
+
+
+def _add_option_columns(data):
+    """Add the columns that `WITH_OPTIONS` names. Saved fixtures depend on the earlier draws."""
+    rng, rows = np.random.default_rng(6), len(data)
+    data["shift"] = (rng.uniform(0.1, 0.5, rows) + 0.2 * (data.area == "c")).round(2)
+    data["manual_rate"] = rng.choice([0.7, 1.2, 1.5], rows)
+    data["repeats"] = rng.choice([1, 2, 3, 4], rows, p=[0.6, 0.2, 0.1, 0.1])
+    data["claim_count"] = rng.choice([1, 2, 3], rows)
+    data["claim_deductible"] = np.where(data.amount > 100, rng.choice([40.0, 100.0], rows), 0.0)
+    data["claim_limit"] = rng.choice([3000.0, 6000.0], rows)
     return data
 
 
@@ -139,6 +151,22 @@ def _levels():
         yield Case(f"{model.__name__}-{name}", model, "count" if counts else "amount", options, "2")
 
 
+def _options():
+    counted = {"groups": "policy", "freq_weights": "repeats"}
+    known = counted | {"offset": "shift", "manual": "manual_rate"}
+    cover = {"deductible": "claim_deductible", "limit": "claim_limit"}
+    for model, kind, options in [
+        (cm.PoissonGamma, "count", known | {"exposure": "volume"}),
+        (cm.ExponentialGamma, "amount", known | cover),
+        (cm.GammaGamma, "amount", known | {"counts": "claim_count"}),
+        (cm.MultiplicativeCredibility, "loss", known | {"exposure": "volume"}),
+        (cm.BuhlmannStraub, "ratio", counted | {"weights": "volume"}),
+    ]:
+        yield Case(f"{model.__name__}-options", model, kind, options)
+
+
+#: A model of each kind with its offsets, weights and cover on together. They are not in `ALL`.
+WITH_OPTIONS = list(_options())
 LEVELS = list(_levels())
 ONE_LEVEL = list(_cases())
 ALL = ONE_LEVEL + LEVELS

@@ -7,6 +7,7 @@ for library in ("OMP", "OPENBLAS", "MKL"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 import matplotlib  # noqa: E402
+import numpy as np  # noqa: E402
 import pandas as pd  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
@@ -36,7 +37,16 @@ def real():
 
 @pytest.fixture
 def panel():
-    return cm.datasets.simulate_portfolio(300, 4, frequency=0.5, seed=3)
+    """Four years of 300 policies, with a column for each option. None of those is all ones."""
+    rows = cm.datasets.simulate_portfolio(300, 4, frequency=0.5, seed=3)
+    rng = np.random.default_rng(4)
+    return rows.assign(
+        shift=rng.uniform(0.1, 0.7, len(rows)).round(2),
+        manual_rate=rng.choice([0.7, 1.2, 1.5], len(rows)),
+        repeats=rng.integers(1, 5, len(rows)),
+        claim_deductible=rng.choice([40.0, 100.0], len(rows)),
+        claim_limit=rng.choice([3000.0, 6000.0], len(rows)),
+    )
 
 
 @pytest.fixture

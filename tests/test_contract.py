@@ -9,22 +9,33 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ALL, LIKELY, ONE_LEVEL, PANELS, TYPICAL, data, names
+from cases import ALL, LIKELY, ONE_LEVEL, PANELS, TYPICAL, WITH_OPTIONS, data, names
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import credmodels as cm
 
-every_model = pytest.mark.parametrize("case", ALL, ids=names)
-every_likelihood = pytest.mark.parametrize("case", LIKELY, ids=names)
+LIKELIHOODS = LIKELY + [
+    case for case in WITH_OPTIONS if case.model is not cm.MultiplicativeCredibility
+]
+every_model = pytest.mark.parametrize("case", ALL + WITH_OPTIONS, ids=names)
+every_likelihood = pytest.mark.parametrize("case", LIKELIHOODS, ids=names)
 typical_models = pytest.mark.parametrize("case", TYPICAL, ids=names)
-every_panel = pytest.mark.parametrize("case", PANELS, ids=names)
+every_panel = pytest.mark.parametrize("case", PANELS + WITH_OPTIONS, ids=names)
 
 
 def options(fit):
     """Some severity laws have no mean without a limit."""
     return {"limit": 1e5} if hasattr(fit, "lev") else {}
+
+
+def column(case, role, default=1.0):
+    """What each row has for one of the case's options."""
+    frame = data()
+    if role in case.options:
+        return frame[case.options[role]]
+    return pd.Series(default, frame.index)
 
 
 def assert_same_fit(a, b, rtol=2e-5):
@@ -35,7 +46,8 @@ def assert_same_fit(a, b, rtol=2e-5):
 
 @every_likelihood
 def test_fit_statistics(case, capsys):
-    fit, rows = case.fit(), len(data())
+    fit = case.fit()
+    rows = column(case, "freq_weights").sum()
     assert capsys.readouterr() == ("", "")
     assert fit.converged and fit.nobs == rows
     k = len(fit.params)
@@ -149,6 +161,38 @@ def test_premiums(case):
     else:
         assert table.index.equals(data().index)
 
+    frame = data()
+    risk = frame.policy if "groups" in case.options else frame.index
+    table.index = table.index.get_level_values(-1)
+    table = table.sort_index()
+    weights = column(case, "freq_weights") * column(case, "weights")
+    volume = column(case, "exposure") * column(case, "counts")
+
+    def per_unit(values):
+        return (weights * values).groupby(risk).sum() / (weights * volume).groupby(risk).sum()
+
+    assert_allclose(table["weight"], (weights * volume).groupby(risk).sum())
+    if case.model in (cm.Hachemeister, cm.RecursiveCredibility):
+        # These follow a risk's own line or drift. Their values are in test_classical.py.
+        return
+    losses = np.minimum(frame[case.response], column(case, "limit", np.inf))
+    # Ohlsson's model weighs a risk's rows by their tariff as well as their exposure.
+    if case.model is not cm.MultiplicativeCredibility:
+        assert_allclose(table["observed"], per_unit(losses), atol=1e-9)
+    if case.kind != "amount" and "groups" in case.options:
+        assert_allclose(table["premium"], per_unit(fit.predict()), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "case", [case for case in ALL + WITH_OPTIONS if case.kind in ("count", "loss")], ids=names
+)
+def test_a_newcomer_pays_the_tariff_times_the_exposure(case):
+    fit, frame = case.fitted, data()
+    by_area = frame.area.map(lambda area: fit.params.get(f"area[T.{area}]", 0.0))
+    predictor = fit.params["Intercept"] + fit.params["x"] * frame.x + by_area
+    tariff = np.exp(predictor + column(case, "offset", 0.0)) * column(case, "manual")
+    assert_allclose(fit.predict(frame, which="prior"), tariff * frame.volume, rtol=1e-9)
+
 
 @every_panel
 def test_predictions_use_each_risks_experience(case):
@@ -165,7 +209,7 @@ def test_predictions_use_each_risks_experience(case):
     assert_allclose(fit.predict(frame.drop(columns=["policy", "sector", "model"]), **extra), prior)
     worse = data().assign(**{case.response: lambda each: 3 * each[case.response] + 1})
     assert fit.predict(frame, history=worse, **extra).sum() >= predicted.sum() * (1 - 1e-9)
-    if case in LIKELY:
+    if case in LIKELIHOODS:
         assert_allclose(fit.model.predict(fit.params, frame, **extra), predicted, rtol=1e-7)
 
 
