@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import pytest
 from statsmodels.base.model import GenericLikelihoodModel
 
 import credmodels as cm
@@ -181,6 +182,8 @@ _TYPICAL = """BuhlmannStraub Hachemeister HierarchicalCredibility RecursiveCredi
     PoissonGamma-crossed-formula Lognormal-nested-crossed"""
 THOROUGH = "CREDMODELS_EXAMPLES" in os.environ
 TYPICAL = [case for case in ALL if THOROUGH or case.name in _TYPICAL.split()]
+#: Marks a costly case of something that a quicker case tests too.
+costly = pytest.mark.skipif(not THOROUGH, reason="costly: set CREDMODELS_EXAMPLES")
 
 
 def names(case):

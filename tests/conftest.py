@@ -55,6 +55,12 @@ def hachemeister():
 
 
 @pytest.fixture
+def blank_charts(monkeypatch):
+    """A report's charts are drawn but not turned into pixels, which takes most of its time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
 def read(tmp_path):
     """`read_table` of a file with this content."""
 

@@ -107,6 +107,7 @@ def test_standard_output_holds_the_premiums_alone(data, capsys):
         ("--formula claims~1 --holdout policies.csv", "deviance"),
     ],
 )
+@pytest.mark.usefixtures("blank_charts")
 def test_the_suitable_models_are_chosen(data, capsys, arguments, model):
     assert main(["rate", "policies.csv", *arguments.split(), "--report", "report.html"]) == 0
     assert model in capsys.readouterr().out

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ALL, LIKELY, ONE_LEVEL, PANELS, TYPICAL, WITH_OPTIONS, data, names
+from cases import ALL, LIKELY, ONE_LEVEL, PANELS, TYPICAL, WITH_OPTIONS, costly, data, names
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
@@ -21,7 +21,6 @@ LIKELIHOODS = LIKELY + [
 ]
 every_model = pytest.mark.parametrize("case", ALL + WITH_OPTIONS, ids=names)
 every_likelihood = pytest.mark.parametrize("case", LIKELIHOODS, ids=names)
-typical_models = pytest.mark.parametrize("case", TYPICAL, ids=names)
 every_panel = pytest.mark.parametrize("case", PANELS + WITH_OPTIONS, ids=names)
 
 
@@ -118,7 +117,7 @@ def test_row_order_index_and_dtypes_change_nothing(case):
 @every_model
 def test_reference_level_and_covariate_scale_change_nothing(case):
     terms = "x" if case.model is cm.Hachemeister else "x + area"
-    plain = case.fit(terms=terms)
+    plain = case.fitted if terms == case.terms else case.fit(terms=terms)
     moved = data().assign(x=lambda frame: 1e6 + 1000 * frame.x)
     other = case.fit(moved, terms.replace("area", "C(area, Treatment('c'))"))
     assert other.llf == pytest.approx(plain.llf, abs=1e-6, nan_ok=True)
@@ -293,7 +292,12 @@ def test_a_group_whose_rows_are_all_missing(case):
     assert "P003" not in fit.premiums(**options(fit)).index.get_level_values("policy")
 
 
-@typical_models
+# Crossed levels take several times the replicates. test_resampling.py bootstraps them too.
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=costly) if "crossed" in case.options else case for case in TYPICAL],
+    ids=names,
+)
 def test_bootstrap_agrees_with_the_standard_errors(case):
     fit = case.fit(
         data()[:150],

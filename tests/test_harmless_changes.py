@@ -5,6 +5,7 @@ import functools
 import pickle
 import warnings
 
+import cases
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -93,7 +94,7 @@ def in_form(data, form, folder):
     return cm.read_table(path)
 
 
-@settings(max_examples=10 * settings().max_examples)
+@settings(max_examples=(10 if cases.THOROUGH else 5) * settings().max_examples)
 @example(
     "padded", "counts", TERMS[1], {"policy": "numbers", "zone": "numbers"}, COLUMNS, "csv", "json"
 )

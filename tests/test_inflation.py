@@ -79,6 +79,10 @@ def portfolio():
 COUNTS = [case for case in cases.ALL if case.kind == "count" and "GLMM" not in case.name]
 # Rows without groups go through the same kernels.
 COUNTS = [case for case in COUNTS if "groups" in case.options or case in cases.TYPICAL]
+COUNTS = [
+    pytest.param(case, marks=cases.costly) if case.name == "NegativeBinomialMixture" else case
+    for case in COUNTS
+]
 
 
 @pytest.mark.parametrize("case", COUNTS, ids=cases.names)

@@ -166,6 +166,7 @@ def test_relativities_on_the_largest_level_in_natural_order(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("blank_charts")
 def test_the_report_opens_with_its_verdict(tmp_path):
     def report(fit, **options):
         cm.write_report(fit, tmp_path / "r.html", **options)

@@ -160,6 +160,7 @@ def test_modifications_reconcile_with_the_premiums(case):
 
 
 @pytest.mark.parametrize("case", cases.LEVELS, ids=cases.names)
+@pytest.mark.usefixtures("blank_charts")
 def test_the_tools_take_them(case, tmp_path):
     fit = case.fitted
     cm.write_report(fit, tmp_path / "report.html", holdout=cases.data())

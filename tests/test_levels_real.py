@@ -4,6 +4,7 @@ The figures with ``n_quad=1`` are glmmTMB 1.1.5's, whose levels have a log of me
 the panels are from a separate implementation by automatic differentiation.
 """
 
+import cases
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -81,9 +82,13 @@ def french(real, more, cell, heterogeneity):
     return fit, cm.compare([fit], data[data.Year == 2007]).deviance.item()
 
 
-def test_the_french_panel_by_vehicle_type_and_at_the_latest_year(real):
+def test_the_french_panel_by_vehicle_type(real):
     fit, score = french(real, "", False, "~ VehType")
     assert fit.converged and fit.llf > -120233.101 and score == approx(0.48555, abs=1e-5)
+
+
+@cases.costly
+def test_the_french_panel_at_the_latest_year(real):
     assert french(real, " + latest(Year)", True, "power")[1] < 0.4790
 
 

@@ -3,6 +3,7 @@
 import re
 import warnings
 
+import cases
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,7 +47,7 @@ def outcome(path, sample, options):
     return table, [str(e.message) for e in caught if not re.search("shorter", str(e.message))]
 
 
-@settings(max_examples=10 * settings().max_examples)
+@settings(max_examples=(10 if cases.THOROUGH else 4) * settings().max_examples)
 @given(
     kinds=st.lists(st.sampled_from(list(COLUMNS)), min_size=1, max_size=4),
     odd=st.lists(

@@ -100,6 +100,7 @@ def test_a_cap_spreads_its_excess(model, tmp_path):
     ],
 )
 @pytest.mark.parametrize("terms", ["0", "area"])
+@pytest.mark.usefixtures("blank_charts")
 def test_a_manual_rate_is_an_offset(model, response, terms, tmp_path):
     data = cases.data().assign(rate=lambda d: d[response].mean() * np.exp(0.3 * d.x))
     fit, same = (
