@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from pytest import approx
+from scipy import integrate
 
 import credmodels as cm
 from credmodels.comparison.backtest import out_of_sample
@@ -205,3 +206,16 @@ def test_dates_give_what_their_years_give():
     assert_frame_equal(cm.backtest(models, time="start"), cm.backtest(models, time="year"))
     view = View(models[1].fit())
     assert_frame_equal(view.actual_expected("start")["start"], view.actual_expected("year")["year"])
+
+
+def test_the_scores_of_totals_of_several_claims():
+    model = cm.Gamma.from_formula("total ~ area + x", DATA, counts="number")
+    scores = cm.backtest([model], time="year", periods=1).iloc[0]
+    past, last = DATA[DATA.year < 2023], DATA[DATA.year == 2023]
+    per_claim = cm.Gamma.from_formula("total ~ area + x", past, counts="number").fit().predict(last)
+    ratio = last.average / per_claim
+    assert scores.deviance == approx((2 * last.number * (ratio - 1 - np.log(ratio))).mean())
+    # The Lorenz curve takes the rows by their premium a claim, not by their expected total.
+    lorenz = last.groupby(per_claim.round(6))[["number", "total"]].sum().cumsum()
+    lorenz = np.vstack([[0, 0], lorenz / lorenz.iloc[-1]])
+    assert scores.gini == approx(1 - 2 * integrate.trapezoid(lorenz[:, 1], lorenz[:, 0]))

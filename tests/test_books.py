@@ -560,3 +560,36 @@ def test_lift_and_gini_are_out_of_sample_or_absent(rate, monkeypatch):
     assert "Gini" not in rate(data, options).html and not drawn
     past, later = data[data.year < 2023], data[data.year == 2023]
     assert "Gini" in rate(past, f"{options} --holdout later.csv", later=later).html and drawn
+
+
+def test_the_table_of_limits_counts_every_claim(rate):
+    data = book().query("claims > 0").assign(copies=lambda rows: 1 + 3 * (rows.amount > 1500))
+    run = rate(data, "--formula amount~1 --model Gamma --freq-weights copies --limits 1000,2000")
+    amounts = np.repeat(data.amount, data.copies)
+    assert_allclose(run.table.observed_above, [(amounts > 1000).mean(), (amounts > 2000).mean()])
+
+    data["amount"] *= np.where(data.claims > 1, 2, 1)
+    run = rate(data, "--formula amount~area --model Exponential --counts claims --limits 1000")
+    by_area = data.groupby("area")[["claims", "amount"]].sum()
+    means = by_area.amount / by_area.claims
+    limited = -means * np.expm1(-1000 / means)
+    assert run.table.lev.item() == approx(np.average(limited, weights=by_area.claims))
+
+
+def test_the_totals_of_a_pure_premium_count_repeated_rows(rate):
+    data = book().assign(copies=lambda rows: 2 + rows.fleet % 3)
+    data.loc[data.index[data.claims > 0][::9], "amount"] = np.nan
+    run = rate(data, f"{BOTH} --severity-model Gamma --freq-weights copies")
+    unknown = data[data.amount.isna()]
+    assert f"blank for {unknown.claims @ unknown.copies} claims" in run.opening
+    assert f"At their past exposure of {data.vehicles @ data.copies:,}," in run.html
+    share = re.search(r"On the fitted rows.*? which is ([\d.]+)%", run.opening)[1]
+    assert float(share) == approx(100, abs=1)
+
+
+def test_the_reports_quartiles_count_repeated_rows(rate):
+    data = book().assign(copies=lambda rows: 1 + 4 * (rows.vehicles > 12))
+    options = "--formula claims~area --exposure vehicles --model Poisson --freq-weights copies"
+    vehicles = np.repeat(data.vehicles, data.copies)
+    quartiles = np.quantile(vehicles, [0.25, 0.5, 0.75], method="averaged_inverted_cdf")
+    assert rate(data, options).shows(*quartiles)

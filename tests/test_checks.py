@@ -2,6 +2,7 @@
 
 import pickle
 
+import cases
 import numpy as np
 import pandas as pd
 import pytest
@@ -227,3 +228,17 @@ def test_the_manual_rates_table_is_at_prior_prices():
     assert_allclose(table.expected, data.y.sum() * np.array([0.2, 0.8]))
     assert_allclose(table.actual, data.groupby("manual").y.sum())
     assert "before experience rating" in result.check().advice["actual/expected by manual rate"]
+
+
+def test_the_unit_of_the_weights_changes_no_check():
+    rows = cases.data()
+    # The last years cost more than the model knows.
+    rows["ratio"] *= np.where(rows.year > 4, 1.5, 1)
+    checks = []
+    for unit in (1, 1e-4):
+        model = cm.BuhlmannStraub.from_formula(
+            "ratio ~ x", rows.assign(volume=unit * rows.volume), groups="policy", weights="volume"
+        )
+        checks.append(model.fit().check(time="year")[["value", "ok"]])
+    assert checks[0].ok["actual/expected by x"] and not checks[0].ok["actual/expected by year"]
+    pd.testing.assert_frame_equal(*checks)

@@ -226,3 +226,11 @@ def test_a_model_that_fails_the_dispersion_check_is_passed_over(tmp_path, capsys
     assert " Gamma Results" in out and "Passed over GammaGamma for Gamma" in err
     assert main([*rate, "--model", "GammaGamma"]) == 0
     assert "too much credibility" in capsys.readouterr().err
+
+
+def test_predict_follows_the_rule(data):
+    fit = cm.PoissonLognormal.from_formula("claims ~ area", data, groups="policy").fit()
+    fit.save("m.json")
+    assert main(["predict", "m.json", "policies.csv", "--rule", "buhlmann", "--out", "p.csv"]) == 0
+    assert_allclose(pd.read_csv("p.csv").premium, fit.predict(rule="buhlmann"))
+    assert not np.allclose(fit.predict(rule="buhlmann"), fit.predict(), rtol=0.01)

@@ -284,3 +284,21 @@ def test_covariates_named_like_tweedies_shapes_are_not_taken_for_them(data):
         for terms in ("x + year", "power + dispersion")
     )
     same(clash, plain, "scale", "deviance", "pearson_chi2")
+
+
+def test_the_null_model_counts_repeated_rows(data):
+    fit = cm.Poisson.from_formula(F, data, exposure="volume", freq_weights="repeats").fit()
+    glm = smf.glm(
+        F, data, exposure=data.volume, freq_weights=data.repeats, family=sm.families.Poisson()
+    ).fit()
+    same(fit, glm, "deviance", "pearson_chi2", "null_deviance", "llnull")
+
+
+def test_the_null_model_keeps_its_shape_parameters(data):
+    fit = cm.PoissonGamma.from_formula("claims ~ area", data).fit()
+    same(fit, smf.negativebinomial("claims ~ area", data).fit(disp=0), "llr_pvalue", rtol=1e-4)
+
+
+def test_pearson_residuals_of_weighted_ratios(data):
+    fit = cm.BuhlmannStraub.from_formula("ratio ~ x", data, groups="policy", weights="volume").fit()
+    assert_allclose(fit.resid_pearson, (data.ratio - fit.fittedvalues) * np.sqrt(data.volume))

@@ -6,6 +6,7 @@ import cases
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import credmodels as cm
@@ -114,3 +115,14 @@ def test_a_mixtures_shapes_are_profiled_together():
     fit = cm.TwoPoisson.from_table([7000, 2400, 480, 90, 18, 3]).fit()
     assert fit._doubt(1) > 0.25 > fit._doubt(2)
     assert "shown for p, level1" in fit.summary().extra_txt
+
+
+def test_the_noise_in_a_future_total_grows_with_its_exposure():
+    rows = cases.data().assign(total=lambda rows: rows.ratio * rows.volume)
+    fit = cm.BuhlmannStraub.from_formula(
+        "total ~ 1", rows, groups="policy", exposure="volume"
+    ).fit()
+    frame = fit.get_prediction(rows).summary_frame()
+    variance = frame["mean_se"] ** 2 + fit.params["epv"] * rows.volume
+    reach = frame["obs_ci_upper"] - frame["mean"]
+    assert_allclose(reach, stats.norm.ppf(0.975) * np.sqrt(variance))

@@ -319,3 +319,15 @@ def test_draws_follow_the_global_seed():
         np.random.seed(0)  # noqa: NPY002
         draws.append(cm.PoissonGamma.from_params(3, 1).rvs(30).tolist())
     assert draws[0] == draws[1]
+
+
+def test_each_copy_of_a_claim_is_truncated_at_its_deductible(panel):
+    rows = panel[panel.amount > panel.claim_deductible][:120]
+    cover = {"groups": "policy", "deductible": "claim_deductible", "limit": "claim_limit"}
+    make = cm.GammaGamma.from_formula
+    counted = make("amount ~ 1", rows, freq_weights="repeats", offset="shift", **cover)
+    written_out = make(
+        "amount ~ 1", rows.loc[rows.index.repeat(rows.repeats)], offset="shift", **cover
+    )
+    params = [7.0, 3.0, 1.5]
+    assert counted.loglike(params) == pytest.approx(written_out.loglike(params), abs=1e-6)

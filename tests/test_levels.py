@@ -298,3 +298,12 @@ def test_unequal_risks_make_few_blocks():
         own + stats.nbinom.logpmf(n, 3, 3 / (3 + s)).sum()
     )
     assert len(model._objective.panel.blocks) < 12
+
+
+def test_the_offset_stays_beside_the_outer_levels():
+    data = cases.data()[:200].assign(both=lambda rows: rows.volume * np.exp(rows["shift"]))
+    make = cm.PoissonGamma.from_formula
+    offset = make("claims2 ~ x", data, exposure="volume", offset="shift", **NESTED).fit()
+    folded = make("claims2 ~ x", data, exposure="both", **NESTED).fit()
+    assert_allclose(offset.gof().table, folded.gof().table, rtol=1e-5)
+    assert_allclose(offset.resid_quantile(), folded.resid_quantile(), atol=1e-5)

@@ -340,3 +340,20 @@ def test_counted_rows_give_the_fit_of_the_rows_written_out(formula, options, fit
     assert_allclose(counted.predict(data), plain.predict(data), 1e-6)
     for level in ["policy", *np.ravel(options["crossed"] or [])]:
         assert_allclose(counted.modifications(level), plain.modifications(level), 1e-5)
+
+
+@quiet
+def test_the_relative_errors_of_crossed_levels_add_in_squares():
+    data = cases.data()
+    options = {"groups": "model", "crossed": "policy", "exposure": "volume", "manual": 2}
+    # A manual rate alone has no error, so only the levels have one.
+    fit = Model.from_formula("claims2 ~ 0", data, **options, power=1).fit()
+    policies = fit.premiums(level="policy")
+    mse = (1 - policies.z) * fit.params["vhm[policy]"]
+    assert_allclose(policies.se, policies.collective * np.sqrt(mse))
+    squares = 0
+    for level in ("policy", "model"):
+        table = fit.premiums(level=level)
+        squares += data[level].map(table.se / table.premium) ** 2
+    prediction = fit.get_prediction(data)
+    assert_allclose((prediction.se_mean / prediction.predicted_mean) ** 2, squares)

@@ -87,3 +87,21 @@ def test_the_report_is_self_contained(case, tmp_path):
         re.findall("<h2>(.*?)<", html)
     )
     assert f"{case.fitted.aic:.4f}" in html and "<script" not in html
+
+
+def test_the_reports_lift_ranks_the_rows_by_their_premium_a_unit(tmp_path, monkeypatch):
+    charts = {}
+
+    def keep(figure, *_, **__):
+        charts[figure.axes[0].get_title()] = figure.axes[0]
+
+    monkeypatch.setattr(Figure, "savefig", keep)
+    fit, frame = CASES["PoissonGamma"].fitted, data()
+    cm.write_report(fit, tmp_path / "report.html", holdout=frame)
+    rates = (fit.predict() / frame.volume).sort_values()
+    # Each tenth of the exposure costs what the running total of premiums gains over it.
+    volume = frame.volume[rates.index]
+    edges = np.linspace(0, volume.sum(), 11)
+    running = np.interp(edges, np.r_[0, volume.cumsum()], np.r_[0, (rates * volume).cumsum()])
+    predicted = charts["Lift, out of sample"].lines[1].get_ydata()
+    assert_allclose(predicted, np.diff(running) / np.diff(edges), rtol=1e-5)

@@ -293,3 +293,20 @@ def test_both_parts_of_a_pure_premium_are_in_the_latest_year(book):
 def test_options_that_do_not_go_together_are_refused_by_name(book, model, options, words):
     with pytest.raises((TypeError, cm.DataError), match=words):
         model.from_formula("total ~ 1", book, **options)
+
+
+@pytest.mark.parametrize("model", [cm.BuhlmannStraub, cm.MultiplicativeCredibility])
+def test_a_cap_loads_the_standard_error_as_it_loads_the_premium(book, model):
+    options = {"groups": "policy", "exposure": "volume"}
+    capped = model.from_formula("loss ~ 1", book, cap=2500, **options).fit().premiums()
+    clipped = book.assign(loss=book.loss.clip(upper=2500))
+    unloaded = model.from_formula("loss ~ 1", clipped, **options).fit().premiums()
+    loading = book.loss.sum() / clipped.loss.sum()
+    assert_allclose(capped[["premium", "se"]], loading * unloaded[["premium", "se"]], rtol=1e-6)
+
+
+def test_a_cap_applies_to_a_ratio_times_its_weight(book):
+    options = {"groups": "policy", "cap": 2500}
+    ratios = cm.BuhlmannStraub.from_formula("loss_rate ~ 1", book, weights="volume", **options)
+    totals = cm.BuhlmannStraub.from_formula("loss ~ 1", book, exposure="volume", **options)
+    assert_allclose(ratios.fit().premiums(), totals.fit().premiums(), atol=1e-9)

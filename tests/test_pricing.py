@@ -206,3 +206,18 @@ def test_transition_tables():
     for bad in ({"start": 9}, {"malus": "up"}, {"malus": [[0, 7]] * 3}, {"malus": 0}):
         with pytest.raises(ValueError, match="start|malus|table"):
             cm.BonusMalusScale(**{"levels": 3, "start": 1} | bad)
+
+
+def test_a_scale_mixes_the_classes_by_their_counted_exposure(panel):
+    fit = cm.Poisson.from_formula(
+        "claims ~ area", panel, exposure="exposure", freq_weights="repeats"
+    ).fit()
+    claim_free = np.exp(-fit.predict(exposure=1))
+    share = np.average(claim_free, weights=panel.exposure * panel.repeats)
+    # On two levels, the lower holds those who had no claim last year.
+    assert_allclose(cm.BonusMalusScale(2, 1).stationary(fit), [share, 1 - share])
+
+
+def test_a_pickled_scale_keeps_its_start():
+    scale = pickle.loads(pickle.dumps(cm.BonusMalusScale(5, 3, malus=2)))
+    assert_allclose(scale.distribution(0.1, 1), [0, 0, np.exp(-0.1), 0, 1 - np.exp(-0.1)])

@@ -202,3 +202,8 @@ def test_groups_are_labels_and_unused_columns_pass_through(tmp_path, monkeypatch
         "NA",
         "01",
     )
+
+
+def test_a_compressed_tsv_is_separated_by_tabs(tmp_path):
+    cm.write_table(pd.DataFrame({"a": [1], "b": ["x"]}), tmp_path / "t.tsv.gz", index=False)
+    assert gzip.decompress((tmp_path / "t.tsv.gz").read_bytes()) == b"a\tb\n1\tx\n"

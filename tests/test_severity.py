@@ -210,3 +210,9 @@ def test_the_bootstrap_keeps_deductibles_and_limits(claims):
         "amount ~ 1", claims.query("amount > 400")[:200], deductible=400, limit=8000
     ).fit()
     assert fit.gof(bootstrap=19).pvalue > 0.05
+
+
+def test_a_total_below_the_sum_of_its_deductibles_is_refused():
+    rows = {"total": [900.0, 250.0, 700.0], "count": [1, 3, 2]}
+    with pytest.raises(cm.DataError, match="total is below its deductible"):
+        cm.Exponential.from_formula("total ~ 1", rows, counts="count", deductible=100)

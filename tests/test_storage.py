@@ -224,3 +224,10 @@ def test_statsmodels_way_of_saving(panel, tmp_path):
     fit = cm.Poisson.from_formula("claims ~ 1", panel).fit()
     fit.save(tmp_path / "fit.pkl", remove_data=True)
     assert type(fit).load(tmp_path / "fit.pkl").model.endog is None and len(fit.resid) == 1200
+
+
+def test_bands_that_are_closed_on_the_left_stay_so(panel, path):
+    data = panel.assign(band=pd.cut(panel.power, [-9, 0, 1, 9], right=False))
+    fit = cm.Poisson.from_formula("claims ~ band", data).fit()
+    fit.save(path)
+    assert_allclose(cm.load(path).predict(data), fit.fittedvalues)

@@ -90,11 +90,12 @@ def test_the_glmm(real):
 @pytest.mark.parametrize(
     ("load", "bars", "llf", "shapes"),
     [
-        (
+        pytest.param(
             belgian,
             "(1 | district/postcode)",
             -165050.9167,
             [0.226899, 1.627747, 134.4462, 0.006654],
+            marks=cases.costly,
         ),
         (french_2017, "(1 | make/model)", -98501.0823, [0.077211, 1.502092, 177.7932, 0.001348]),
         (
