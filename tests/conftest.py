@@ -41,7 +41,7 @@ def panel():
     rows = cm.datasets.simulate_portfolio(300, 4, frequency=0.5, seed=3)
     rng = np.random.default_rng(4)
     return rows.assign(
-        shift=rng.uniform(0.1, 0.7, len(rows)).round(2),
+        log_factor=rng.uniform(0.1, 0.7, len(rows)).round(2),
         manual_rate=rng.choice([0.7, 1.2, 1.5], len(rows)),
         repeats=rng.integers(1, 5, len(rows)),
         claim_deductible=rng.choice([40.0, 100.0], len(rows)),

@@ -325,9 +325,9 @@ def test_each_copy_of_a_claim_is_truncated_at_its_deductible(panel):
     rows = panel[panel.amount > panel.claim_deductible][:120]
     cover = {"groups": "policy", "deductible": "claim_deductible", "limit": "claim_limit"}
     make = cm.GammaGamma.from_formula
-    counted = make("amount ~ 1", rows, freq_weights="repeats", offset="shift", **cover)
+    counted = make("amount ~ 1", rows, freq_weights="repeats", offset="log_factor", **cover)
     written_out = make(
-        "amount ~ 1", rows.loc[rows.index.repeat(rows.repeats)], offset="shift", **cover
+        "amount ~ 1", rows.loc[rows.index.repeat(rows.repeats)], offset="log_factor", **cover
     )
     params = [7.0, 3.0, 1.5]
     assert counted.loglike(params) == pytest.approx(written_out.loglike(params), abs=1e-6)
