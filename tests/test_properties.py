@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ALL, LEVELS, LIKELY, THOROUGH, TYPICAL, names
+from cases import ALL, LEVELS, LIKELY, THOROUGH, TYPICAL, costly, names
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -59,7 +59,12 @@ def portfolio(shape, risks, years, exposure, unit, seed):
     return pd.DataFrame(columns | {"volume": spread, "x": unit * rng.normal(size=rows)})
 
 
-@pytest.mark.parametrize("case", ALL, ids=names)
+# The negative binomial with lognormal levels stands for these two.
+SLOW = ("GLMM-negative_binomial-gamma", "GLMM-negative_binomial-inverse_gaussian")
+SEARCHED = [pytest.param(case, marks=costly) if case.name in SLOW else case for case in ALL]
+
+
+@pytest.mark.parametrize("case", SEARCHED, ids=names)
 @settings(max_examples=settings().max_examples // 4)
 @given(
     shape=st.sampled_from(SHAPES),
