@@ -1,4 +1,4 @@
-"""Predictions with standard errors and intervals."""
+"""The result of ``get_prediction``: predictions with their standard errors and intervals."""
 
 from __future__ import annotations
 
@@ -12,9 +12,13 @@ from credmodels._types import Array
 from credmodels.estimation.inference.wald import critical_value
 
 #: The weight of a fit at a variance's 95% limit. The delta method would give it 1/1.96² = 0.26.
-#: In simulations that covers over 99% of a small portfolio's premiums, and 0.15 only 91% of a
-#: large one's, where the variance is near zero.
-_SHARE = 0.2
+#: In simulations, 0.26 covers over 99% of a small portfolio's premiums. A weight of 0.15 covers only
+#: 91% of a large portfolio's premiums, where the variance is near zero.
+_UPPER_FIT_WEIGHT = 0.2
+
+#: A function that is called as ``limits(alpha, obs)``, with the arguments of `Prediction.conf_int`.
+#: It returns each row's lower and upper limit; shape (rows, 2).
+Limits = Callable[[float, bool], Array]
 
 
 class Prediction:
@@ -23,14 +27,16 @@ class Prediction:
     Attributes
     ----------
     predicted_mean : Series
-        As from ``predict``.
+        The same values as ``predict`` returns.
     se_mean : Series
-        Its root mean squared error about the true expected value, the coefficients' error included.
-        The intervals carry that of the variance between risks too.
+        The root mean squared error of each prediction about the true expected value. It includes
+        the error in the coefficients. The intervals also allow for the error in the variance
+        between risks.
     """
 
-    def __init__(self, mean: pd.Series, se: Array, limits: Callable[[float, bool], Array]) -> None:
-        self.predicted_mean, self.se_mean = mean, pd.Series(se, index=mean.index)
+    def __init__(self, mean: pd.Series, se: Array, limits: Limits) -> None:
+        self.predicted_mean = mean
+        self.se_mean = pd.Series(se, index=mean.index)
         self._limits = limits
 
     @property
@@ -44,41 +50,36 @@ class Prediction:
         return self.se_mean
 
     def _widened(self, others: Callable[[], list[Prediction]], logs: bool) -> Prediction:
-        """Mix in those of the fits at a variance's upper limit, by their means and variances."""
-        others = functools.cache(others)
+        """Return a prediction whose intervals allow for the error in the variances between risks.
 
-        def parts(prediction: Prediction, alpha: float) -> Array:
-            limits = prediction._limits(alpha, False)
-            return (np.log(limits) if logs else limits) @ [[0.5, -0.5], [0.5, 0.5]]
+        ``others`` gives the predictions of the fits that hold one variance at its upper limit.
+        Those fits are costly, so it is called only once, when an interval of the mean is needed.
+        With ``logs``, the intervals are combined on the log scale.
+        """
+        others = functools.cache(others)
 
         def limits(alpha: float, obs: bool) -> Array:
             if obs or not others():
                 return self._limits(alpha, obs)
             with np.errstate(all="ignore"):
-                (centre, half), moved, square = parts(self, alpha).T, 0.0, 0.0
-                for each in others():
-                    middle, reach = parts(each, alpha).T
-                    shift = np.nan_to_num(middle - centre, posinf=0, neginf=0)
-                    moved += _SHARE * shift
-                    square += _SHARE * (1 - _SHARE) * (critical_value(alpha) * shift) ** 2
-                    square += _SHARE * np.fmax(reach**2 - half**2, 0)
-                found = (centre + moved + np.sqrt(half**2 + square) * [[-1], [1]]).T
-                # A premium of zero has no logarithm, and no doubt.
-                found = np.where(np.isneginf(centre)[:, None], 0, np.exp(found)) if logs else found
-            most = getattr(self._limits, "limit", None)
-            return found if most is None else np.minimum(found, most[:, None])
+                widened = _mixture_limits(self, others(), alpha, logs)
+            # The expected value of a limited claim cannot exceed its limit.
+            ceiling = getattr(self._limits, "limit", None)
+            if ceiling is None:
+                return widened
+            return np.minimum(widened, ceiling[:, None])
 
         return Prediction(self.predicted_mean, self.se_mean.to_numpy(), limits)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed intervals.
+        """Return equal-tailed intervals.
 
         Parameters
         ----------
         obs : bool
-            For the next observation itself, in place of its expected value.
+            Give intervals for the next observation itself, in place of its expected value.
         alpha : float
-            One less the coverage.
+            The intervals have the coverage ``1 - alpha``.
 
         Returns
         -------
@@ -89,9 +90,54 @@ class Prediction:
         return pd.DataFrame(self._limits(alpha, obs), index=index, columns=["lower", "upper"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean, its standard error and both intervals, under statsmodels' column names."""
-        columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
-        for name in ("mean", "obs"):
-            lower, upper = self._limits(alpha, name == "obs").T
-            columns |= {f"{name}_ci_lower": lower, f"{name}_ci_upper": upper}
+        """Tabulate the mean, its standard error and both intervals, under statsmodels' names."""
+        mean_lower, mean_upper = self._limits(alpha, False).T
+        obs_lower, obs_upper = self._limits(alpha, True).T
+        columns = {
+            "mean": self.predicted_mean.to_numpy(),
+            "mean_se": self.se_mean.to_numpy(),
+            "mean_ci_lower": mean_lower,
+            "mean_ci_upper": mean_upper,
+            "obs_ci_lower": obs_lower,
+            "obs_ci_upper": obs_upper,
+        }
         return pd.DataFrame(columns, index=self.predicted_mean.index)
+
+
+def _mixture_limits(main: Prediction, others: list[Prediction], alpha: float, logs: bool) -> Array:
+    """Combine intervals of the mean as a mixture of normal laws would; shape (rows, 2).
+
+    The main interval has the centre c and the half-width h. Another has the centre c + d and the
+    half-width k, and gets the weight w. With the critical value z, the result has
+
+        centre      = c + Σ w·d
+        half-width² = h² + Σ [w·(1 - w)·(z·d)² + w·max(k² - h², 0)].
+    """
+    weight = _UPPER_FIT_WEIGHT
+    centre, half_width = _centre_and_half_width(main, alpha, logs)
+    total_shift: Array | float = 0.0
+    extra_square: Array | float = 0.0
+    for other in others:
+        other_centre, other_half_width = _centre_and_half_width(other, alpha, logs)
+        shift = np.nan_to_num(other_centre - centre, posinf=0, neginf=0)
+        total_shift += weight * shift
+        extra_square += weight * (1 - weight) * (critical_value(alpha) * shift) ** 2
+        extra_square += weight * np.fmax(other_half_width**2 - half_width**2, 0)
+
+    mixed_centre = centre + total_shift
+    mixed_half_width = np.sqrt(half_width**2 + extra_square)
+    limits = np.column_stack([mixed_centre - mixed_half_width, mixed_centre + mixed_half_width])
+    if not logs:
+        return limits
+    # A premium of zero has no logarithm, and both of its limits are zero.
+    is_zero = np.isneginf(centre)
+    return np.where(is_zero[:, None], 0, np.exp(limits))
+
+
+def _centre_and_half_width(prediction: Prediction, alpha: float, logs: bool) -> tuple[Array, Array]:
+    """Describe each row's interval of the mean, on the log scale if ``logs`` is true."""
+    limits = prediction._limits(alpha, False)
+    if logs:
+        limits = np.log(limits)
+    lower, upper = limits.T
+    return lower / 2 + upper / 2, upper / 2 - lower / 2
