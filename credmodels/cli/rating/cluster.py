@@ -1,4 +1,8 @@
-"""``rate`` on a folder of Parquet files, by Dask's workers."""
+"""The ``rate`` command on a folder of Parquet files, with Dask's workers doing the work.
+
+This is used with ``--workers`` or ``--scheduler``. The rows are never all in memory, so the options
+that need them are refused, and the model is chosen by AIC from a few candidates.
+"""
 
 import argparse
 import itertools
@@ -18,142 +22,216 @@ from credmodels.cli.rating.tables import NEGATIVE
 from credmodels.comparison.ranking import compare
 from credmodels.errors import BoundaryWarning, DataError, FitWarning
 from credmodels.estimation.model_state import MODELS
+from credmodels.estimation.results import Results
 from credmodels.estimation.view import View
 from credmodels.files.writer import check_suffix
 
-_IN_MEMORY = (
-    "holdout claims report severity scale limits at level modifications crossed time cap decay "
-    "power permanent where blank_as_zero unmatched severity_model"
+#: These options need all the rows in memory.
+_IN_MEMORY_OPTIONS = (
+    "holdout",
+    "claims",
+    "report",
+    "severity",
+    "scale",
+    "limits",
+    "at",
+    "level",
+    "modifications",
+    "crossed",
+    "time",
+    "cap",
+    "decay",
+    "power",
+    "permanent",
+    "where",
+    "blank_as_zero",
+    "unmatched",
+    "severity_model",
 )
-#: Every fit is some passes over all the rows, so the candidates are few.
-_USUAL = {
-    "count": "Poisson PoissonGamma PoissonLognormal",
-    "amount": "Gamma GammaGamma Lognormal",
-    "ratio": "BuhlmannStraub",
+#: The candidates for each kind of response. They are few, because every fit reads all the rows
+#: several times.
+_USUAL_MODELS = {
+    "count": ("Poisson", "PoissonGamma", "PoissonLognormal"),
+    "amount": ("Gamma", "GammaGamma", "Lognormal"),
+    "ratio": ("BuhlmannStraub",),
 }
 
 
 def rate_on_cluster(options: argparse.Namespace) -> None:
-    """Fit, choose by AIC, and have the workers write the premiums."""
-    to_folder = _check(options)
+    """Fit the candidates, choose one by AIC, and write its premiums."""
+    _check_options(options)
+    _check_paths(options)
     with _client(options) as client:
         say(f"Reading {options.file} on {len(client.nthreads())} workers ...")
-        data = require("dask.dataframe", "dask").read_parquet(_shared(options.file))
+        data = require("dask.dataframe", "dask").read_parquet(_path_for_workers(options.file))
         fits = _fit_all(data, options)
         with warnings.catch_warnings(action="ignore"):
             ranking = compare(fits)
         chosen, reason = by_aic(fits, converged(fits, ranking))
         fit = fits[chosen]
         View(fit).record.announce()
+
         say("Pricing ...")
         summary = fit.summary()
-        table = fit.premiums(options.rule)
-        failed = [check for check in View(fit).vital_checks() if not check.ok]
-        for check in failed:
+        premiums = fit.premiums(options.rule)
+        failed_checks = [check for check in View(fit).vital_checks() if not check.ok]
+        for check in failed_checks:
             if check.name == NEGATIVE:
                 raise DataError(f"{check.advice} That needs all the rows in memory.")
-        # The premiums are the likelier to fail, and must not then leave a new model behind.
-        if to_folder:
-            _write_folder(table, options.out)
-            say(f"Wrote the premiums to {options.out}")
-        elif options.out:
-            table = table.compute().sort_index().reset_index()
-            if options.out != "-":
-                say(*emit(table, options.out))
-        if options.save:
-            fit.save(options.save)
-            say(f"Saved {chosen} to {options.save}")
-        if options.out == "-":
-            emit(table, options.out)
-    say(*(f"warning: {check.advice}" for check in failed))
+        _write_outputs(premiums, fit, chosen, options)
+
+    say(*(f"warning: {check.advice}" for check in failed_checks))
+    # With `--out -`, the standard output holds the premiums alone.
     screen = sys.stderr if options.out == "-" else sys.stdout
     comparison = ranking.to_string(float_format="{:.4f}".format)
     print(comparison, f"Chose {chosen}. {reason}", summary, sep="\n\n", file=screen)
 
 
-def _check(options: argparse.Namespace) -> bool:
-    """Refuse options that must fail, before any work. Gives whether ``--out`` is a folder."""
-    in_memory = _IN_MEMORY.split()
-    if options.select != "aic":
-        in_memory.append("select")
-    for name in in_memory:
-        if getattr(options, name):
-            raise DataError(
-                f"{flag(name)} needs all the rows in memory. Leave out --workers and --scheduler."
-            )
+def _check_options(options: argparse.Namespace) -> None:
+    """Refuse, before any work, the options that cannot be used on a cluster."""
+    refused = [name for name in _IN_MEMORY_OPTIONS if getattr(options, name)]
+    if options.select and options.select != "aic":
+        refused.append("select")
+    if refused:
+        raise DataError(
+            f"{flag(refused[0])} needs all the rows in memory. Leave out --workers and --scheduler."
+        )
     if options.workers is not None and (options.workers < 1 or options.scheduler):
         raise DataError("Give --workers a number of at least 1, or --scheduler an address.")
-    out = Path(options.out or "-")
-    to_folder = out.name != "-" and out.suffix.lower() in ("", ".parquet")
-    if to_folder and out.exists():
+
+
+def _check_paths(options: argparse.Namespace) -> None:
+    """Refuse, before any work, outputs that cannot be written or that would spoil the input."""
+    if not _is_folder(options.out):
+        if options.out:
+            check_suffix(options.out)
+        check_outputs([options.file], [options.out, options.save])
+        return
+
+    folder = Path(options.out)
+    if folder.exists():
         raise DataError(
-            f"{out} already exists, and old parts would mix with new. Choose a new folder."
+            f"{folder} already exists, and old parts would mix with new. Choose a new folder."
         )
-    if to_folder and Path(options.file).resolve() in out.resolve().parents:
-        raise DataError(f"{out} is inside the input, whose next reading would include it.")
-    if options.out and not to_folder:
-        check_suffix(options.out)
-    check_outputs([options.file], [None if to_folder else options.out, options.save])
-    return to_folder
+    if Path(options.file).resolve() in folder.resolve().parents:
+        raise DataError(f"{folder} is inside the input, whose next reading would include it.")
+    check_outputs([options.file], [None, options.save])
+
+
+def _is_folder(out: str | None) -> bool:
+    """Tell whether ``--out`` names a folder of Parquet parts, and not one file or the screen."""
+    if not out:
+        return False
+    path = Path(out)
+    return path.name != "-" and path.suffix.lower() in ("", ".parquet")
+
+
+def _write_outputs(premiums: Any, fit: Results, name: str, options: argparse.Namespace) -> None:
+    """Write the Dask table of premiums to ``--out``, and the fit to ``--save``."""
+    # The premiums come first. They are the likelier to fail, and must not leave a new model behind.
+    if _is_folder(options.out):
+        _write_folder(premiums, options.out)
+        say(f"Wrote the premiums to {options.out}")
+    elif options.out:
+        premiums = premiums.compute().sort_index().reset_index()
+        if options.out != "-":
+            say(*emit(premiums, options.out))
+    if options.save:
+        fit.save(options.save)
+        say(f"Saved {name} to {options.save}")
+    if options.out == "-":
+        emit(premiums, options.out)
 
 
 def _write_folder(table: Any, folder: str) -> None:
-    """Have the workers write their parts. The folder is new, so a failure takes it away again."""
+    """Have the workers write their parts. A local folder is new, so it is removed if they fail."""
     try:
-        table.to_parquet(_shared(folder))
+        table.to_parquet(_path_for_workers(folder))
     except BaseException:
         if "://" not in folder:
             shutil.rmtree(folder, ignore_errors=True)
         raise
 
 
-def _shared(path: str) -> str:
-    """Workers have their own working folder."""
+def _path_for_workers(path: str) -> str:
+    """Make a local path absolute, because the workers have their own working folder."""
     return path if "://" in path else str(Path(path).resolve())
 
 
 @contextmanager
 def _client(options: argparse.Namespace) -> Iterator[Any]:
+    """Connect to ``--scheduler``, or start ``--workers`` local workers and stop them afterwards."""
     distributed = require("distributed", "dask")
     with ExitStack() as stack:
-        # Workers run whatever they are sent, so these listen to this machine alone.
-        local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-        where = options.scheduler or stack.enter_context(
-            distributed.LocalCluster(n_workers=options.workers, **local)
-        )
-        yield stack.enter_context(distributed.Client(where))
+        if options.scheduler:
+            cluster = options.scheduler
+        else:
+            # Workers run whatever they are sent, so these listen to this machine alone.
+            local_cluster = distributed.LocalCluster(
+                n_workers=options.workers,
+                host="127.0.0.1",
+                dashboard_address=None,
+                threads_per_worker=1,
+            )
+            cluster = stack.enter_context(local_cluster)
+        yield stack.enter_context(distributed.Client(cluster))
 
 
-def _fit_all(data: Any, options: argparse.Namespace) -> dict[str, Any]:
+def _fit_all(data: Any, options: argparse.Namespace) -> dict[str, Results]:
+    """Fit each candidate to the Dask table, and return the fits by name."""
     common = inputs.arguments(options)
     settings = inputs.fit_settings(options)
     if options.model:
-        tried = [candidates.by_name(name) for name in options.model]
+        to_fit = [candidates.by_name(name) for name in options.model]
     else:
-        kind = "ratio" if settings else options.kind
-        if kind is None:
-            first_rows = data.head(100_000, min(data.npartitions, 3))
-            kind = candidates.kind_of(options.formula, first_rows, common)
-        usual = [candidates.by_name(name) for name in _USUAL[kind].split()]
-        tried = [model for model in usual if not model.refused(common, settings)] or usual[-1:]
-    for candidate in tried:
+        to_fit = _usual_candidates(data, options, common, settings)
+    for candidate in to_fit:
         candidate.check(common, settings)
 
     fits = {}
-    for number, candidate in enumerate(tried, 1):
-        say(f"Preparing {candidate.name} ({number} of {len(tried)}) ...")
-        given = candidate.given(common)
-        model = MODELS[candidate.model].from_formula(options.formula, data, eval_env={}, **given)
-        reporting = {"callback": _step_counter(candidate.name)}
-        if candidate.refused(common, reporting):
-            reporting = {}
+    for number, candidate in enumerate(to_fit, start=1):
+        say(f"Preparing {candidate.name} ({number} of {len(to_fit)}) ...")
+        model_class = MODELS[candidate.model]
+        arguments = candidate.given(common)
+        model = model_class.from_formula(options.formula, data, eval_env={}, **arguments)
+        # Not every model's `fit` takes a callback.
+        progress = {"callback": _step_counter(candidate.name)}
+        if candidate.refused(common, progress):
+            progress = {}
+        # Only the chosen fit's warnings are shown, once it has been chosen.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BoundaryWarning)
             warnings.simplefilter("ignore", FitWarning)
-            fits[candidate.name] = model.fit(**settings, **reporting)
+            fits[candidate.name] = model.fit(**settings, **progress)
     return fits
 
 
+def _usual_candidates(
+    data: Any, options: argparse.Namespace, common: dict[str, Any], settings: dict[str, Any]
+) -> list[candidates.Candidate]:
+    """List the usual models for this kind of response that accept the user's options."""
+    if settings:
+        # Only the credibility models for ratios take --k and --within.
+        kind = "ratio"
+    elif options.kind is not None:
+        kind = options.kind
+    else:
+        first_rows = data.head(100_000, npartitions=min(data.npartitions, 3))
+        kind = candidates.kind_of(options.formula, first_rows, common)
+
+    usual = [candidates.by_name(name) for name in _USUAL_MODELS[kind]]
+    suitable = [candidate for candidate in usual if not candidate.refused(common, settings)]
+    if suitable:
+        return suitable
+    # No model accepts the options. The last is kept, so that its check tells the user why.
+    return usual[-1:]
+
+
 def _step_counter(name: str) -> Callable[[Any], None]:
+    """Return a callback for ``fit`` that reports the number of each step."""
     steps = itertools.count(1)
-    return lambda _: say(f"{name}: step {next(steps)}")
+
+    def report_step(_: Any) -> None:
+        say(f"{name}: step {next(steps)}")
+
+    return report_step

@@ -207,7 +207,7 @@ def _resample_crossed(
 
 
 def _subdivide(grouping: Grouping, further_codes: list[Array]) -> Grouping:
-    """Divide the groups by further codes of their rows, and label the new groups 0, 1, and so on."""
+    """Divide the groups by further codes of their rows, and number the new groups from 0."""
     group_of_row = grouping.codes.astype(np.int64)
     for codes in further_codes:
         n_codes = int(codes.max()) + 1

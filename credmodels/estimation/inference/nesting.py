@@ -15,11 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from credmodels._types import Array
+from credmodels._types import Array, State
 from credmodels.data.formula.basis import find_basis, regress
 from credmodels.data.formula.design import Design
 from credmodels.data.grouping import Grouping
-from credmodels.data.portfolio import Portfolio
 from credmodels.data.signature import among, same
 from credmodels.data.values.columns import combine
 from credmodels.distributions.shapes import Position
@@ -30,7 +29,7 @@ from credmodels.estimation.results import Results
 _COLUMNS_DIFFER = "the second's terms cannot give all that the first's can"
 _GROUPS_DIFFER = "they group the rows differently"
 _OFFSETS_DIFFER = "they differ in their exposure or offset"
-#: A vector lies in the span of a design if regressing it on the design leaves no more than this.
+#: A vector lies in the span of a design if no residual from its regression on it exceeds this.
 _SPAN_TOLERANCE = 1e-6
 
 
@@ -162,8 +161,8 @@ def _obstacle_by_rows(small: Model, large: Model, order: Array) -> str | None:
 
     ``order`` is the result of `_row_order`.
     """
-    small_design = small._data.rows.design
-    large_design = large._data.rows.design
+    small_design = small._portfolio.design
+    large_design = large._portfolio.design
     # One regression tests all the columns, because a random combination of them lies in the span
     # only if they all do. The basis gives that combination a length of about one.
     random_weights = np.random.default_rng(0).normal(size=small_design.width)
@@ -171,7 +170,7 @@ def _obstacle_by_rows(small: Model, large: Model, order: Array) -> str | None:
     if not _lies_in_span(small_design.dot(direction)[order], large_design):
         return _COLUMNS_DIFFER
 
-    if "offset" in small._signature["roles"]:
+    if "offset" in _sums(small)["roles"]:
         offset_gap = small._conditions()["offset"][order] - large._conditions()["offset"]
         if not _lies_in_span(offset_gap, large_design):
             return _OFFSETS_DIFFER
@@ -179,14 +178,14 @@ def _obstacle_by_rows(small: Model, large: Model, order: Array) -> str | None:
 
 
 def _lies_in_span(values: Array, design: Design) -> bool:
-    _, unexplained = regress(design, values)
-    return not unexplained > _SPAN_TOLERANCE
+    _, largest_residual = regress(design, values)
+    return not largest_residual > _SPAN_TOLERANCE
 
 
 def _obstacle_by_sums(small: Model, large: Model) -> str | None:
     """Check by their sums that the offsets are equal, and that the larger model has each column."""
-    small_sums = small._signature
-    large_sums = large._signature
+    small_sums = _sums(small)
+    large_sums = _sums(large)
     no_offset = np.zeros(1)
     small_offset = small_sums["roles"].get("offset", no_offset)
     large_offset = large_sums["roles"].get("offset", no_offset)
@@ -214,6 +213,12 @@ def _obstacle_by_names(small: Model, large: Model, groups_matter: bool) -> str |
         ComparisonWarning,
     )
     return None
+
+
+def _sums(model: Model) -> State:
+    """Return the signature of a model that is known to have one."""
+    assert model._signature is not None
+    return model._signature
 
 
 def _has_only_intercept(model: Model) -> bool:
@@ -248,16 +253,16 @@ def _row_order(small: Model, large: Model) -> Array | None:
 def _same_groups(small: Model, large: Model, order: Array | None) -> bool:
     """Tell whether each grouping of the smaller model is also a grouping of the larger one."""
     # Each grouping has a row of sums, which starts with its number of risks.
-    small_sums = small._signature["groups"]
-    large_sums = large._signature["groups"]
+    small_sums = _sums(small)["groups"]
+    large_sums = _sums(large)["groups"]
     if len(small_sums) == 0:
         # Each row is its own risk, so the same must hold in the larger model's innermost grouping.
         return len(large_sums) == 0 or large_sums[-1, 0] == large.nobs
     if order is None:
         return among(small_sums, large_sums)
 
-    small_rows: Portfolio = small._data.rows
-    large_rows: Portfolio = large._data.rows
+    small_rows = small._portfolio
+    large_rows = large._portfolio
     large_nested = large_rows.groupings if large_rows.groupings else [large_rows.risks]
     large_groupings = large_nested + large_rows.crossed
     for grouping in small_rows.groupings + small_rows.crossed:

@@ -12,8 +12,8 @@ from credmodels._types import Array
 from credmodels.estimation.inference.wald import critical_value
 
 #: The weight of a fit at a variance's 95% limit. The delta method would give it 1/1.96² = 0.26.
-#: In simulations, 0.26 covers over 99% of a small portfolio's premiums. A weight of 0.15 covers only
-#: 91% of a large portfolio's premiums, where the variance is near zero.
+#: In simulations, 0.26 covers over 99% of a small portfolio's premiums. A weight of 0.15 covers
+#: only 91% of a large portfolio's premiums, where the variance is near zero.
 _UPPER_FIT_WEIGHT = 0.2
 
 #: A function that is called as ``limits(alpha, obs)``, with the arguments of `Prediction.conf_int`.

@@ -186,7 +186,7 @@ class Profile:
         variance += (gradient[on_bound] ** 2 / curvature_on_bound).sum()
 
         # This is how far the quantity moves if every coordinate takes its longest sensible step.
-        longest_move = np.abs(gradient) @ problem.reach(x)
+        longest_move = float(np.abs(gradient) @ problem.reach(x))
         if variance == 0:
             # The quantity does not move to first order, so its second derivatives set the scale.
             longest_move = max(longest_move, np.abs(hessian).max())
@@ -244,7 +244,7 @@ def _secant_share(near: _Trial, far: _Trial, critical: float) -> float:
 
 
 def _extrapolated_distance(previous: _Trial, latest: _Trial, critical: float) -> float:
-    """Choose the next target beyond two trials inside: by the secant, but at most 4 times as far."""
+    """Choose the next target beyond two trials inside: by the secant, up to 4 times as far."""
     share = _secant_share(previous, latest, critical)
     distance = previous.distance + share * (latest.distance - previous.distance)
     return min(distance, 4 * latest.distance)

@@ -1,4 +1,8 @@
-"""Standard errors, intervals and Wald tests, on labelled parameters."""
+"""Standard errors, Wald intervals and Wald tests, all from the estimates and their covariance.
+
+statsmodels does the tests on plain arrays. This module labels the parameters, and keeps one whose
+variance is undefined, such as a shape on its boundary, from spoiling the tests of the others.
+"""
 
 from __future__ import annotations
 
@@ -19,19 +23,52 @@ from credmodels.estimation.options import not_offered, rejecting_unknown_keyword
 from credmodels.estimation.record import Fit
 
 
-class _Arrays(LikelihoodModelResults):
-    """statsmodels' tests, with NaN for just the restrictions that touch an undefined variance."""
+def critical_value(alpha: float) -> float:
+    """Return the normal quantile for a two-sided interval with the coverage ``1 - alpha``."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1; got {alpha}.")
+    return float(-special.ndtri(alpha / 2))
+
+
+def _limits_within_span(estimate: float, margins: Array, span: tuple[float, float]) -> Array:
+    """Return a shape's two Wald limits, formed on a scale that keeps them within its span.
+
+    ``margins`` is ``[-z·se, z·se]``. The delta method carries it to the scale of ``log(θ - low)``
+    if only the lower end is finite, and of ``logit((θ - low) / (high - low))`` if both are.
+    """
+    low, high = span
+    above_low = estimate - low
+    with np.errstate(all="ignore"):
+        if np.isfinite(high):
+            share = above_low / (high - low)
+            logit_limits = special.logit(share) + margins / (above_low * (1 - share))
+            return low + (high - low) * special.expit(logit_limits)
+        if np.isfinite(low):
+            return low + above_low * np.exp(margins / above_low)
+    return estimate + margins
+
+
+class _ArrayResults(LikelihoodModelResults):
+    """The estimates as plain arrays, on which statsmodels' own tests run."""
 
     def __init__(self, model: Model, fit: Fit, df_resid: float) -> None:
         super().__init__(model, fit.params, fit.covariance)
-        self._undefined, self.df_resid, self.use_t = fit.undefined, df_resid, False
+        self._undefined = fit.undefined
+        self.df_resid = df_resid
+        self.use_t = False
 
     def cov_params(self, r_matrix: Values = None, **options: Any) -> Array:
-        rows = np.eye(len(self.params)) if r_matrix is None else np.atleast_2d(r_matrix)
-        covariance = np.array(super().cov_params(r_matrix=rows, **options), ndmin=2)
+        """Return the covariance of some linear combinations of the parameters; by default, of all.
+
+        It is NaN for just those combinations that involve a parameter with an undefined variance.
+        """
+        combinations = np.eye(len(self.params)) if r_matrix is None else np.atleast_2d(r_matrix)
+        covariance = np.array(super().cov_params(r_matrix=combinations, **options), ndmin=2)
+        # If the user gave a covariance as `cov_p`, it is taken as it is.
         if options.get("cov_p") is None:
-            touched = (rows[:, self._undefined] != 0).any(axis=1)
-            covariance[touched], covariance[:, touched] = np.nan, np.nan
+            is_undefined = (combinations[:, self._undefined] != 0).any(axis=1)
+            covariance[is_undefined, :] = np.nan
+            covariance[:, is_undefined] = np.nan
         return covariance
 
 
@@ -43,6 +80,7 @@ class WaldResults(GenericLikelihoodModelResults):
     use_t = False
 
     def _series(self, values: Values) -> pd.Series:
+        """Label one value for each parameter."""
         return pd.Series(values, index=self.model.param_names, dtype=float, copy=True)
 
     @property
@@ -63,7 +101,7 @@ class WaldResults(GenericLikelihoodModelResults):
 
     @property
     def tvalues(self) -> pd.Series:
-        """z statistics of the coefficients. Shapes have none: zero is on their boundary."""
+        """The z statistics of the coefficients. A shape has NaN, because zero is its boundary."""
         values = self.params / self.bse
         values.iloc[len(self.model.exog_names) :] = np.nan
         return values
@@ -111,8 +149,8 @@ class WaldResults(GenericLikelihoodModelResults):
         return self.cov_params()
 
     @property
-    def _arrays(self) -> _Arrays:
-        return _Arrays(self.model, self._fit, self.df_resid)
+    def _arrays(self) -> _ArrayResults:
+        return _ArrayResults(self.model, self._fit, self.df_resid)
 
     @rejecting_unknown_keywords
     def cov_params(self, r_matrix: Values = None, column: Values = None) -> pd.DataFrame | Array:
@@ -129,31 +167,33 @@ class WaldResults(GenericLikelihoodModelResults):
         -------
         DataFrame, or an array with ``r_matrix``
         """
-        covariance, names = self._arrays.cov_params(r_matrix), self.model.param_names
+        covariance = self._arrays.cov_params(r_matrix)
         if r_matrix is not None:
             return covariance
+        names = self.model.param_names
         chosen = self._chosen(column)
         return pd.DataFrame(covariance, index=names, columns=names).loc[chosen, chosen]
 
     def _chosen(self, columns: Values) -> list[str]:
+        """Name the parameters that the user chose by name or by position; with None, name all."""
         names = self.model.param_names
-        chosen = names if columns is None else np.atleast_1d(np.array(columns, dtype=object))
-        return [each if isinstance(each, str) else names[each] for each in chosen]
+        if columns is None:
+            return list(names)
+        keys = np.atleast_1d(np.array(columns, dtype=object))
+        return [key if isinstance(key, str) else names[key] for key in keys]
 
     def _wald(self, alpha: float) -> pd.DataFrame:
-        """A shape's interval is formed on the log or logit scale, so it stays in range."""
-        half = critical_value(alpha) * self.bse.to_numpy()[:, None] * [-1, 1]
-        limits = self._fit.params[:, None] + half
-        for place, shape in enumerate(self.model._shapes, len(self.model.exog_names)):
-            low, high = shape.span
-            above = self._fit.params[place] - low
-            with np.errstate(all="ignore"):
-                if np.isfinite(high):
-                    share = above / (high - low)
-                    logit = special.logit(share) + half[place] / (above * (1 - share))
-                    limits[place] = low + (high - low) * special.expit(logit)
-                elif np.isfinite(low):
-                    limits[place] = low + above * np.exp(half[place] / above)
+        """Return each parameter's Wald interval, ``estimate ± z·se``, in the columns 0 and 1.
+
+        A shape's interval is formed on the log or logit scale, so that it stays in range.
+        """
+        estimates = self._fit.params
+        half_widths = critical_value(alpha) * self.bse.to_numpy()
+        margins = np.column_stack([-half_widths, half_widths])
+        limits = estimates[:, None] + margins
+        n_coefficients = len(self.model.exog_names)
+        for place, shape in enumerate(self.model._shapes, start=n_coefficients):
+            limits[place] = _limits_within_span(estimates[place], margins[place], shape.span)
         return pd.DataFrame(limits, index=self.model.param_names)
 
     def t_test(self, r_matrix: Values, cov_p: Values = None, use_t: bool | None = None) -> Any:
@@ -196,21 +236,36 @@ class WaldResults(GenericLikelihoodModelResults):
         -------
         WaldTestResults
         """
+        # A term's restriction has one row of the identity matrix for each of its coefficients.
         identity = np.eye(len(self._fit.params))
-        terms = {name: identity[a:b] for name, (a, b) in self.model._layout.coding.terms.items()}
-        tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
+        term_columns = self.model._layout.coding.terms
+        terms = {name: identity[start:stop] for name, (start, stop) in term_columns.items()}
+
+        fewest_rows = 2 if skip_single else 1
+        restrictions = [(name, rows) for name, rows in terms.items() if len(rows) >= fewest_rows]
         for text in combine_terms or ():
-            tests.append((text, np.vstack([rows for name, rows in terms.items() if text in name])))
-        found = []
-        for _, given in (tests := tests + list(extra_constraints or ())):
-            restriction = patsy.DesignInfo(self.model.param_names).linear_constraint(given)
-            rows = restriction.coefs
-            defined = len(rows) and not np.isnan(self._arrays.cov_params(rows)).any()
-            test = self.wald_test((rows, restriction.constants)) if defined else None
-            found.append([*((test.statistic, test.pvalue) if test else (np.nan,) * 2), len(rows)])
-        columns = ["statistic", "pvalue", "df_constraint"]
-        table = pd.DataFrame(found, index=[name for name, _ in tests], columns=columns)
+            matching = [rows for name, rows in terms.items() if text in name]
+            restrictions.append((text, np.vstack(matching)))
+        restrictions.extend(extra_constraints or ())
+
+        table = pd.DataFrame(
+            [self._joint_test(restriction) for _, restriction in restrictions],
+            index=[name for name, _ in restrictions],
+            columns=["statistic", "pvalue", "df_constraint"],
+        )
         return WaldTestResults(None, "chi2", None, table=table.astype({"pvalue": float}))
+
+    def _joint_test(self, restriction: Values) -> list[float]:
+        """Return a restriction's Wald statistic, p-value and degrees of freedom.
+
+        The first two are NaN if it involves a parameter whose variance is undefined.
+        """
+        constraint = patsy.DesignInfo(self.model.param_names).linear_constraint(restriction)
+        rows = constraint.coefs
+        if len(rows) == 0 or np.isnan(self._arrays.cov_params(rows)).any():
+            return [np.nan, np.nan, len(rows)]
+        test = self.wald_test((rows, constraint.constants))
+        return [test.statistic, test.pvalue, len(rows)]
 
     def t_test_pairwise(
         self,
@@ -237,31 +292,47 @@ class WaldResults(GenericLikelihoodModelResults):
         MultiCompResult
             Its ``result_frame`` is the table.
         """
-        factors = self.model._layout.coding.main_effects(len(self._fit.params))
+        labels, level_rows = self._factor_levels(term_name, factor_labels)
+        first, second = np.triu_indices(len(labels), 1)
+        pair_names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
+        contrasts = level_rows[second] - level_rows[first]
+
+        # A level without claims has no test, and must not spoil the correction of the others.
+        is_testable = np.isfinite(np.diag(self._arrays.cov_params(contrasts)))
+        table = pd.DataFrame()
+        if is_testable.any():
+            tested_names = [pair_names[pair] for pair in np.flatnonzero(is_testable)]
+            table = t_test_multi(
+                self, contrasts[is_testable], method, alpha, contrast_names=tested_names
+            )
+        return MultiCompResult(
+            result_frame=table.reindex(pair_names),
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=pair_names,
+            term_encoding_matrix=level_rows[:, level_rows.any(axis=0)],
+        )
+
+    def _factor_levels(
+        self, term_name: str, factor_labels: Sequence[str] | None
+    ) -> tuple[list[Any], Array]:
+        """Return a factor's labels, and the matrix that turns the parameters into its effects.
+
+        The matrix has the shape (levels, parameters).
+        """
+        coding = self.model._layout.coding
+        factors = coding.main_effects(len(self._fit.params))
         if term_name not in factors:
             hint = suggestion(term_name, factors) if factors else "It has none."
             raise ValueError(f"{term_name!r} is not a categorical factor of the formula. {hint}")
-        place, rows = factors[term_name]
-        levels = self.model._layout.coding.factors[place].levels
-        labels = list(levels or () if factor_labels is None else factor_labels)
-        if len(labels) != len(rows):
-            raise ValueError(f"factor_labels needs {len(rows)} names; got {len(labels)}.")
-        first, second = np.triu_indices(len(rows), 1)
-        names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
-        contrasts = rows[second] - rows[first]
-        # A level without claims has no test, and must not spoil the others' correction.
-        tested = np.isfinite(np.diag(self._arrays.cov_params(contrasts)))
-        own = [name for name, each in zip(names, tested, strict=True) if each]
-        table = pd.DataFrame()
-        if own:
-            table = t_test_multi(self, contrasts[tested], method, alpha, contrast_names=own)
-        return MultiCompResult(
-            result_frame=table.reindex(names),
-            contrasts=contrasts,
-            term=term_name,
-            contrast_labels=names,
-            term_encoding_matrix=rows[:, rows.any(axis=0)],
-        )
+        position, level_rows = factors[term_name]
+        if factor_labels is None:
+            labels = list(coding.factors[position].levels or ())
+        else:
+            labels = list(factor_labels)
+        if len(labels) != len(level_rows):
+            raise ValueError(f"factor_labels needs {len(level_rows)} names; got {len(labels)}.")
+        return labels, level_rows
 
     get_nlfun = not_offered("get_nlfun", "Apply your function to the estimates of bootstrap().")
     get_margeff = not_offered("get_margeff", "Use credmodels.relativities for each term's effect.")
@@ -269,10 +340,3 @@ class WaldResults(GenericLikelihoodModelResults):
     initialize = not_offered(
         "initialize", "Use model.predict(params) to price at other parameters."
     )
-
-
-def critical_value(alpha: float) -> float:
-    """The normal quantile for a two-sided interval."""
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1; got {alpha}.")
-    return float(-special.ndtri(alpha / 2))
