@@ -1,5 +1,7 @@
 """Formulas that R or statsmodels fit, against statsmodels."""
 
+import tracemalloc
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -142,3 +144,73 @@ def test_a_backtest_leaves_out_a_cell_that_the_past_lacks(data):
     model = cm.Poisson.from_formula("claims ~ area * age", data[~late | (data.year == 3)])
     with pytest.warns(cm.DroppedRowsWarning, match=f"Left out {late.sum() // 3} rows"):
         assert np.isfinite(cm.backtest([model], time="year").deviance.item())
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.minimum(year, year.quantile(0.9))",
+        "np.maximum(year, year.quantile(0.1))",
+        "gappy.fillna(gappy.median())",
+    ],
+)
+def test_statistic_of_the_whole_table_is_refused_even_where_it_is_tied(data, term):
+    data["gappy"] = (data.driver - 40.0).mask(data.index % 50 == 7)
+    fit = cm.Poisson.from_formula(f"claims ~ {term}", data).fit()
+    with pytest.raises(cm.DataError, match="depends on all the rows"):
+        fit.predict(data.head(3))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(driver, df=300000)",
+        "bs(driver, 300000)",
+        "bs(driver, knots=np.linspace(20, 70, 300000))",
+        "cr(driver, df=300000)",
+        "cc(driver, df=300000)",
+        "te(bs(driver, df=300), bs(exposure, df=300))",
+    ],
+)
+def test_oversized_spline_is_refused_before_it_is_built(data, term):
+    tracemalloc.start()
+    try:
+        with pytest.raises(cm.DataError, match=r"needs about \d+,000 coefficients.*smaller df"):
+            cm.Poisson.from_formula(f"claims ~ {term}", data)
+        _, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    # The smallest of these bases would take 860 MB.
+    assert peak_bytes < 50e6
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_count_that_is_whole_but_for_rounding_error(data, dtype):
+    data["years"] = np.random.default_rng(0).uniform(0.2, 1, len(data))
+    data["frequency"] = (data.claims / data.years).astype(dtype)
+    assert (data.frequency * data.years != data.claims).any()
+    rebuilt = cm.Poisson.from_formula("I(frequency * years) ~ 1", data).fit()
+    assert rebuilt.llf == approx(cm.Poisson.from_formula("claims ~ 1", data).fit().llf, rel=1e-14)
+    with pytest.raises(cm.DataError, match="not a whole number"):
+        cm.Poisson.from_formula("I(claims + 1e-4) ~ 1", data)
+
+
+def test_subset_by_labels_that_the_index_repeats(data):
+    def total(subset):
+        fit = cm.Poisson.from_formula("claims ~ 1", by_policy, subset=subset).fit()
+        return fit.nobs, round(fit.fittedvalues.sum())
+
+    by_policy = data.set_index(data.policy.to_numpy())
+    chosen = by_policy.index.isin(by_policy.index.unique()[5:50])
+    expected = (chosen.sum(), by_policy.claims[chosen].sum())
+    assert total(by_policy.index[chosen]) == expected
+    assert total(by_policy.index[chosen].unique()) == expected
+    with pytest.raises(cm.DataError, match="which of their rows"):
+        total(by_policy.index[by_policy.year > 1])
+
+
+def test_durations_given_as_dates_are_refused(data):
+    data["held"] = pd.to_timedelta(data.driver, unit="D")
+    fit = cm.Poisson.from_formula("claims ~ I(held.dt.days)", data).fit()
+    with pytest.raises(cm.DataError, match="held"):
+        fit.predict(data.assign(held=pd.Timestamp("2020-01-01")))

@@ -216,3 +216,17 @@ def test_a_total_below_the_sum_of_its_deductibles_is_refused():
     rows = {"total": [900.0, 250.0, 700.0], "count": [1, 3, 2]}
     with pytest.raises(cm.DataError, match="total is below its deductible"):
         cm.Exponential.from_formula("total ~ 1", rows, counts="count", deductible=100)
+
+
+@pytest.mark.parametrize("shape", [0.5, 0.999, 1, 1.001, 3])
+def test_density_at_zero_is_scipys(shape):
+    pairs = [
+        (cm.Gamma.from_params(shape=shape, scale=10), stats.gamma(shape, scale=10)),
+        (cm.Weibull.from_params(shape=shape, scale=10), stats.weibull_min(shape, scale=10)),
+        (cm.Pareto.from_params(shape=shape, scale=10), stats.lomax(shape, scale=10)),
+        (cm.Lognormal.from_params(mu=0, sigma=shape), stats.lognorm(shape)),
+    ]
+    for ours, theirs in pairs:
+        with np.errstate(divide="ignore"):
+            expected = theirs.pdf([-1, 0, 1])
+        assert_allclose(ours.pdf([-1, 0, 1]), expected)

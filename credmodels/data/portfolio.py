@@ -267,6 +267,7 @@ def validate(
         y = kind.total(y, columns[kind.volume])
         if kind.volume != "weights":
             response_name += " times var_weights"
+    y = kind.without_rounding_error(y)
 
     # Leave out the rows with zero exposure or weight.
     is_empty = unobserved(y, columns, names | {"response": response_name}, index)

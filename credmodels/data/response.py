@@ -101,6 +101,10 @@ class Response:
             return y
         return y * volume
 
+    def without_rounding_error(self, y: Array) -> Array:
+        """Return the values that the response stands for, if arithmetic has blurred them."""
+        return y
+
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         """Refuse the rows whose response is impossible for this kind."""
         # The extremes reveal any NaN or infinity, without a mask of all the rows.
@@ -130,6 +134,15 @@ class _Count(Response):
         nearest_whole = np.rint(claims)
         is_nearly_whole = np.isclose(claims, nearest_whole, rtol=1e-4, atol=0)
         return np.where(is_nearly_whole, nearest_whole, claims)
+
+    def without_rounding_error(self, y: Array) -> Array:
+        nearest_whole = np.rint(y)
+        if np.array_equal(y, nearest_whole):
+            return y
+        # A count such as frequency * exposure is off in its last digits. The absolute tolerance
+        # allows for small counts in single precision, and the relative one for large counts.
+        is_nearly_whole = np.isclose(y, nearest_whole, rtol=1e-12, atol=1e-6)
+        return np.where(is_nearly_whole, nearest_whole, y)
 
     def check(self, y: Array, columns: Mapping[str, Array], name: str, index: pd.Index) -> None:
         super().check(y, columns, name, index)

@@ -158,8 +158,29 @@ def _positions_of_labels(labels: pd.Series, index: pd.Index) -> Array:
             f"subset names rows that the data lacks: {listing(absent)}. Give index labels, "
             "or true or false for each row."
         )
+    if not index.is_unique:
+        labels = _without_needless_repeats(labels, index)
     positions = pd.Series(np.arange(len(index)), index)
     return positions.loc[labels.tolist()].to_numpy()
+
+
+def _without_needless_repeats(labels: pd.Series, index: pd.Index) -> pd.Series:
+    """Name only once each label that several rows share, since one mention takes them all.
+
+    ``data.index[mask]`` names such a label once for each chosen row. If those are only some of the
+    label's rows, nothing says which they are, so the subset is refused.
+    """
+    rows_with_label = labels.map(index.value_counts().to_dict())
+    mentions = labels.map(labels.value_counts().to_dict())
+    is_shared = rows_with_label > 1
+    is_ambiguous = is_shared & (mentions > 1) & (mentions != rows_with_label)
+    if is_ambiguous.any():
+        raise DataError(
+            f"subset names the labels {listing(labels[is_ambiguous].unique())}, which the data's "
+            "index repeats, and does not say which of their rows to take. Give true or false for "
+            "each row, or call reset_index() first."
+        )
+    return labels[~(is_shared & labels.duplicated())]
 
 
 def formula_columns(formula: str) -> list[str]:

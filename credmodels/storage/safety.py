@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from credmodels._types import State
-from credmodels.data.formula.design import MAX_COEFFICIENTS
 from credmodels.data.formula.expressions import name_of
+from credmodels.data.formula.transforms import MAX_COEFFICIENTS
 
 # The listed names.
 

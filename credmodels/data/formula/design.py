@@ -25,11 +25,10 @@ from scipy import sparse
 from credmodels._cached import cached_property
 from credmodels._types import Array
 from credmodels.data.formula.factors import Factor
+from credmodels.data.formula.transforms import MAX_COEFFICIENTS
 from credmodels.data.values.columns import combine, rarely_repeats, refuse
 from credmodels.errors import DataError
 
-#: The information matrix is dense, so time grows with the cube of this.
-MAX_COEFFICIENTS = 2000
 #: The number of elements of the design matrix that are built at once.
 CHUNK = 2**19
 #: With fewer columns than this, a dense product is quicker than a sparse one.

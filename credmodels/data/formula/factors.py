@@ -35,10 +35,11 @@ from credmodels.data.formula.expressions import (
 )
 from credmodels.data.formula.transforms import (
     ArgumentHook,
+    clip_splines,
     for_used_levels,
-    hold_splines,
     learn_through_hook,
     learnt_state,
+    limit_splines,
 )
 from credmodels.data.values.columns import as_labels, combine, encode, numbers, plain, refuse
 from credmodels.data.values.labels import FLOAT_LIMIT, match
@@ -327,6 +328,7 @@ class Factor:
                 if learning:
                     if self.shown:
                         learn_through_hook(state, self.shown, self.code, passes)
+                    limit_splines(state, transforms)
                     for pass_number in range(passes):
                         patsy_factor.memorize_chunk(state, pass_number, data)
                         patsy_factor.memorize_finish(state, pass_number)
@@ -334,7 +336,7 @@ class Factor:
                 for transform, memory in zip(transforms, self.memory, strict=True):
                     vars(transform).update(memory)
                 if not learning:
-                    hold_splines(state, self.code if aloud else None)
+                    clip_splines(state, self.code if aloud else None)
                 return patsy_factor.eval(state, data)
         except (patsy.PatsyError, TypeError, ValueError) as error:
             reason = str(error.__cause__ or error).splitlines()[0]
@@ -413,20 +415,31 @@ def _extreme_rows(columns: list[pd.Series]) -> Iterator[Array]:
     """Yield small sets of rows in which one of these columns is at its least or its greatest.
 
     If an expression uses a mean, a quantile or a rank, that shows in the rows at either extreme of
-    its result or of an input.
+    its result or of an input, or in the rows where an input is missing.
     """
     for column in columns:
+        is_missing = column.isna().to_numpy()
+        if is_missing.any():
+            yield _at_most_fifty(is_missing)
         if column.dtype.kind in "biuf":
             keys = column.to_numpy()
         else:
             keys, _ = pd.factorize(column)
         keys = np.nan_to_num(keys)
-        for extreme in (keys.min(), keys.max()):
-            rows = np.flatnonzero(keys == extreme)
-            # One row is tried alone, and then up to fifty together.
+        lowest = _at_most_fifty(keys == keys.min())
+        highest = _at_most_fifty(keys == keys.max())
+        for rows, opposite in ((lowest, highest), (highest, lowest)):
             yield rows[-1:]
             if len(rows) > 1:
-                yield rows[:: 1 + len(rows) // 50]
+                yield rows
+            # A quantile that is tied with an extreme moves only beside rows from the other end.
+            yield np.union1d(rows[-1:], opposite)
+
+
+def _at_most_fifty(mask: Array) -> Array:
+    """Return the positions of evenly spaced rows among those that a mask picks."""
+    rows = np.flatnonzero(mask)
+    return rows[:: 1 + len(rows) // 50]
 
 
 def _take_rows(data: Columns, rows: Array) -> Columns:

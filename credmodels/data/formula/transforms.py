@@ -7,6 +7,7 @@ A *contrast* turns a categorical factor's levels into columns of the design.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
@@ -14,17 +15,64 @@ from typing import Any
 
 import numpy as np
 import patsy
+from patsy.mgcv_cubic_splines import TE, CubicRegressionSpline
 from patsy.splines import BS
 
 from credmodels._types import Array, State, Values
 from credmodels.errors import DataError, ExtrapolationWarning, ReadWarning, listing, warn
+
+#: The most coefficients in a formula. The information matrix is dense, so time grows with the cube
+#: of their number.
+MAX_COEFFICIENTS = 2000
 
 #: A function that says what a transform should learn from. It takes the transform's position in
 #: the expression, the transform itself, and the argument that the expression gives it.
 ArgumentHook = Callable[[int, Any, Values], Values]
 
 
-def hold_splines(state: State, code: str | None) -> None:
+def limit_splines(state: State, transforms: list[Any]) -> None:
+    """Make each spline refuse too many columns when it is first called, before it builds any.
+
+    ``transforms`` are patsy's own objects, for which the ``state`` may already hold stand-ins.
+    """
+    for (name, learner), transform in zip(state["transforms"].items(), transforms, strict=True):
+        if isinstance(transform, BS | CubicRegressionSpline | TE):
+            count_columns = _tensor_width if isinstance(transform, TE) else _spline_width
+            state["transforms"][name] = SimpleNamespace(
+                memorize_chunk=partial(_memorize_within_limit, learner, count_columns),
+                memorize_finish=learner.memorize_finish,
+                transform=learner.transform,
+            )
+
+
+def _memorize_within_limit(
+    learner: Any, count_columns: Callable[..., float], /, *args: Any, **options: Any
+) -> None:
+    width = count_columns(*args, **options)
+    if width > MAX_COEFFICIENTS:
+        raise DataError(
+            f"the spline needs about {width:,.0f} coefficients, and the limit is "
+            f"{MAX_COEFFICIENTS:,}. Give it a smaller df, or fewer knots."
+        )
+    learner.memorize_chunk(*args, **options)
+
+
+def _spline_width(
+    x: Values, df: float | None = None, knots: Values = None, *args: Any, **options: Any
+) -> float:
+    """Return about how many columns ``bs``, ``cr`` or ``cc`` makes from these arguments."""
+    if df is not None:
+        return df
+    inner_knots = 0 if knots is None else np.size(knots)
+    return inner_knots + options.get("degree", 0)
+
+
+def _tensor_width(*bases: Values, **options: Any) -> float:
+    """Return how many columns ``te`` makes: one for each combination of its bases' columns."""
+    return math.prod(math.prod(np.shape(basis)[1:]) for basis in bases)
+
+
+def clip_splines(state: State, code: str | None) -> None:
     """Make each B-spline constant beyond its outer knots, where patsy would refuse.
 
     If the expression's ``code`` is given, rows beyond the knots cause a warning that names it.

@@ -43,8 +43,23 @@ class SeverityDistribution(Distribution):
     def logpdf(self, x: Values) -> Values:
         """The log density at ``x``."""
         x = np.asarray(x, dtype=float)
-        in_support = np.isfinite(x) & (x >= 0)
-        return self._log_density(np.where(x == 0, _TINY_AMOUNT, x), in_support)
+        log_density = self._log_density(x, np.isfinite(x) & (x > 0))
+        if not np.any(x == 0):
+            return log_density
+        return scalar_or_array(np.where(x == 0, self._log_density_at_zero(), log_density))
+
+    def _log_density_at_zero(self) -> float:
+        """Return the limit of the log density as the amount falls to zero.
+
+        Near zero the density behaves as ``c * x**k``. The limit is therefore infinite if k < 0,
+        zero if k > 0, and c if k = 0. The density at two tiny amounts shows which case holds.
+        """
+        amounts = np.array([_TINY_AMOUNT, np.sqrt(_TINY_AMOUNT)])
+        nearer, farther = self._log_density(amounts, np.array([True, True]))
+        # The log densities differ by 230 k, and their rounding error is about 1e-13.
+        if np.isclose(nearer, farther, rtol=0, atol=1e-9):
+            return nearer
+        return np.inf if nearer > farther else -np.inf
 
     def pdf(self, x: Values) -> Values:
         """The density at ``x``."""
