@@ -404,3 +404,12 @@ def test_unidentified_models_are_refused(hachemeister):
     ):
         with pytest.raises(cm.DataError, match=cause):
             make().fit()
+
+
+def test_a_capped_fits_interval_for_an_observation_is_loaded_too(hachemeister):
+    """Without process variance, an observation's interval is as wide as the premium's."""
+    fit = build(cm.BuhlmannStraub, hachemeister, cap=3e6).fit()
+    prediction = fit.get_prediction(NEXT, weights=1e14)
+    # The two are widened for the variances' error on different scales, so they are not identical.
+    widths = np.diff(prediction.conf_int(obs=True)), np.diff(prediction.conf_int())
+    assert_allclose(*widths, rtol=1e-2)

@@ -260,7 +260,8 @@ class LinearResults(DistributionFreeResults):
             with np.errstate(divide="ignore"):
                 process_variance = self._epv * rows.volume / read_weights()
             premium_error = rows.volume * self._root_mse(effects.mse, a_priori_part)
-            return np.sqrt(premium_error**2 + process_variance)
+            # Under a cap, the variances are those of capped values, which the loading scales up.
+            return self._fit.loading * np.sqrt(premium_error**2 + process_variance)
 
         def limits(alpha: float, obs: bool) -> Array:
             sd = observation_sd() if obs else se
