@@ -174,7 +174,8 @@ def test_a_severity_must_collect_the_losses(rate):
     assert pinned.verdict == "bad" and "warning: On the fitted rows, frequency times" in pinned.said
     chosen = rate(data, BOTH)
     assert collected(chosen) == approx(data.amount.sum(), rel=0.025)
-    assert re.search("Ruled out for not collecting the losses: .*ExponentialGamma", chosen.opening)
+    ruled_out = "Ruled out for not collecting the losses to within 2.5%: .*ExponentialGamma"
+    assert re.search(ruled_out, chosen.opening)
 
 
 def test_a_severity_factor_that_the_frequency_lacks_is_named(rate):

@@ -112,7 +112,7 @@ def verdict(findings: list[Finding], reviews: list[Review]) -> Finding:
     if gravity == Gravity.FAULT:
         return Finding("Do not use these prices as they stand.", gravity)
     if gravity == Gravity.DOUBT:
-        return Finding("Use these prices with care: see the points below.", gravity)
+        return Finding("Use these prices with care, for the reasons given.", gravity)
     return Finding(f"These prices pass all {sum(len(part.checks) for part in reviews)} checks.")
 
 

@@ -75,6 +75,8 @@ def rate(options: argparse.Namespace) -> None:
     outcome = verdict(findings, reviews)
     if outcome.gravity == Gravity.FAULT:
         _tell([outcome])
+    else:
+        say(outcome.words)
     say(*written)
 
 

@@ -94,7 +94,8 @@ def study_severity(
     closest = min((errors[name] for name in fits if fits[name].converged), default=math.inf)
     # If none is close, those that are about as good as the closest remain.
     allowed = _CLOSE if closest <= _CLOSE else closest + _TIE
-    barred = {name: "not collecting the losses" for name in fits if errors[name] > allowed}
+    reason = f"not collecting the losses to within {allowed:.1%}"
+    barred = {name: reason for name in fits if errors[name] > allowed}
     study = choose(fits, plan.criteria, barred)
 
     findings = []
