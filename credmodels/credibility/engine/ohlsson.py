@@ -3,10 +3,12 @@
 A ratio y of weight w has the mean ``μ·γ·U`` and a variance proportional to ``mean^p / w``, where γ
 is the tariff without its intercept and U is the relativity of the row's group. From U = 1, repeat:
 
-1. Fit the GLM with the offset ``log U``, which gives μ and γ (`TariffGLM`).
+1. Fit the GLM with the offset ``log U``, which gives μ and γ (`TariffGLM`). One Newton step
+   a pass is enough, because the passes repeat until nothing moves.
 2. Form ``y/γ`` with the weight ``w·γ^(2-p)``, which follow Bühlmann-Straub (`over_tariff`).
 3. Estimate the variances within and between groups (a `VarianceRule`).
 4. Set ``U = z·(the group's mean of y/γ)/μ + 1 - z`` (`relativities`).
+   Here μ is the GLM's own or, with `Ohlsson.by_credibility`, the groups' `credibility_mean`.
 
 A *hierarchy* is the nested groupings, or one crossed grouping. Steps 2 to 4 are taken for each
 hierarchy in turn, with the others' relativities counted in γ.

@@ -158,20 +158,19 @@ class PricingRows:
 
     def take(self, rows: Array) -> PricingRows:
         """Some of the rows, which may repeat."""
-
-        def part(values: Array | None) -> Array | None:
-            return None if values is None else values[rows]
-
-        return PricingRows(
+        # Every field that is an array holds one value for each row.
+        arrays = {
+            name: values[rows]
+            for name, values in vars(self).items()
+            if isinstance(values, np.ndarray)
+        }
+        return replace(
+            self,
             index=self.index[rows],
             design=None if self.design is None else self.design.take(rows),
-            offset=self.offset[rows],
-            volume=self.volume[rows],
             experience=self.experience.take(rows),
             sides={name: side.take(rows) for name, side in self.sides.items()},
-            limit=part(self.limit),
-            deductible=part(self.deductible),
-            time=part(self.time),
+            **arrays,
         )
 
     def _for_each_row(self, values: Values) -> Array | None:
