@@ -8,7 +8,7 @@ from credmodels.data.sources import Source
 from credmodels.errors import DataError, FitWarning, warn
 
 
-def from_bars(source: Source) -> tuple[list[str], list[str]]:
+def nested_and_crossed(source: Source) -> tuple[list[str], list[str]]:
     """Return the names of a formula's nested groupings, and those of its crossed groupings.
 
     Each term such as ``(1 | fleet/vehicle)`` gives a *chain* of names, outermost first. The chain

@@ -27,7 +27,7 @@ from credmodels.data.values.columns import (
     as_frame,
     check_role,
     describe,
-    if_blank,
+    hint_for_blank,
     numbers,
     refuse,
     to_pandas,
@@ -186,7 +186,7 @@ class Layout:
             values, _ = read_times(raw, name, index, self.clock)
         else:
             values = numbers(raw, name, index)
-        remedy = f"Fill those rows in.{if_blank(role)}"
+        remedy = f"Fill those rows in.{hint_for_blank(role)}"
         refuse(np.isnan(values), index, f"{name} is missing", remedy)
         check_role(role, values, name, index)
         return values

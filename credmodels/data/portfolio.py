@@ -24,7 +24,7 @@ from credmodels.data.values.columns import (
     check_role,
     column,
     describe,
-    if_blank,
+    hint_for_blank,
     numbers,
     plain,
     refuse,
@@ -284,7 +284,7 @@ def validate(
     hints = dict.fromkeys(gaps, "")
     for role in roles:
         if names[role] in gaps:
-            hints[names[role]] = if_blank(role)
+            hints[names[role]] = hint_for_blank(role)
     dropped = Dropped(
         rows=len(frame), missing=len(frame) - n_complete, empty=n_complete - len(y), gaps=hints
     )

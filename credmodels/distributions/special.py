@@ -260,7 +260,7 @@ def bisect(
     return x
 
 
-def first_whole(beyond: Callable[[Array, Array], Array], low: Array) -> Array:
+def least_whole_number(beyond: Callable[[Array, Array], Array], low: Array) -> Array:
     """Find the least whole number above each entry of ``low`` at which ``beyond`` is true.
 
     ``beyond(numbers, positions)`` is asked only about the entries that are still unsettled. Each

@@ -18,7 +18,7 @@ from credmodels._types import Array, Column, State, Values
 from credmodels.data import sources
 from credmodels.data.formula.base_class import find_trends
 from credmodels.data.formula.expressions import caller_namespace
-from credmodels.data.hierarchy import check_groupings, from_bars
+from credmodels.data.hierarchy import check_groupings, nested_and_crossed
 from credmodels.data.layout import Layout, split_levels
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.response import LOG, Response
@@ -151,7 +151,7 @@ class Model(GenericLikelihoodModel, ABC):
         """The arguments that a formula's random effects stand for."""
         if any(bar.terms != "1" for bar in source.bars):
             raise DataError("Only Hachemeister has random slopes. Write (1 | policy) here.")
-        nested, crossed = from_bars(source)
+        nested, crossed = nested_and_crossed(source)
         if not crossed:
             return {"groups": nested}
         if "crossed" not in inspect.signature(cls).parameters:

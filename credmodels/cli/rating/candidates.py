@@ -12,7 +12,7 @@ import pandas as pd
 from credmodels._types import Array
 from credmodels.cli.console import flag, progress, say
 from credmodels.data.grouping import Grouping, find_labels, group
-from credmodels.data.hierarchy import from_bars
+from credmodels.data.hierarchy import nested_and_crossed
 from credmodels.data.sources import Source, from_formula
 from credmodels.data.values.columns import numbers
 from credmodels.errors import (
@@ -158,7 +158,11 @@ def suitable(
 ) -> list[Candidate]:
     """The candidates for this kind of response, with that which gives no credibility first."""
     source = from_formula(formula, data, {}, None)
-    groups = from_bars(source)[0] if source.bars else list(np.atleast_1d(common.get("groups", [])))
+    groups = (
+        nested_and_crossed(source)[0]
+        if source.bars
+        else list(np.atleast_1d(common.get("groups", [])))
+    )
     risks = group(source.labels(groups[-1]), None) if groups else None
     one_level = {"groups": groups[-1] if groups else None, "crossed": None, "heterogeneity": None}
     shape = _Shape(

@@ -36,8 +36,8 @@ from credmodels.credibility.engine.gaussian import (
 )
 from credmodels.data.formula.basis import (
     Basis,
+    basis_from_root,
     null_space,
-    of_root,
     refuse_collinear,
     stack,
     triangle,
@@ -442,7 +442,7 @@ class RemoteNestedCovariance(NestedCovariance):
         # The basis makes X'WX/mass the identity, so least squares needs no further solving.
         root = functools.reduce(stack, roots) / np.sqrt(mass)
         refuse_collinear(parts.representative_rows.design, null_space(root))
-        basis = cast(Basis, of_root(root)).matrix
+        basis = cast(Basis, basis_from_root(root)).matrix
         coefficients = basis @ (moment @ basis) / mass
 
         if parts.sample.design.n_cells > 1:

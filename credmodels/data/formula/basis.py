@@ -78,7 +78,7 @@ def find_basis(design: Design, claims: Array | None = None) -> Basis:
         return Basis(np.zeros((0, 0)))
     weights = design.totals(claims)
     root = triangle(design, weights)
-    basis = of_root(root)
+    basis = basis_from_root(root)
     if basis is not None:
         return basis
 
@@ -100,7 +100,7 @@ def find_basis(design: Design, claims: Array | None = None) -> Basis:
     return Basis(np.hstack([free_directions, held_directions]), held, empty_cells)
 
 
-def of_root(root: Array) -> Basis | None:
+def basis_from_root(root: Array) -> Basis | None:
     """Return the basis inv(R) for a `triangle` R, or None if its columns are not independent."""
     if null_space(root).size:
         return None

@@ -26,7 +26,7 @@ from credmodels._cached import cached_property
 from credmodels._types import Array
 from credmodels.data.formula.factors import Factor
 from credmodels.data.formula.transforms import MAX_COEFFICIENTS
-from credmodels.data.values.columns import combine, rarely_repeats, refuse
+from credmodels.data.values.columns import combine, is_mostly_distinct, refuse
 from credmodels.errors import DataError
 
 #: The number of elements of the design matrix that are built at once.
@@ -228,7 +228,7 @@ class Design:
         if not values:
             return cls(coding, [], np.zeros(rows, dtype=np.int8), 1)
         numeric_factors = (matrix for matrix in values if matrix.ndim == 2)
-        if any(rarely_repeats(matrix[:, 0]) for matrix in numeric_factors):
+        if any(is_mostly_distinct(matrix[:, 0]) for matrix in numeric_factors):
             # Looking for equal rows would not pay, so each row is a cell of its own.
             return cls(coding, values, np.arange(rows), rows)
         cell, example_rows = combine(_column_codes(values), rows)

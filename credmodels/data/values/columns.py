@@ -391,7 +391,7 @@ def as_labels(values: Values) -> pd.Index:
     return pd.Index(values, dtype=object if is_mixed else None, tupleize_cols=False)
 
 
-def rarely_repeats(values: Array) -> bool:
+def is_mostly_distinct(values: Array) -> bool:
     """Tell whether a long column is so varied that looking for equal rows would not pay."""
     if len(values) < 20_000:
         return False
@@ -442,7 +442,7 @@ def describe(role: str, value: Column) -> str:
     return role
 
 
-def if_blank(role: str) -> str:
+def hint_for_blank(role: str) -> str:
     """Return a hint for the roles in which users leave a blank to mean that there is none."""
     value_for_none = {"limit": "inf", "deductible": "0"}
     if role not in value_for_none:

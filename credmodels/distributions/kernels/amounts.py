@@ -46,7 +46,7 @@ class AmountKernel(Kernel):
     #: Whether a deductible acts given Θ, as in (3), or also selects which Θ are seen, as in (4).
     grouped = True
     #: Whether claims are memoryless: given Θ, the excess over a deductible is like a whole claim.
-    forgets = False
+    memoryless = False
 
     # What a subclass supplies.
 
@@ -87,7 +87,7 @@ class AmountKernel(Kernel):
 
     @property
     def stays(self) -> bool:
-        return self.forgets and self.grouped
+        return self.memoryless and self.grouped
 
     def experience(self, rows: Rows, eta: Array, shape: Array) -> Experience:
         return self.statistics(rows, eta, shape)
@@ -176,7 +176,7 @@ class AmountKernel(Kernel):
         self, experience: Experience, shape: Array, rule: str, above: Array, limit: Values
     ) -> Array:
         """Return (2), the mean of a claim that is seen above a deductible, and may be capped."""
-        if self.forgets:
+        if self.memoryless:
             # The claim is the deductible, plus a whole claim that is capped at L - d.
             if not self.grouped:
                 # That the claim exceeds d is itself evidence on Θ, which adds d to s.
@@ -305,7 +305,7 @@ class AmountKernel(Kernel):
             probability_seen = np.where(above == 0, 1, probability_seen)
             return self.survival(x, counts, shape) / probability_seen  # (4)
 
-        if self.forgets or not np.any(above):
+        if self.memoryless or not np.any(above):
             # In (3), S(x)/S(d) = S(x - d) for each claim.
             return self.survival(x - counts * above, counts, shape)
 
@@ -374,7 +374,7 @@ class AmountKernel(Kernel):
         Here ``above`` and the result are in money, and not in units of the scale.
         """
         whole_claims = self.draw(scale, level, counts, shape, rng)
-        if self.forgets or not above.any():
+        if self.memoryless or not above.any():
             return whole_claims
 
         # Solve S(X) = U·S(d) for a uniform U, whose log is minus a standard exponential.

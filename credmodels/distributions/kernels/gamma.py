@@ -50,7 +50,7 @@ class ExponentialKernel(AmountKernel):
     The methods are written for any shape c, so that `GammaKernel` has only to supply that.
     """
 
-    forgets = True
+    memoryless = True
 
     def __init__(self, law: MixingLaw, *, grouped: bool = True) -> None:
         super().__init__(law)
@@ -225,7 +225,7 @@ class GammaKernel(ExponentialKernel):
 
     row_shapes = (positive("c", 1e-4, 1e9),)
     special_cases = {ExponentialKernel: Position.INSIDE}
-    forgets = False
+    memoryless = False
 
     def __init__(self, law: MixingLaw, *, grouped: bool = True) -> None:
         super().__init__(law, grouped=grouped)

@@ -41,7 +41,10 @@ from credmodels.estimation.inference.profile import Profile, linear
 from credmodels.estimation.options import ModelOptions
 from credmodels.estimation.record import Fit
 from credmodels.models.mixed.engine.blocks import Block, Panel
-from credmodels.models.mixed.engine.deductibles import check_totals, judge_deductibles
+from credmodels.models.mixed.engine.deductible_ridge import (
+    note_unidentified_scales,
+    refuse_truncated_totals,
+)
 from credmodels.models.mixed.engine.heterogeneity import (
     Heterogeneity,
     check_constant,
@@ -56,7 +59,7 @@ from credmodels.models.mixed.frozen.counts import CountDistribution
 from credmodels.models.mixed.frozen.extra_zeros import (
     InflatedDistribution,
     describe_inflation,
-    judge_inflation,
+    note_inflation_boundaries,
 )
 from credmodels.models.mixed.frozen.severity import (
     OuterSeverityDistribution,
@@ -134,7 +137,7 @@ class MixedModel(LikelihoodModel[Fitted]):
         if options.deductible is not None or options.limit is not None:
             # An exponential claim forgets its deductible, so its usual kernel serves.
             usual_kernel = self._make_kernel(options, grouped=True)
-            if not getattr(usual_kernel, "forgets", True):
+            if not getattr(usual_kernel, "memoryless", True):
                 options = replace(options, covered=True)
         return options
 
@@ -437,10 +440,10 @@ class MixedModel(LikelihoodModel[Fitted]):
         """Make the record of the fit, and add any notes on deductibles and extra zeros."""
         fit = super()._record(optimum, covariance, unidentified, method, cov_type)
         if self._objective.panel.truncated:
-            judge_deductibles(fit, self._objective, self._data.sample, optimum.x)
+            note_unidentified_scales(fit, self._objective, self._data.sample, optimum.x)
         zeros_design = self._data.representative_rows.sides.get("zero_inflation")
         if zeros_design:
-            judge_inflation(fit, zeros_design, self._inflation)
+            note_inflation_boundaries(fit, zeros_design, self._inflation)
         return fit
 
     def _estimates_from(self, x: Array) -> MixedEstimates:
@@ -582,4 +585,4 @@ def _check_whole_risks(kernel: Kernel, rows: Portfolio) -> None:
     """Make the checks that apply to any set of whole risks, and so to each Dask partition."""
     check_constant(rows)
     if "deductible" in rows.columns:
-        check_totals(kernel, rows)
+        refuse_truncated_totals(kernel, rows)

@@ -31,7 +31,7 @@ After the fit, `posterior` gives each outer group's estimated level and credibil
 The other modules
 -----------------
 - `heterogeneity` lets the variance between risks depend on their class, in step 2.
-- `deductibles` handles fits in which claims above a deductible say little of those below it.
+- `deductible_ridge` handles fits in which claims above a deductible say little of those below it.
 - `moments` estimates by the method of moments instead of by maximum likelihood.
 - `remote` is a `Panel` whose blocks are held by Dask's workers.
 

@@ -21,7 +21,7 @@ from credmodels._types import Array, Values
 from credmodels.data.formula.basis import Basis
 from credmodels.data.formula.design import Design
 from credmodels.data.portfolio import Portfolio
-from credmodels.data.values.columns import combine, rarely_repeats
+from credmodels.data.values.columns import combine, is_mostly_distinct
 from credmodels.distributions.kernels.base import Kernel
 from credmodels.distributions.terms import Rows
 
@@ -347,7 +347,7 @@ def _find_distinct_risks(
     n_rows = len(risks.order)
     n_risks = len(risks.starts)
     has_many_cells = design.n_cells > max(n_rows / 2, 500)
-    if has_many_cells or any(rarely_repeats(column) for column in arrays.values()):
+    if has_many_cells or any(is_mostly_distinct(column) for column in arrays.values()):
         return np.arange(n_risks), np.arange(n_risks)
 
     column_codes = (pd.factorize(column)[0] for column in arrays.values())

@@ -15,7 +15,14 @@ import numpy as np
 from scipy import linalg
 
 from credmodels._types import Array, Values
-from credmodels.data.formula.basis import Basis, find_basis, null_space, of_root, stack, triangle
+from credmodels.data.formula.basis import (
+    Basis,
+    basis_from_root,
+    find_basis,
+    null_space,
+    stack,
+    triangle,
+)
 from credmodels.data.formula.design import Coding, Design
 from credmodels.data.partitioned.tasks import gather, lazily
 from credmodels.data.portfolio import Portfolio
@@ -84,7 +91,7 @@ class RemotePanel(Panel):
         triangles = gather(lazily(partial(_claims_triangle, claims), self._partitions))
         roots, claim_totals = zip(*triangles, strict=True)
         root = functools.reduce(stack, roots) / np.sqrt(sum(claim_totals))
-        basis = of_root(root)
+        basis = basis_from_root(root)
         if basis is not None:
             return basis, None
 

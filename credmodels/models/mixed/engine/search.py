@@ -31,7 +31,7 @@ from credmodels.estimation.fitting.objective import Objective, Search
 from credmodels.estimation.fitting.optimiser import Optimum, Point, best, maximise
 from credmodels.models.mixed.engine.blocks import Block, Panel
 from credmodels.models.mixed.engine.crossed import CrossedIntegral
-from credmodels.models.mixed.engine.deductibles import settle
+from credmodels.models.mixed.engine.deductible_ridge import optimum_along_ridge
 from credmodels.models.mixed.engine.likelihood import Likelihood
 from credmodels.models.mixed.engine.nested import NestedIntegral
 
@@ -81,7 +81,7 @@ class MixedObjective(Likelihood):
         if self.panel.truncated and kernel.shapes and not law.tie and not kernel.stays:
             # Under a deductible, a shape may run off along a ridge of the likelihood.
             starts = self.starts() if start is None else [start]
-            return settle(self, search, starts)
+            return optimum_along_ridge(self, search, starts)
 
         if isinstance(law, FiniteLaw) and not law.constant:
             if start is not None:

@@ -14,7 +14,7 @@ from credmodels._types import Array, Values
 from credmodels.data.response import COUNT
 from credmodels.distributions.kernels.counts import PoissonKernel
 from credmodels.distributions.mixing import by_distinct
-from credmodels.distributions.special import FAR, first_whole
+from credmodels.distributions.special import FAR, least_whole_number
 from credmodels.distributions.terms import Mesh, Rows
 from credmodels.errors import DataError
 from credmodels.estimation.pricer import RatingClass
@@ -74,7 +74,7 @@ class CountDistribution(Distribution):
         def is_reached(trial_counts: Array, positions: Array) -> Array:
             return 1 - self._far_survival(trial_counts) >= far_q[positions]
 
-        counts[is_far] = first_whole(is_reached, counts[is_far] - 1)
+        counts[is_far] = least_whole_number(is_reached, counts[is_far] - 1)
         return complete_quantiles(q, counts, lowest=-1.0)
 
     def _body_cdf(self, largest_count: float) -> Array:

@@ -37,7 +37,7 @@ def describe_inflation(design: Design) -> State:
     return {"names": list(design.coding.names), "basis": basis.tolist()}
 
 
-def judge_inflation(fit: Fit, design: Design, positions: slice) -> None:
+def note_inflation_boundaries(fit: Fit, design: Design, positions: slice) -> None:
     """Record in the fit which of the logit's coefficients have no standard errors.
 
     That happens if the extra zeros vanish or become certain, in all the rows or in some class.

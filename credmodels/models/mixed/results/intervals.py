@@ -8,7 +8,7 @@ import numpy as np
 
 from credmodels._types import Array
 from credmodels.distributions.quadrature import lognormal_nodes
-from credmodels.distributions.special import bisect, first_whole
+from credmodels.distributions.special import bisect, least_whole_number
 from credmodels.distributions.terms import Mesh, Rows
 from credmodels.estimation.inference.wald import critical_value
 
@@ -153,7 +153,7 @@ class MixedIntervals:
             return (cdf * probabilities[:, part]).sum(axis=0) >= needed[part]
 
         if self.kernel.counts:
-            return first_whole(is_reached, np.full(len(scale), -1))
+            return least_whole_number(is_reached, np.full(len(scale), -1))
         log_amount = bisect(lambda log: is_reached(scale * np.exp(log)), scale.shape, 34)
         # The search ends at its lower bound, -200, where the quantile is the mass at zero.
         return np.where(log_amount < -199, 0, scale * np.exp(log_amount))

@@ -7,9 +7,9 @@ This module handles a consequence. The claims above d may be fitted ever better 
 its extreme and the scale follows it, until nearly all claims are supposed to lie below d. The
 likelihood then has a *ridge*, along which the claims that are seen hardly change.
 
-- `check_totals` refuses the rows whose likelihood under a deductible is not available.
-- `settle` finds the optimum, even if it is at the end of a ridge.
-- `judge_deductibles` tells the user which prices the data cannot support.
+- `refuse_truncated_totals` refuses the rows whose likelihood under a deductible is not available.
+- `optimum_along_ridge` finds the optimum, even if it is at the end of a ridge.
+- `note_unidentified_scales` tells the user which prices the data cannot support.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ _LEAST_SHARE_SEEN = 1e-4
 _SAMPLE_SIZE = 40
 
 
-def check_totals(kernel: Kernel, rows: Portfolio) -> None:
+def refuse_truncated_totals(kernel: Kernel, rows: Portfolio) -> None:
     """Refuse a total of several claims above a deductible, unless the deductible only shifts it."""
     if kernel.stays:
         return
@@ -60,7 +60,7 @@ def check_totals(kernel: Kernel, rows: Portfolio) -> None:
     )
 
 
-def settle(likelihood: Likelihood, search: Search, starts: list[Array]) -> Optimum:
+def optimum_along_ridge(likelihood: Likelihood, search: Search, starts: list[Array]) -> Optimum:
     """Return the optimum of a likelihood that may have a ridge.
 
     Newton's method only creeps along a ridge. So a short search is made first. If that does not end
@@ -190,7 +190,7 @@ def _mean_exceedance(likelihood: Likelihood, x: Array, claims: Array, shift: Val
         return kernel.survival_above(amounts, deductibles, 1.0, shape).mean()
 
 
-def judge_deductibles(fit: Fit, likelihood: Likelihood, rows: Portfolio, x: Array) -> None:
+def note_unidentified_scales(fit: Fit, likelihood: Likelihood, rows: Portfolio, x: Array) -> None:
     """Add a note to the fit if the data say little or nothing of the claims below a deductible.
 
     A row's scale is *unidentified* if, by the fit, most of its claims lie below its deductible, and
