@@ -11,6 +11,7 @@ from pytest import approx
 from scipy import stats
 
 import credmodels as cm
+from credmodels.estimation.diagnostics.checks import soundness_of
 from credmodels.estimation.view import View
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -27,8 +28,7 @@ def fit(kind, data, terms="1", **options):
 
 
 def chance(result):
-    result.check()
-    return View(result).record.settings["soundness"]["chance"]
+    return soundness_of(result).chance
 
 
 TRUE_MODELS = {
@@ -141,7 +141,7 @@ def test_a_file_with_the_balance_alone_is_judged_by_the_tolerance():
     result = fit(kind, data, terms)
     result.remove_data()
     assert result.check().ok.balance
-    del View(result).record.settings["soundness"]
+    View(result).record.diagnostics.soundness = None
     assert result.check().ok.to_dict() == {
         "convergence": True,
         "balance": False,

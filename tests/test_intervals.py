@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import credmodels as cm
+from credmodels.estimation.inference.intervals import _relative_error
 
 DROP = stats.chi2.ppf(0.95, 1) / 2
 
@@ -113,7 +114,7 @@ def test_premium_intervals_hold_near_a_boundary(model):
 
 def test_a_mixtures_shapes_are_profiled_together():
     fit = cm.TwoPoisson.from_table([7000, 2400, 480, 90, 18, 3]).fit()
-    assert fit._doubt(1) > 0.25 > fit._doubt(2)
+    assert _relative_error(fit, 1) > 0.25 > _relative_error(fit, 2)
     assert "shown for p, level1" in fit.summary().extra_txt
 
 

@@ -15,7 +15,7 @@ from credmodels.estimation.inference.bootstrap import (
     report_failures,
     simulated_statistics,
 )
-from credmodels.estimation.inference.nesting import position_in, require_same_data
+from credmodels.estimation.inference.nesting import nesting_position, require_same_data
 from credmodels.estimation.results import Results
 
 
@@ -70,7 +70,7 @@ def lr_test(
     """
     require_same_data(named({"small": small, "large": large}))
     df = large.k_params - small.k_params
-    position = position_in(small, large)
+    position = nesting_position(small, large)
     statistic = 2 * (large.llf - small.llf)
     # The optimiser's error may leave the statistic a little to either side of a true zero.
     if statistic < -1e-3:

@@ -32,7 +32,7 @@ from credmodels.distributions.special import differentiate
 from credmodels.errors import DataError
 from credmodels.estimation.diagnostics.balance import is_signed
 from credmodels.estimation.fitting.objective import Search
-from credmodels.estimation.inference.covariance import find_clusters, sandwich, spelt
+from credmodels.estimation.inference.covariance import find_clusters, sandwich, standard_cov_type
 from credmodels.estimation.inference.profile import Profile
 from credmodels.estimation.record import Fit, FitOptions
 
@@ -245,7 +245,7 @@ class LinearModel(DistributionFreeModel):
     ) -> Any:
         """Return the results of a fit, given its estimate of the variances."""
         rows = self._data.representative_rows
-        cov_type = spelt(cov_type)
+        cov_type = standard_cov_type(cov_type)
         is_robust = cov_type != "nonrobust"
         if is_robust and self._data.partitions:
             raise ValueError("BuhlmannStraub has no robust covariance for a Dask table.")

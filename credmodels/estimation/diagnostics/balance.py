@@ -7,7 +7,6 @@ an imbalance in a large book of claims, which is only very nearly the same.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,6 +18,7 @@ from scipy import special
 from credmodels._types import Array
 from credmodels.data.partitioned.tasks import gather
 from credmodels.data.portfolio import Portfolio
+from credmodels.errors import silenced
 from credmodels.estimation.predicting.partitioned import map_partitions
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ def _by_part(fit: Results, function: Callable[[Results, Portfolio], Any]) -> lis
         with np.errstate(all="ignore"):
             return function(part, rows)
 
-    with warnings.catch_warnings(action="ignore"):
+    with silenced():
         if fit.model._data.partitions:
             values = gather(map_partitions(fit, apply).pieces)
             return [value for value in values if value is not None]

@@ -34,7 +34,12 @@ from credmodels.estimation.fitting.optimiser import (
     invert_information,
     smooth,
 )
-from credmodels.estimation.inference.covariance import find_clusters, sandwich, small_sample, spelt
+from credmodels.estimation.inference.covariance import (
+    find_clusters,
+    sandwich,
+    small_sample_factor,
+    standard_cov_type,
+)
 from credmodels.estimation.inference.profile import Profile, linear
 from credmodels.estimation.model import Model
 from credmodels.estimation.record import FLAT, Fit, FitOptions, NoEstimates
@@ -268,7 +273,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
             raise ValueError(
                 "A Dask table takes no method='moments', and no clusters but its risks."
             )
-        cov_type = spelt(cov_type)
+        cov_type = standard_cov_type(cov_type)
         clusters = find_clusters(rows, self._data.frame, cov_type, cov_kwds)
 
         # The exact optimum comes first. An approximation, or the method of moments, starts there.
@@ -324,7 +329,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
         # A Dask table's only clusters are its risks, so clustering adds only a factor.
         covariance = bread @ self._objective.outer_scores(x) @ bread
         if clusters is not None:
-            covariance *= small_sample(partitions.risks, self.nobs, len(x))
+            covariance *= small_sample_factor(partitions.risks, self.nobs, len(x))
         return covariance
 
     def _record(

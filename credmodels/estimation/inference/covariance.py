@@ -16,7 +16,7 @@ COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 AS_HC0 = "As in statsmodels' likelihood models, {} has no small-sample factor, and equals HC0."
 
 
-def spelt(cov_type: str) -> str:
+def standard_cov_type(cov_type: str) -> str:
     """Return the entry of `COV_TYPES` that the user named, in upper or lower case."""
     by_lower_case = {name.lower(): name for name in COV_TYPES}
     standard_name = by_lower_case.get(str(cov_type).lower(), cov_type)
@@ -100,11 +100,11 @@ def sandwich(
     n_clusters = clusters.max() + 1
     membership = sparse.coo_array((copies, (clusters, slot)), shape=(n_clusters, len(scores)))
     cluster_influence = membership @ influence
-    correction = small_sample(len(cluster_influence), portfolio.nobs, len(bread))
+    correction = small_sample_factor(len(cluster_influence), portfolio.nobs, len(bread))
     return cluster_influence.T @ cluster_influence * correction
 
 
-def small_sample(clusters: int, rows: float, parameters: int) -> float:
+def small_sample_factor(clusters: int, rows: float, parameters: int) -> float:
     """Return the factor by which statsmodels and Stata multiply a clustered covariance.
 
     With G clusters, N rows and K parameters, it is ``G/(G - 1) · (N - 1)/(N - K)``.

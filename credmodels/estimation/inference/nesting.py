@@ -1,8 +1,8 @@
 """Decide whether the likelihoods of two fits can be compared.
 
 There are three questions. `require_same_data` asks whether the fits had the same responses.
-`likelihood_kinds` asks whether their likelihoods measure the same thing. `position_in` asks whether
-one fit is a special case of the other, as a likelihood-ratio test needs.
+`likelihood_kinds` asks whether their likelihoods measure the same thing. `nesting_position` asks
+whether one fit is a special case of the other, as a likelihood-ratio test needs.
 
 The answers come from the data and not from the columns' names, because two columns with one name
 may hold different values. A fit without its rows still has the sums of `data.signature`.
@@ -96,7 +96,7 @@ def _differing_roles(first: Results, second: Results) -> list[str]:
     return [role for role in sorted(shared) if not same(first_roles[role], second_roles[role])]
 
 
-def position_in(small: Results, large: Results) -> Position:
+def nesting_position(small: Results, large: Results) -> Position:
     """Say where the smaller fit lies among the parameters of the larger one.
 
     Raise a `DataError` if a likelihood ratio cannot test the one against the other.
