@@ -28,7 +28,7 @@ Two other kinds of file take a different route after ``sources``:
 ``workbook``
     Reads the sheets of a spreadsheet, which then pass through ``frame`` and the later steps.
 ``typed``
-    Reads Parquet, Feather, SAS and Stata files, whose columns have their types already.
+    Reads Parquet, Feather, SAS, SPSS and Stata files, whose columns have their types already.
 
 Two modules are not about reading:
 

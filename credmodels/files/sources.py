@@ -7,7 +7,6 @@ import lzma
 import re
 import sys
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -29,8 +28,9 @@ _SIGNATURES = {
     "SAS": rb"\0{12}\xc2\xea\x81\x60",
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
     "Stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0",
+    "SPSS": rb"\$FL[23]",
+    "a SAS file from PROC CPORT": rb"\*\*COMPRESSED\*\* |LIB CONTROL ",
     "an R data file (.rds or .RData)": rb"RD[ABX]\d\n|[BX]\n\0\0|A\n[23]\n\d{6}\n",
-    "an SPSS file": rb"\$FL[23]",
     "a database": rb"SQLite format|\0\x01\0\0Standard|.{8}DUCK",
     "a PDF document": rb"%PDF-",
     "a pickle": rb"\x80[\x02-\x05]",
@@ -39,7 +39,7 @@ _SIGNATURES = {
     "HTML or XML": rb"(?i:(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table))",
     "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"[^"]*"\s*:|\[\s*["\d])',
 }
-_READABLE = ("text", "Excel", "Parquet", "Feather", "SAS", "SAS transport", "Stata")
+_READABLE = ("text", "Excel", "Parquet", "Feather", "SAS", "SAS transport", "SPSS", "Stata")
 _DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 #: The most archives within one another that are unpacked.
 _MAX_LAYERS = 4
@@ -47,10 +47,9 @@ _MAX_LAYERS = 4
 
 @contextmanager
 def reading(kind: str) -> Iterator[None]:
-    """Turn a library's many errors on a damaged file into a `DataError`, and hide its warnings."""
+    """Turn a library's many errors on a damaged file into a `DataError`."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
+        yield
     except (DataError, ImportError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in Rust is no Exception.
