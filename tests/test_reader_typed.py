@@ -353,6 +353,7 @@ def test_text_in_a_code_page(read, tmp_path, kind):
     content = content.replace(b"Z?rich", b"Z\xf8rich")
     with pytest.warns(cm.ReadWarning, match="cp1252"):
         assert read(content).town.tolist() == ["Zørich", "Bern"]
+    assert read(content, encoding="cp1250").town.tolist() == ["Zřrich", "Bern"]
 
 
 def test_transport_file_that_is_cut_short_or_holds_two_tables(read, tmp_path):

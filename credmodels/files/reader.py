@@ -34,15 +34,15 @@ def read_table(
     header: int | None = None,
     sheet: str | int | None = None,
 ) -> pd.DataFrame:
-    """Read a text file, a workbook, or a Parquet, SAS or Stata file, as people really save them.
+    """Read a text file, a workbook, or a Parquet, SAS, SPSS or Stata file, as people save them.
 
     No option is needed unless the file is ambiguous, and then the error names the one to give.
 
     Parameters
     ----------
     path : str or path
-        The file, which may be zipped; a folder of Parquet parts; or ``"-"`` for standard input.
-        Its kind is found from its content.
+        The file, which may be zipped; a folder of Parquet parts, or a Delta table; or ``"-"`` for
+        standard input. Its kind is found from its content.
     columns : list of str, optional
         Read only these. They match despite case and outer spaces, and take the spelling given.
     text : str or list of str
@@ -52,7 +52,7 @@ def read_table(
     sep : str, optional
         The separator of a text file.
     encoding : str, optional
-        The encoding of a text file, such as ``"cp1250"``.
+        The encoding of a text, SAS, SPSS or Stata file, such as ``"cp1250"``.
     header : int, optional
         The line of the column names, counting from 1.
     sheet : str or int, optional
@@ -111,7 +111,7 @@ class TableFile(ExitStack):
                     grid = _choose_sheet(from_workbook(file, sheet, header), needed, header)
                     self._columns = find_columns(grid, header)
                 else:
-                    self._columns = from_typed(file, kind)
+                    self._columns = from_typed(file, kind, encoding)
             self.push(stack.pop_all())
         self.names = [tidy(column.name) for column in self._columns]
 
