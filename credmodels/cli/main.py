@@ -14,6 +14,7 @@ from credmodels.cli.demo import demo
 from credmodels.cli.predict import predict
 from credmodels.cli.rating.command import rate
 from credmodels.cli.rating.inputs import CLAIMS, ROLES
+from credmodels.data.values.dates import ORDERS
 from credmodels.pricing.scale import BonusMalusScale
 
 #: A shell reports a program that a signal ended as 128 plus the signal's number.
@@ -71,6 +72,9 @@ def _add_claims(parser: argparse.ArgumentParser) -> None:
     )
     for name, meaning in CLAIMS.items():
         group.add_argument(f"--{name}", metavar="COLUMN", help=meaning)
+    group.add_argument(
+        "--date-order", choices=ORDERS, help="of day, month and year, if the dates leave it open"
+    )
     group.add_argument(
         "--claim-cap", type=float, metavar="NUMBER", help="the most that one claim counts for"
     )

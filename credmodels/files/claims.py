@@ -1,9 +1,8 @@
 """Joining a listing of claims to the policy rows that they belong to."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,11 @@ import pandas as pd
 from credmodels._types import Array
 from credmodels.data.grouping import find_labels
 from credmodels.data.values.columns import as_frame, column, encode, numbers, refuse
+from credmodels.data.values.dates import ORDERS
 from credmodels.data.values.labels import match, spell
-from credmodels.data.values.periods import calendar, read_dates
+from credmodels.data.values.spans import Spans, read_spans
 from credmodels.errors import DataError, check_choice, check_positive, listing
 
-_EPOCH = pd.Timestamp("1970-01-01")
-_DAY = pd.Timedelta(days=1)
 #: This stands in place of the row of a claim that matches none.
 _UNMATCHED = -1
 #: This stands in place of the row of a claim that matches only rows which the user has left out.
@@ -48,6 +46,7 @@ def attach_claims(
     cap: float | None = None,
     nil: str = "count",
     unmatched: str = "raise",
+    date_order: str | None = None,
 ) -> pd.DataFrame:
     """Give each policy row the number and the total of its claims.
 
@@ -74,6 +73,9 @@ def attach_claims(
         is a claim below zero, counts in either case.
     unmatched : {"raise", "drop"}
         Whether a claim that matches no row is an error, or is left out.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in dates such as ``01/04/2020`` or ``150623``. By default
+        it is the order that fits all the dates of both tables.
 
     Returns
     -------
@@ -85,7 +87,7 @@ def attach_claims(
     ------
     DataError
         If a claim matches several rows or, unless ``unmatched="drop"``, none. The message lists
-        those claims.
+        those claims. Also if the dates fit several orders that would give a claim different rows.
 
     Examples
     --------
@@ -108,6 +110,7 @@ def attach_claims(
         cap=cap,
         nil=nil,
         unmatched=unmatched,
+        date_order=date_order,
     )
     joined.table.attrs["reconciliation"] = f"{joined.reconciliation} {joined.unmatched}".strip()
     return joined.table
@@ -125,6 +128,7 @@ def join_claims(
     cap: float | None,
     nil: str,
     unmatched: str,
+    date_order: str | None = None,
     wanted: Array | None = None,
 ) -> Joined:
     """Do the work of `attach_claims`, and return the account of it beside the table.
@@ -136,6 +140,10 @@ def join_claims(
     check_choice("unmatched", unmatched, ("raise", "drop"))
     if (date is None) != (start is None) or (end and not start) or (cap is not None and not amount):
         raise DataError("date and start go together, end needs them, and cap needs amount.")
+    if date_order is not None:
+        check_choice("date_order", date_order, ORDERS)
+        if date is None:
+            raise DataError("date_order needs date and start.")
     if nil == "drop" and not amount:
         raise DataError("nil='drop' needs amount, the column that shows which claims are nil.")
     if cap is not None and cap != np.inf:
@@ -147,7 +155,7 @@ def join_claims(
 
     if wanted is None:
         wanted = np.ones(len(policies), dtype=bool)
-    rows = _rows_of_claims(policies, claims, keys, date, start, end, wanted, unmatched)
+    rows = _rows_of_claims(policies, claims, keys, date, start, end, date_order, wanted, unmatched)
     attached = rows >= 0
     paid = _amounts(claims, amount, attached) if amount else None
     counted = attached
@@ -230,6 +238,7 @@ def _rows_of_claims(
     date: str | None,
     start: str | None,
     end: str | None,
+    date_order: str | None,
     wanted: Array,
     unmatched: str,
 ) -> Array:
@@ -238,7 +247,10 @@ def _rows_of_claims(
     # Each pair is a claim and a policy row with the same keys.
     pairs = claim_keys.reset_index(names="claim").merge(policy_keys.reset_index(names="row"))
     if date is not None and start is not None:
-        pairs = _in_force(pairs, policy_keys, policies, claims, date, start, end, wanted)
+        dated = [_labels(claims, date).rename(date), _labels(policies, start).rename(start)]
+        if end is not None:
+            dated.append(_labels(policies, end).rename(end))
+        pairs = _by_date(pairs, policy_keys, dated, date_order, wanted)
     rows = np.full(len(claims), _UNMATCHED)
     rows[pairs["claim"]] = _UNWANTED
     pairs = pairs[wanted[pairs["row"]]]
@@ -290,50 +302,73 @@ def _keys(
     return pd.DataFrame(policy_keys), pd.DataFrame(claim_keys)
 
 
-class _Spans(NamedTuple):
-    """The time that each value of a column covers: a day, a month, a year or a numbered period.
+def _by_date(
+    pairs: pd.DataFrame,
+    policy_keys: pd.DataFrame,
+    dated: list[pd.Series],
+    date_order: str | None,
+    wanted: Array,
+) -> pd.DataFrame:
+    """Keep the pairs that are in force, provided that every reading of the dates keeps the same.
 
-    Dates are in days since 1970. A blank value, or an end that is still open, is NaN.
+    ``dated`` holds the claims' dates, the policies' starts and, if they are given, their ends.
     """
+    date, start = dated[:2]
+    choices = read_spans(dated, date_order)
+    dates, starts = choices[0][:2]
+    refuse(np.isnan(dates.begins), date.index, f"{date.name} is missing", "Fill it in.")
+    refuse(wanted & np.isnan(starts.begins), start.index, f"{start.name} is missing", "Fill it in.")
 
-    begins: Array
-    #: The first moment that the value no longer covers.
-    stops: Array
-    #: True for dates, False for plain numbers, and None if the column has no values.
-    are_dates: bool | None
+    if len(dated) == 3:
+        # A reading is ruled out if it makes a row end before it starts.
+        backwards = [wanted & (ends.stops <= starts.begins) for _, starts, ends in choices]
+        fewest = min(backwards, key=np.count_nonzero)
+        problem = f"{dated[2].name} is before {start.name}"
+        refuse(fewest, start.index, problem, "Correct those rows.")
+        choices = [spans for spans, bad in zip(choices, backwards, strict=True) if not bad.any()]
+
+    in_force = _in_force(pairs, policy_keys, *choices[0])
+    for other in choices[1:]:
+        disputed = in_force.index.symmetric_difference(_in_force(pairs, policy_keys, *other).index)
+        is_disputed = np.zeros(len(date), dtype=bool)
+        is_disputed[pairs.loc[disputed, "claim"]] = True
+        if is_disputed.any():
+            remedy = (
+                f"{_two_readings(dated, choices[0], other)} Give date_order='dmy', 'mdy' or 'ymd' "
+                "(on the command line, --date-order), or write the dates as 2020-12-31."
+            )
+            problem = "The dates can be read in several ways, which changes the claim's policy row"
+            refuse(is_disputed, date.index, problem, remedy)
+    return in_force
+
+
+def _two_readings(dated: list[pd.Series], one: list[Spans], other: list[Spans]) -> str:
+    """Give an example of a value on which two readings differ."""
+    for values, first, second in zip(dated, one, other, strict=True):
+        differing = np.flatnonzero(np.abs(first.begins - second.begins) > 0)
+        if differing.size:
+            row = differing[0]
+            text = spell(values.iloc[row])
+            return f"In {values.name}, {text!r} may be {first.day(row)} or {second.day(row)}."
+    return ""
 
 
 def _in_force(
     pairs: pd.DataFrame,
     policy_keys: pd.DataFrame,
-    policies: pd.DataFrame,
-    claims: pd.DataFrame,
-    date: str,
-    start: str,
-    end: str | None,
-    wanted: Array,
+    dates: Spans,
+    starts: Spans,
+    ends: Spans | None = None,
 ) -> pd.DataFrame:
     """Keep the pairs of a claim and a policy row whose period holds the claim's date."""
-    dates = _spans(claims, date)
-    starts = _spans(policies, start, lasts_a_year=True)
-    refuse(np.isnan(dates.begins), claims.index, f"{date} is missing", "Fill it in.")
-    refuse(wanted & np.isnan(starts.begins), policies.index, f"{start} is missing", "Fill it in.")
-
     # A row's cover runs from `first_day` until just before `stop`.
     first_day = starts.begins
-    kinds_of_time = {dates.are_dates, starts.are_dates}
-    if end is None:
+    if ends is None:
         last_day = starts.stops
         stop = np.fmin(starts.stops, _next_start(policy_keys, first_day))
     else:
-        ends = _spans(policies, end)
         last_day = ends.begins
         stop = ends.stops
-        kinds_of_time.add(ends.are_dates)
-    if kinds_of_time >= {True, False}:
-        raise DataError(f"{date} and the policies' periods must both be dates, or both be numbers.")
-    is_backwards = wanted & (stop <= first_day)
-    refuse(is_backwards, policies.index, f"{end} is before {start}", "Correct those rows.")
 
     row = pairs["row"].to_numpy()
     claim_day = dates.begins[pairs["claim"]]
@@ -359,67 +394,3 @@ def _next_start(policy_keys: pd.DataFrame, first_day: Array) -> Array:
     starts = rows.drop_duplicates().sort_values("first_day")
     starts["next_start"] = starts.groupby(list(policy_keys.columns))["first_day"].shift(-1)
     return rows.merge(starts, how="left")["next_start"].to_numpy()
-
-
-def _spans(table: pd.DataFrame, name: str, lasts_a_year: bool = False) -> _Spans:
-    """Read a column of dates, periods or numbers. A date lasts a day, or else a year."""
-    values = _labels(table, name)
-    codes, distinct = encode(values)
-    is_open_end = np.array([_is_open_end(spell(label)) for label in distinct], dtype=bool)
-    labels = distinct[~is_open_end].tolist()
-    bounds = _calendar_bounds(labels, lasts_a_year)
-    if bounds is None:
-        periods = numbers(values, f"{name}, unless all dates,", table.index)
-        return _Spans(periods, periods + 1, are_dates=False)
-
-    def in_days(moments: pd.DatetimeIndex) -> Array:
-        # A blank has the code -1, and so picks the extra NaN at the end.
-        days = np.full(len(distinct) + 1, np.nan)
-        days[np.flatnonzero(~is_open_end)] = (moments - _EPOCH) / _DAY
-        return days[codes]
-
-    begins, stops = bounds
-    return _Spans(in_days(begins), in_days(stops), are_dates=True if labels else None)
-
-
-def _is_open_end(text: str) -> bool:
-    """Whether a date is in a year such as 9999, which systems write for an end that is open."""
-    is_long_number = text.isdigit() and len(text) > 8
-    return re.search(r"[2-9]999", text) is not None and not is_long_number
-
-
-def _calendar_bounds(
-    labels: list[Any], lasts_a_year: bool
-) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex] | None:
-    """Return when each label begins and stops, or None unless all are in the calendar."""
-    if all(isinstance(label, pd.Period) for label in labels):
-        begins = pd.DatetimeIndex([period.start_time for period in labels])
-        stops = pd.DatetimeIndex([(period + 1).start_time for period in labels])
-        return begins, stops
-
-    texts = [spell(label) for label in labels]
-    # A label such as "Jan 2020" is a whole period, and must not be read as its first day.
-    names_periods = any(re.fullmatch(r"\w+[ -]\d{4}", text) for text in texts)
-    days = None if names_periods else read_dates(labels, texts)
-    if days is not None:
-        if lasts_a_year:
-            return days, days + pd.DateOffset(years=1)
-        has_times_of_day = not all(days == days.normalize())
-        if has_times_of_day:
-            return days, days
-        return days, days + _DAY
-
-    # Other periods are counted in months since the year 0.
-    if all(re.fullmatch(r"(19|20)\d\d", text) for text in texts):
-        first_months = 12.0 * np.array(texts, float)
-        length = 12
-    else:
-        periods = calendar(labels)
-        if not periods:
-            return None
-        first_months = periods[0]
-        length = max(periods[1], 1)
-    months = (first_months.astype(int) - 12 * 1970).astype("datetime64[M]")
-    begins = pd.DatetimeIndex(months.astype("datetime64[s]"))
-    stops = pd.DatetimeIndex((months + length).astype("datetime64[s]"))
-    return begins, stops

@@ -16,7 +16,7 @@ from credmodels.data.formula.expressions import split_bars
 from credmodels.data.grouping import find_labels
 from credmodels.data.sources import formula_columns
 from credmodels.data.values.columns import numbers
-from credmodels.errors import DataError
+from credmodels.errors import DataError, listing
 from credmodels.files.claims import counted_noun, join_claims
 from credmodels.files.reader import TableFile
 from credmodels.reporting.verdict import Finding, Gravity, missing_values, totals
@@ -171,6 +171,9 @@ def _read(path: str, options: argparse.Namespace, may_have_claims: bool = False)
     with open_table(path, [name for name in names if name not in joined], options) as table:
         if may_have_claims and table.match(["claims"], optional=True):
             joined = []
+        lacks_amount = "amount" in names and not table.match(["amount"], optional=True)
+        if joined and lacks_amount and not options.amount:
+            raise _amount_not_named(options)
         if joined:
             names += [name for name in (*_keys(options), options.start, options.end) if name]
         names = [name for name in names if name not in joined]
@@ -199,6 +202,16 @@ def _read(path: str, options: argparse.Namespace, may_have_claims: bool = False)
     book.listed = bool(joined)
     book.filled = list(blanks.values())
     return book
+
+
+def _amount_not_named(options: argparse.Namespace) -> DataError:
+    """Make the error for a formula that uses the listing's amounts without ``--amount``."""
+    with _open_claims(_keys(options), options) as table:
+        columns = listing(map(repr, table.names), 12)
+    return DataError(
+        f"To use 'amount', name the claims file's column of amounts with --amount. "
+        f"The columns of {options.claims} are {columns}."
+    )
 
 
 def _group_columns(table: TableFile, groups: list[str]) -> list[str]:
@@ -247,6 +260,7 @@ def _attach(books: list[Book], options: argparse.Namespace) -> None:
         cap=options.claim_cap,
         nil="count",
         unmatched=options.unmatched or "raise",
+        date_order=options.date_order,
         wanted=wanted,
     )
     first_row = 0
@@ -262,6 +276,12 @@ def _attach(books: list[Book], options: argparse.Namespace) -> None:
         books[0].findings.append(Finding(joined.unmatched, Gravity.DOUBT))
 
 
+def _open_claims(needed: list[str], options: argparse.Namespace) -> TableFile:
+    # The line of the header, and the sheet, are the policies' own.
+    reading = argparse.Namespace(**vars(options) | {"header": None, "sheet": options.claims_sheet})
+    return open_table(options.claims, needed, reading)
+
+
 def _read_claims(book: Book, options: argparse.Namespace) -> pd.DataFrame:
     keys = _keys(options)
     names = [name for name in (*keys, options.amount, options.date) if name]
@@ -269,9 +289,7 @@ def _read_claims(book: Book, options: argparse.Namespace) -> pd.DataFrame:
     if options.amount and "amount" in to_fill:
         # The listing's amounts go by that name in the formulas.
         to_fill[to_fill.index("amount")] = options.amount
-    # The line of the header, and the sheet, are the policies' own.
-    reading = argparse.Namespace(**vars(options) | {"header": None, "sheet": options.claims_sheet})
-    with open_table(options.claims, names, reading) as table:
+    with _open_claims(names, options) as table:
         blanks = table.match(to_fill, optional=True)
         for name in to_fill:
             if name not in book.filled and name not in blanks.values():

@@ -54,9 +54,11 @@ def _check_options(options: argparse.Namespace) -> None:
     check_outputs(
         [options.file, options.holdout, options.claims], [options.out, options.report, options.save]
     )
-    for name in ("on", "claim_cap", "unmatched", *inputs.CLAIMS):
+    for name in ("on", "claim_cap", "unmatched", "date_order", *inputs.CLAIMS):
         if getattr(options, name) and not options.claims:
             raise DataError(f"{flag(name)} needs --claims.")
+    if options.date_order and not options.date:
+        raise DataError("--date-order needs --date and --start.")
     for name in ("at", "level", "modifications"):
         if getattr(options, name) and options.severity:
             raise DataError(f"--{name} does not go with --severity. Use --save, and then predict.")
@@ -218,6 +220,13 @@ def _with_flags(message: str, options: argparse.Namespace) -> str:
     """A model's refusal, with the flag that does what it advises."""
     if "--where" in message or "--unmatched" in message:
         return message
+    if "Give date and start, or more columns in on." in message:
+        return message.replace(
+            "Give date and start, or more columns in on.",
+            "Give --date and --start, or repeat --on for each column that the files share.",
+        )
+    if "date and start go together" in message:
+        return "--date and --start go together, --end needs them, and --claim-cap needs --amount."
     if subset := re.search(r"fit the subset data\[data\['(.*)'\] > 0\]\.", message):
         return message.replace(
             subset[0],

@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from credmodels._types import Array
-from credmodels.data.values.columns import encode, numbers, refusal
+from credmodels.data.values.columns import as_labels, encode, numbers, refusal
+from credmodels.data.values.dates import DateColumn, are_numbers, are_period_numbers, readings
 from credmodels.data.values.labels import spell
 from credmodels.errors import DataError
 
@@ -27,8 +28,8 @@ DAYS = -1
 
 #: The mean length of a month in days: 365.25 / 12.
 _DAYS_PER_MONTH = 30.4375
-#: January 1900, written as a number. Smaller numbers are read as a plain count of periods.
-_FIRST_NUMERIC_MONTH = 190001
+#: 1 January 2000 as ddmmyy. No smaller number is a date or a month.
+_SMALLEST_NUMERIC_DATE = 10100
 _REMEDY = "Give numbers, dates such as 2020-12-31, or periods such as 2020Q1, 2020/21 or 202001."
 
 
@@ -63,19 +64,8 @@ _PARTS_OF_YEAR = (
 _SEASON = re.compile(rf"(?:[A-Z]{{1,2}} ?)?{_YEAR}[-/–](?P<end>\d\d|\d{{4}})")
 #: A year with a short prefix, such as AY2020.
 _NAMED_YEAR = re.compile(rf"[A-Za-z]{{1,3}}[-_ ]?{_YEAR}")
-#: A date may fit both of the last two formats.
-_DATE_FORMATS = (
-    "ISO8601",
-    "%d.%m.%Y",
-    "%d%b%Y",
-    "%d-%b-%Y",
-    "%d %b %Y",
-    "%b %Y",
-    "%b-%Y",
-    "%B %Y",
-    "%d/%m/%Y",
-    "%m/%d/%Y",
-)
+#: Months with names, such as Jan 2020.
+_NAMED_MONTH = re.compile(r"[A-Za-z]{3,9}[ -]\d{4}")
 
 
 def _match_all(pattern: re.Pattern[str], texts: list[str]) -> list[re.Match[str]] | None:
@@ -116,29 +106,58 @@ def _read_parts_of_years(texts: list[str]) -> tuple[Array, int] | None:
     return None
 
 
-def read_dates(labels: list[Any], texts: list[str]) -> pd.DatetimeIndex | None:
-    """Read distinct labels, which are spelt as ``texts``, as dates. Return None unless all are."""
-    if all(isinstance(label, datetime.date | pd.Period) for label in labels):
-        # A pandas Period stands for the moment at which it starts.
-        starts = [pd.Timestamp(getattr(label, "start_time", label)) for label in labels]
-        return pd.DatetimeIndex([start.tz_localize(None) for start in starts])
-    # The shortest dates, such as 20201231, have eight characters.
-    if any(len(text) < 8 for text in texts):
+def read_named_months(texts: list[str], unit: int | None = None) -> tuple[Array, int] | None:
+    """Read labels such as Jan 2020 as months, and give their unit, or None."""
+    if _match_all(_NAMED_MONTH, texts) is None:
         return None
+    first_days = _read_dates([f"1 {text}" for text in texts], unit)
+    return None if first_days is None else _dates_as_months(first_days, unit)
 
-    readings = []
-    for date_format in _DATE_FORMATS:
-        dates = pd.to_datetime(pd.Index(texts), format=date_format, errors="coerce", utc=True)
-        if dates.notna().all() and (dates.year >= 1900).all() and (dates.year < 2200).all():
-            readings.append(dates.tz_localize(None))
-    if not readings:
+
+def read_periods(texts: list[str], unit: int | None = None) -> tuple[Array, int] | None:
+    """Read labels of years, quarters or months as `calendar` does, but not dates."""
+    named_months = read_named_months(texts, unit)
+    # Jul 2020 and Jul 2021 name years, as AY 2020 does. Jul 2020 and Aug 2020 do not.
+    if named_months is not None and named_months[1] != 12:
+        return named_months
+    if unit != 1:
+        months = _read_years(texts)
+        if months is not None:
+            return months, 12
+    return named_months or _read_parts_of_years(texts)
+
+
+def _read_dates(labels: list[Any], unit: int | None) -> pd.DatetimeIndex | None:
+    """Read distinct labels as dates. Return None unless all are."""
+    # A pandas Period stands for the moment at which it starts.
+    column = DateColumn(as_labels([getattr(label, "start_time", label) for label in labels]))
+    if column.is_open.any():
         return None
-    if len(readings) == 2 and not readings[0].equals(readings[1]):
+    choices = [pd.DatetimeIndex(moments) for (moments,) in readings([column])]
+    if len(choices) <= 1:
+        return choices[0] if choices else None
+
+    if unit != DAYS:
         # 01/04/2020 and 01/07/2020 are quarters' first days, not two days of one January.
-        readings = [dates for dates in readings if (dates.day == 1).all()]
-        if len(readings) != 1:
-            raise DataError(f"{texts[-1]!r} may have its day or its month first. {_REMEDY}")
-    return readings[0]
+        whole_months = [days for days in choices if days.is_month_start.all()]
+        whole_months += [days for days in choices if days.is_month_end.all()]
+        if len(whole_months) == 1:
+            return whole_months[0]
+    example = int(np.argmax(choices[0] != choices[1]))
+    raise DataError(
+        f"{spell(labels[example])!r} may have its day or its month first, or its year: it may be "
+        f"{choices[0][example].date()} or {choices[1][example].date()}. {_REMEDY}"
+    )
+
+
+def _are_plain_numbers(texts: list[str]) -> bool:
+    """Tell whether distinct labels are numbers of periods, and not dates such as 311220."""
+    if not are_numbers(texts):
+        return False
+    values = np.array(texts, dtype=float)
+    # Short numbers that nearly follow one another are a count, whatever days they could be.
+    is_count = len(values) > 1 and values.max() < 1e6 and np.ptp(values) < 3 * len(values)
+    return is_count or are_period_numbers(texts)
 
 
 def calendar(labels: Sequence[Any], unit: int | None = None) -> tuple[Array, int] | None:
@@ -152,14 +171,13 @@ def calendar(labels: Sequence[Any], unit: int | None = None) -> tuple[Array, int
         return np.zeros(0), PLAIN if unit is None else unit
     texts = [spell(label) for label in labels]
 
-    if unit != 1:
-        months = _read_years(texts)
-        if months is not None:
-            return months, 12
-    months_and_unit = _read_parts_of_years(texts)
+    months_and_unit = read_periods(texts, unit)
     if months_and_unit is not None:
         return months_and_unit
-    dates = read_dates(labels, texts)
+    are_pandas_periods = isinstance(labels[0], pd.Period)
+    if unit is None and not are_pandas_periods and _are_plain_numbers(texts):
+        return None
+    dates = _read_dates(labels, unit)
     if dates is None:
         return None
     return _dates_as_months(dates, unit)
@@ -197,8 +215,8 @@ def read_times(
     ``unit`` is the fitted unit, or None to infer it. The unit is returned beside the times.
     """
     if unit is None and values.dtype.kind in "iuf":
-        may_be_months = values.notna().any() and values.min() >= _FIRST_NUMERIC_MONTH
-        if not may_be_months:
+        may_be_dates = values.notna().any() and values.min() >= _SMALLEST_NUMERIC_DATE
+        if not may_be_dates:
             unit = PLAIN
     if unit == PLAIN:
         return numbers(values, name, index), PLAIN
@@ -208,7 +226,10 @@ def read_times(
     if months_and_unit is None:
         as_numbers = pd.to_numeric(pd.Series(labels.tolist(), dtype=object), errors="coerce")
         if unit is None and as_numbers.notna().all():
-            return numbers(values, name, index), PLAIN
+            texts = [spell(label) for label in labels.tolist()]
+            are_faulty_dates = are_numbers(texts) and not _are_plain_numbers(texts)
+            if not are_faulty_dates:
+                return numbers(values, name, index), PLAIN
         raise _not_a_period(codes, labels, name, index, unit)
 
     months, inferred_unit = months_and_unit
@@ -224,8 +245,12 @@ def _not_a_period(
     codes: Array, labels: pd.Index, name: str, index: pd.Index, unit: int | None
 ) -> DataError:
     """Make the error for the first label that is not a period, or else for the first of all."""
-    is_period = [calendar([label], unit) is not None for label in labels[:1000]]
-    culprit = int(np.argmin(is_period))
+    is_date = ~DateColumn(labels).misfits(None)
+    if is_date.any():
+        culprit = int(np.argmin(is_date))
+    else:
+        is_period = [read_periods([spell(label)], unit) is not None for label in labels[:1000]]
+        culprit = int(np.argmin(is_period))
     label = labels[culprit : culprit + 1].tolist()[0]
     problem = f"{name} holds {label!r}, which is not a period like the others,"
     return refusal(codes == culprit, index, problem, _REMEDY)
