@@ -81,12 +81,12 @@ def _compute_diagnostics(fit: Results) -> None:
 def _state_beside_risks_file(fit: Results, path: Any) -> State:
     """Write a Dask fit's risks to a file of their own, and give the state that refers to it."""
     _compute_diagnostics(fit)
+    # Whatever may be refused comes first, so that a failure leaves an earlier model's risks alone.
+    state = _document(fit, with_rows=False, risks=None)
     pieces = hold(partitioned.risk_tables(fit).pieces)
     # The tables are fetched one at a time, as together they may not fit in memory.
     tables = (table for piece in pieces for table in gather([piece]))
-    checksums = apart.write(tables, path)
-    state = _document(fit, with_rows=False, risks=None)
-    state["fit"]["settings"]["apart"] = checksums
+    state["fit"]["settings"]["apart"] = apart.write(tables, path)
     return state
 
 

@@ -50,8 +50,15 @@ def from_table(table: pd.DataFrame) -> tuple[pd.Index, dict[str, Array]]:
 
 
 def path_of(model: str | os.PathLike[str]) -> Path:
-    """Return the path of the risks' file, given that of the model's."""
-    return Path(model).with_suffix(".risks.parquet")
+    """Return the path of the risks' file, given that of the model's. No two models share one.
+
+    ``motor.json`` has ``motor.risks.parquet``. Any other name is kept whole and gets another
+    ending, as in ``motor.2024-risks.parquet``, so it cannot meet that of ``motor.2024.json``.
+    """
+    path = Path(model)
+    if path.suffix == ".json":
+        return path.with_suffix(".risks.parquet")
+    return path.with_name(f"{path.name}-risks.parquet")
 
 
 def write(tables: Iterable[pd.DataFrame], model: str | os.PathLike[str]) -> list[float]:
@@ -78,9 +85,25 @@ def write(tables: Iterable[pd.DataFrame], model: str | os.PathLike[str]) -> list
 
 def read(model: str | os.PathLike[str], sums: list[float]) -> tuple[pd.Index, dict[str, Array]]:
     """Read the risks beside the ``model``, and check that ``sums`` is their fingerprint."""
-    path = path_of(model)
-    if not path.is_file():
-        raise FormatError(f"{model} keeps its risks in {path.name}, which must lie beside it.")
+    # Earlier releases replaced the suffix of the model's name, whatever it was.
+    places = dict.fromkeys([path_of(model), Path(model).with_suffix(".risks.parquet")])
+    refusals = []
+    for path in places:
+        if path.is_file():
+            try:
+                return _read_file(path, model, sums)
+            except FormatError as refusal:
+                refusals.append(refusal)
+    if refusals:
+        raise refusals[0]
+    raise FormatError(
+        f"{model} keeps its risks in {path_of(model).name}, which must lie beside it."
+    )
+
+
+def _read_file(
+    path: Path, model: str | os.PathLike[str], sums: list[float]
+) -> tuple[pd.Index, dict[str, Array]]:
     try:
         parquet = require("pyarrow.parquet", "dask")
         table = parquet.read_table(path, page_checksum_verification=True).to_pandas()
