@@ -8,7 +8,7 @@ a model needs of each partition. The module `tasks` says what a *piece* is.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -22,6 +22,15 @@ from credmodels.data.formula.basis import pruned, stack, triangle
 from credmodels.data.formula.design import learn_design
 from credmodels.data.grouping import find_labels
 from credmodels.data.layout import Layout, build
+from credmodels.data.partitioned.folder_keys import find_keys, with_plain_keys
+from credmodels.data.partitioned.rereading import (
+    SAVE_SOONER,
+    RenewedPieces,
+    active_client,
+    are_lost,
+    futures_in,
+    unchanged,
+)
 from credmodels.data.partitioned.survey import Survey, joined, representative_source, survey
 from credmodels.data.partitioned.tasks import Fault, gather, hold, lazily, raise_faults, table
 from credmodels.data.portfolio import NOTHING, Dropped, Portfolio, cleaned, variables
@@ -37,6 +46,9 @@ _SAMPLE_ROWS = 200_000
 _MIN_SAMPLE_RISKS = 50
 #: The hashes of up to this many labels may come to the client, to show that no risk is split.
 _MAX_HASHED_LABELS = 2 * 10**7
+#: A fit that has lost its cluster prepares up to this many rows again in the user's own process.
+#: They take about half a gigabyte.
+_MAX_ROWS_WITHOUT_CLUSTER = 5 * 10**6
 #: The name of the column that holds the hash of each row's risk.
 KEY = " key"
 
@@ -49,7 +61,7 @@ class Partitions:
     """
 
     #: Dask's delayed tables, in each of which every risk is whole.
-    pieces: list[Any]
+    pieces: RenewedPieces
     layout: Layout
     #: A few rows that have every level and every extreme.
     representative_rows: Portfolio
@@ -57,6 +69,14 @@ class Partitions:
     shown: pd.DataFrame
     #: The number of usable rows.
     size: int
+    #: The user's Dask table, with all its columns and in its own partitions.
+    table: Any
+    #: The pieces of that table which were surveyed. Each is refused if its rows have changed.
+    surveyed: RenewedPieces
+    #: Whether some of the table's rows were left out.
+    has_dropped_rows: bool
+    #: Whether the table's index strictly increases, so that each label names one row.
+    has_increasing_index: bool
     #: The number of observations, which counts a row as often as its frequency weight says.
     nobs: float = 0
     #: The number of risks.
@@ -72,13 +92,28 @@ class Partitions:
         """Return pieces that read each partition afresh and call ``function(portfolio, table)``."""
         return lazily(partial(_call_on_portfolio, self.layout, function), self.pieces)
 
-    def prepare(self, function: Callable[[Portfolio], Any]) -> list[Any]:
+    def check_unchanged(self) -> None:
+        """Read the table, and refuse it if its rows are no longer those that were fitted."""
+        gather(lazily(len, self.surveyed))
+
+    def prepare(self, function: Callable[[Portfolio], Any]) -> RenewedPieces:
         """Have the workers keep ``function`` of each portfolio, and return the pieces they keep.
 
         The same pass counts the observations and the risks, and draws the sample.
         """
         share = 1 / len(self.pieces)
-        held = hold(self.map(partial(_prepare_partition, function, share)))
+        needs_cluster = active_client() is not None and self.size > _MAX_ROWS_WITHOUT_CLUSTER
+
+        def hold_partitions() -> list[Any]:
+            if needs_cluster and active_client() is None:
+                raise RuntimeError(
+                    f"This needs the fit's {self.size:,} rows on a cluster, and its Dask client "
+                    "has closed. Open a client and try again: its workers will read the table "
+                    f"afresh. {SAVE_SOONER}"
+                )
+            return hold(self.map(partial(_prepare_partition, function, share)))
+
+        held = RenewedPieces(hold_partitions)
         summaries = gather(lazily(_summary_part, held))
 
         nobs, risks, volume, manual = np.sum([totals for totals, _ in summaries], axis=0).tolist()
@@ -87,22 +122,29 @@ class Partitions:
         self.manual = manual / volume
         self.sampled = joined([sample for _, sample in summaries])
         self.sample = self.layout.read(self.sampled)
-        return lazily(_prepared_part, held)
+        return RenewedPieces(partial(lazily, _prepared_part, held))
+
+
+def usable_rows_of(layout: Layout, frame: pd.DataFrame) -> Portfolio | None:
+    """Read a partition of the fitted table. Return None if it has no usable rows."""
+    if not len(frame):
+        return None
+    try:
+        return layout.read(frame)
+    except DataError as error:
+        if str(error).startswith(NOTHING):
+            # The survey has counted this partition's rows among those that were dropped.
+            return None
+        raise
 
 
 def _call_on_portfolio(
     layout: Layout, function: Callable[[Portfolio, pd.DataFrame], Any], frame: pd.DataFrame
 ) -> Any:
     """Read a partition, and call the function on its usable rows. Return None if it has none."""
-    if not len(frame):
+    rows = usable_rows_of(layout, frame)
+    if rows is None:
         return None
-    try:
-        rows = layout.read(frame)
-    except DataError as error:
-        if str(error).startswith(NOTHING):
-            # The survey has counted this partition's rows among those that were dropped.
-            return None
-        raise
     if rows.kept is not None:
         frame = frame[rows.kept]
     return function(rows, frame)
@@ -151,7 +193,10 @@ def partition(
     roles = {role: value for role, value in roles.items() if value is not None}
     _check_named_columns(roles, groups)
     data = _needed_columns(source, roles, groups)
+    plain_keys = partial(with_plain_keys, find_keys(source.table, data.columns))
     pieces = data.to_delayed()
+    persisted = futures_in(pieces[0])
+    pieces = lazily(plain_keys, pieces)
 
     source_for_workers = replace(source, table=None, namespace={})
     surveys = gather(lazily(partial(survey, source_for_workers, kind, roles, groups), pieces))
@@ -159,23 +204,50 @@ def partition(
     raise_faults(map(_shifted_fault, surveys, index_shifts))
     dropped = sum((result.dropped for result in surveys), Dropped())
     dropped.report(source.missing == "drop")
-    pieces = lazily(_shift_index, pieces, index_shifts)
+    digests = [result.digest for result in surveys]
+
+    def read_again() -> list[Any]:
+        if are_lost(persisted):
+            raise RuntimeError(
+                "This needs the fitted rows. They were persisted on a cluster whose client has "
+                f"closed or restarted, so fit the model again. {SAVE_SOONER}"
+            )
+        checked = lazily(unchanged, lazily(plain_keys, data.to_delayed()), digests)
+        return lazily(_shift_index, checked, index_shifts)
+
+    surveyed = RenewedPieces(read_again)
 
     representative = representative_source(source, surveys)
     layout, representative_rows = build(representative, kind, roles, groups, [])
     if layout.coding.aliases:
-        layout = _with_true_aliases(layout, representative, pieces)
+        layout = _with_true_aliases(layout, representative, surveyed)
         representative_rows = layout.read(representative.frame)
     # The transforms have finished learning.
     for factor in (layout.response, *layout.factors):
         factor.shown = None
 
-    if groups and not _risks_are_whole(surveys, pieces, groups[0]):
-        keyed_pieces = lazily(partial(keyed, groups[0]), pieces)
-        pieces = shuffled(keyed_pieces, keyed(groups[0], data._meta))
+    def shuffle_by_risk() -> list[Any]:
+        keyed_pieces = lazily(partial(keyed, groups[0]), surveyed)
+        return shuffled(keyed_pieces, keyed(groups[0], plain_keys(data._meta)))
+
+    whole_risks = surveyed
+    if groups and not _risks_are_whole(surveys, surveyed, groups[0]):
+        whole_risks = RenewedPieces(shuffle_by_risk)
 
     usable_rows = dropped.rows - dropped.missing - dropped.empty
-    return Partitions(pieces, layout, representative_rows, representative.frame, usable_rows)
+    # An index that holds the risks' labels became a column, and the surveys saw another.
+    saw_own_index = data.index.name == source.table.index.name
+    return Partitions(
+        pieces=whole_risks,
+        layout=layout,
+        representative_rows=representative_rows,
+        shown=representative.frame,
+        size=usable_rows,
+        table=source.table,
+        surveyed=surveyed,
+        has_dropped_rows=usable_rows < dropped.rows,
+        has_increasing_index=saw_own_index and _index_increases(surveys),
+    )
 
 
 def _check_named_columns(roles: Mapping[str, Column], groups: list[Column]) -> None:
@@ -211,6 +283,20 @@ def _needed_columns(source: Source, roles: Mapping[str, Column], groups: list[st
     return data[list(dict.fromkeys(names))]
 
 
+def _index_increases(surveys: list[Survey]) -> bool:
+    """Tell whether the index strictly increases from the table's first row to its last."""
+    ranges = []
+    for result in surveys:
+        if result.index_range is not None:
+            ranges.append(result.index_range)
+        elif result.dropped.rows:
+            return False
+    # Labels of mixed types may not be comparable.
+    with suppress(TypeError):
+        return all(last < first for (_, last), (first, _) in itertools.pairwise(ranges))
+    return False
+
+
 def _index_shifts(surveys: list[Survey]) -> list[int]:
     """Return what to add to each partition's index.
 
@@ -239,7 +325,7 @@ def _shifted_fault(result: Survey, shift: int) -> Fault | None:
     return Fault(bad_rows._replace(first=labels).error())
 
 
-def _with_true_aliases(layout: Layout, representative: Source, pieces: list[Any]) -> Layout:
+def _with_true_aliases(layout: Layout, representative: Source, pieces: Iterable[Any]) -> Layout:
     """Return the layout that leaves out only the columns which are spare in the whole table.
 
     A cell that is empty in the representative rows may have rows elsewhere, so this reads them all.
@@ -258,7 +344,7 @@ def _root_of_design(rows: Portfolio, frame: pd.DataFrame) -> Array:
 # Bringing each risk's rows together.
 
 
-def _risks_are_whole(surveys: list[Survey], pieces: list[Any], name: str) -> bool:
+def _risks_are_whole(surveys: list[Survey], pieces: Iterable[Any], name: str) -> bool:
     """Tell whether it is certain that no risk has rows in two partitions."""
     ranges = [result.risks for result in surveys if result.risks is not None]
     # That is so if the partitions' ranges of labels do not overlap. Labels of mixed types may not

@@ -20,6 +20,7 @@ from patsy.state import Center, Standardize
 
 from credmodels._types import Array, Column, Values
 from credmodels.data.formula.factors import Factor
+from credmodels.data.partitioned.rereading import Digest, digest_of
 from credmodels.data.partitioned.tasks import Fault
 from credmodels.data.portfolio import Dropped, ValidRows, cleaned, validate, variables
 from credmodels.data.response import Response
@@ -80,6 +81,9 @@ class Survey:
     dropped: Dropped
     #: Whether the partition's index merely counts from zero.
     counts_from_zero: bool
+    #: The first and the last label of the index if it strictly increases, and otherwise None.
+    index_range: tuple[Any, Any] | None = None
+    digest: Digest = (0, 0)
     fault: Fault | None = None
     #: None if the partition has no usable rows.
     representative_rows: pd.DataFrame | None = None
@@ -106,12 +110,15 @@ def survey(
     result = Survey(Dropped(len(frame)), counts_from_zero)
     if not len(frame):
         return result
+    if frame.index.is_monotonic_increasing and frame.index.is_unique:
+        result.index_range = (frame.index[0], frame.index[-1])
 
     try:
         partition = replace(source, frame=frame, response=_recording(source.response, result))
         named_groups: list[tuple[str | None, Column]] = [(name, name) for name in groups]
         valid = validate(partition, kind, roles, named_groups, True)
         result.dropped = valid.dropped
+        result.digest = digest_of(frame)
         if not len(valid.y):
             return result
         positions = _representative_positions(partition, valid, result)

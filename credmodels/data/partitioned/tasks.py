@@ -28,6 +28,10 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
 
+class _FileGone(DataError, FileNotFoundError):
+    """A file of a Dask table is no longer there."""
+
+
 class Fault(NamedTuple):
     """A partition's refusal, held back so that the other partitions can add their rows to it."""
 
@@ -104,10 +108,17 @@ def hold(pieces: list[Any]) -> list[Any]:
     return list(dask.persist(*pieces))
 
 
-def gather(pieces: list[Any]) -> list[Any]:
+def gather(pieces: Iterable[Any]) -> list[Any]:
     """Compute the pieces, raise any refusal, and return the results that are not empty."""
     dask = require("dask", "dask")
-    results = dask.compute(*pieces)
+    try:
+        results = dask.compute(*pieces)
+    except FileNotFoundError as error:
+        raise _FileGone(
+            f"A file of the Dask table cannot be found: {error}. A model reads its table again "
+            "to summarise, price and save, so restore the file or fit the model again. After "
+            "save() or remove_data(), a fit needs its files no longer."
+        ) from error
     raise_faults(results)
     return [result for result in results if result is not None]
 

@@ -6,7 +6,7 @@ The rows stay with the workers. Only functions go out to them, and only sums com
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -66,7 +66,7 @@ class RemotePanel(Panel):
     class has no claims; it then holds only the few cells that show which class that is.
     """
 
-    def __init__(self, held: list[Any], coding: Coding, claims: RowClaims) -> None:
+    def __init__(self, held: Iterable[Any], coding: Coding, claims: RowClaims) -> None:
         self._partitions = held
         counts = gather(lazily(_count_partition, held))
         self.risks, self.size, n_truncated = np.sum(counts, axis=0)
