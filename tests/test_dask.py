@@ -106,7 +106,7 @@ def test_partitions_agree_with_memory(model, formula, options, fit, tmp_path):
         expected.to_numpy(), rel=1e-5
     )
     prices = whole.predict(data).to_numpy()
-    assert parts.predict().compute().sort_index().to_numpy() == pytest.approx(prices, rel=1e-5)
+    assert parts.predict().compute().to_numpy() == pytest.approx(prices, rel=1e-5)
     parts.save(tmp_path / "fit.json")
     loaded = cm.load(tmp_path / "fit.json")
     assert loaded.predict(data).to_numpy() == pytest.approx(prices, rel=1e-5)
