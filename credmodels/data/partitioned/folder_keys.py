@@ -19,8 +19,8 @@ from credmodels.errors import DataError, listing
 
 #: The value in a folder's name that stands for a missing one.
 _MISSING = "__HIVE_DEFAULT_PARTITION__"
-#: A number has no leading zero, and fits in 64 bits. Any other digits are a code.
-_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+#: As in `read_table`, a number has no leading zero and at most 15 digits. Other digits are a code.
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
 class FolderKey(NamedTuple):
