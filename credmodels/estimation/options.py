@@ -190,6 +190,7 @@ def make_constructor(model: Any) -> Callable[..., None]:
         self._read(endog, exog, ModelOptions(**defaults | keywords))
 
     __init__.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    __init__.__module__ = model.__module__
     __init__.__qualname__ = f"{model.__name__}.__init__"
     return rejecting_unknown_keywords(__init__)
 

@@ -142,17 +142,20 @@ def is_signed(fit: Results) -> bool:
     spoil that test, so it is also enough that the negative responses are small beside the others.
     """
 
-    def sums(_: Results, rows: Portfolio) -> list[Any]:
-        totals = rows.weights * rows.y
-        by_group = rows.groupings[0].sum(totals)
-        gross = totals[totals > 0].sum()
-        recovered = -totals[totals < 0].sum()
-        return [gross, recovered, by_group @ by_group]
+    def net_and_recovered(_: Results, rows: Portfolio) -> list[Any]:
+        is_negative = rows.y < 0
+        return [rows.weights @ rows.y, -rows.weights[is_negative] @ rows.y[is_negative]]
 
-    gross, recovered, variance = _sum(fit, sums)
-    has_large_recoveries = recovered > _RECOVERIES * gross
-    may_be_zero = gross - recovered < 3 * np.sqrt(variance)
-    return bool(has_large_recoveries and may_be_zero)
+    def variance_of_total(_: Results, rows: Portfolio) -> list[Any]:
+        by_group = rows.groupings[0].sum(rows.weights * rows.y)
+        return [by_group @ by_group]
+
+    net, recovered = _sum(fit, net_and_recovered)
+    gross = net + recovered
+    if recovered <= _RECOVERIES * gross:
+        return False
+    (variance,) = _sum(fit, variance_of_total)
+    return bool(net < 3 * np.sqrt(variance))
 
 
 def _chance_of_totals(fit: Results, collected: float, losses: float) -> float:
