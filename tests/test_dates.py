@@ -206,7 +206,14 @@ def test_an_end_that_names_a_month_lasts_that_month():
     ) == [1, 0]
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("labels", [[44286, 44651, 45016], [10100, 20200, 30300], [10, 99999]])
+def test_a_time_column_of_short_numbers_keeps_its_own_unit(labels):
+    assert times(labels) == (labels, PLAIN)
+    assert times([str(label) for label in labels]) == (labels, PLAIN)
+
+
+# In two of the forms, these days have five digits, and so are short numbers.
+@pytest.mark.parametrize("form", [form for form in FORMS if form not in ("serial", "int %d%m%y")])
 @pytest.mark.parametrize("frequency", ["QS", "QE"])
 def test_a_time_column_takes_each_form(form, frequency):
     days = pd.Series(pd.date_range("2019-01-01", periods=9, freq=frequency))

@@ -28,8 +28,9 @@ DAYS = -1
 
 #: The mean length of a month in days: 365.25 / 12.
 _DAYS_PER_MONTH = 30.4375
-#: 1 January 2000 as ddmmyy. No smaller number is a date or a month.
-_SMALLEST_NUMERIC_DATE = 10100
+#: Times that are all below this are counts of periods. That includes a spreadsheet's serial dates,
+#: which count days.
+_SIX_DIGITS = 100_000
 _REMEDY = "Give numbers, dates such as 2020-12-31, or periods such as 2020Q1, 2020/21 or 202001."
 
 
@@ -157,7 +158,9 @@ def _are_plain_numbers(texts: list[str]) -> bool:
     values = np.array(texts, dtype=float)
     # Short numbers that nearly follow one another are a count, whatever days they could be.
     is_count = len(values) > 1 and values.max() < 1e6 and np.ptp(values) < 3 * len(values)
-    return is_count or are_period_numbers(texts)
+    # A leading zero, as in 010420, is a sixth digit.
+    are_short = values.max() < _SIX_DIGITS and not any(text.startswith("0") for text in texts)
+    return is_count or are_short or are_period_numbers(texts)
 
 
 def calendar(labels: Sequence[Any], unit: int | None = None) -> tuple[Array, int] | None:
@@ -215,7 +218,7 @@ def read_times(
     ``unit`` is the fitted unit, or None to infer it. The unit is returned beside the times.
     """
     if unit is None and values.dtype.kind in "iuf":
-        may_be_dates = values.notna().any() and values.min() >= _SMALLEST_NUMERIC_DATE
+        may_be_dates = values.notna().any() and values.max() >= _SIX_DIGITS
         if not may_be_dates:
             unit = PLAIN
     if unit == PLAIN:
