@@ -13,6 +13,7 @@ import pytest
 from distributed import Client
 
 import credmodels as cm
+from credmodels.cli import main
 from credmodels.storage import apart
 
 pytestmark = [
@@ -225,3 +226,18 @@ def test_risks_under_their_earlier_name_are_found(tmp_path):
     shutil.copy(saved / "apart.risks.parquet", tmp_path / "motor.risks.parquet")
     right = cm.load(saved / "apart.json").premiums()
     pd.testing.assert_frame_equal(cm.load(tmp_path / "motor.2024").premiums(), right)
+
+
+def test_the_command_keeps_folder_keys_and_refuses_a_delta_table(tmp_path, capsys):
+    rows = cm.datasets.simulate_portfolio(200, 3)
+    rows["dept"] = np.where(rows.policy % 2, "01", "02")
+    rows.to_parquet(tmp_path / "rows", partition_cols=["dept"])
+    command = ["rate", str(tmp_path / "rows"), "--formula", "claims ~ dept", "--groups", "policy"]
+    command += ["--model", "Poisson", "--workers", "1", "--save", str(tmp_path / "fit.json")]
+    assert main(command) == 0
+    expected = cm.Poisson.from_formula("claims ~ dept", rows).fit().params
+    assert cm.load(tmp_path / "fit.json").params.to_dict() == pytest.approx(expected.to_dict())
+
+    (tmp_path / "rows" / "_delta_log").mkdir()
+    assert main(command) == 1
+    assert "is a Delta table" in capsys.readouterr().err

@@ -643,7 +643,7 @@ class Results(WaldResults, Pricer):
             The JSON file, which holds no raw rows. As in statsmodels, a name ending in ``.pkl``
             or ``.pickle``, or an open binary file, gets a pickle instead. A fit to a Dask table
             with over a million risks keeps them beside the JSON file, in one that ends in
-            ``.risks.parquet``.
+            ``risks.parquet``.
         remove_data : bool
             Leave the rows out of a pickle too.
         """

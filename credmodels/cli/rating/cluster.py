@@ -24,6 +24,7 @@ from credmodels.errors import BoundaryWarning, DataError, FitWarning
 from credmodels.estimation.model_state import MODELS
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import View
+from credmodels.files.typed.folders import check_plain_folder
 from credmodels.files.writer import check_suffix
 
 #: These options need all the rows in memory.
@@ -63,7 +64,7 @@ def rate_on_cluster(options: argparse.Namespace) -> None:
     _check_paths(options)
     with _client(options) as client:
         say(f"Reading {options.file} on {len(client.nthreads())} workers ...")
-        data = require("dask.dataframe", "dask").read_parquet(_path_for_workers(options.file))
+        data = _read_parts(options.file)
         fits = _fit_all(data, options)
         with warnings.catch_warnings(action="ignore"):
             ranking = compare(fits)
@@ -87,6 +88,16 @@ def rate_on_cluster(options: argparse.Namespace) -> None:
     print(comparison, f"Chose {chosen}. {reason}", summary, sep="\n\n", file=screen)
 
 
+def _read_parts(name: str) -> Any:
+    """Open a Parquet file or a folder of parts as a Dask table."""
+    read_parquet = require("dask.dataframe", "dask").read_parquet
+    has_keys = Path(name).is_dir() and any(Path(name).glob("*=*"))
+    if has_keys:
+        # Dask's default reader loses a key such as dept=01, if pandas wrote it as text.
+        return read_parquet(_path_for_workers(name), filesystem="arrow")
+    return read_parquet(_path_for_workers(name))
+
+
 def _check_options(options: argparse.Namespace) -> None:
     """Refuse, before any work, the options that cannot be used on a cluster."""
     refused = [name for name in _IN_MEMORY_OPTIONS if getattr(options, name)]
@@ -101,7 +112,9 @@ def _check_options(options: argparse.Namespace) -> None:
 
 
 def _check_paths(options: argparse.Namespace) -> None:
-    """Refuse, before any work, outputs that cannot be written or that would spoil the input."""
+    """Refuse, before any work, an input or outputs that cannot safely be used."""
+    if Path(options.file).is_dir():
+        check_plain_folder(Path(options.file))
     if not _is_folder(options.out):
         if options.out:
             check_suffix(options.out)

@@ -45,6 +45,17 @@ def read_folder(folder: Path) -> pd.DataFrame:
         return as_frame(_read_parts(folder, parts))
 
 
+def check_plain_folder(folder: Path) -> None:
+    """Refuse a table with a log, for a reader such as Dask's that takes every part it finds."""
+    folder = folder.resolve()
+    if (folder / "_delta_log").is_dir():
+        raise DataError(
+            f"{folder} is a Delta table, whose files may hold rows that were deleted or replaced. "
+            "Read it in memory, or export it to plain Parquet files."
+        )
+    _check_no_log(folder, _files_in(folder))
+
+
 def _files_in(folder: Path) -> list[PurePosixPath]:
     """List the files at any depth, relative to the folder, with part 2 before part 10."""
     filesystems = require("pyarrow.fs", "files")
