@@ -143,8 +143,9 @@ def is_signed(fit: Results) -> bool:
     """
 
     def net_and_recovered(_: Results, rows: Portfolio) -> list[Any]:
-        is_negative = rows.y < 0
-        return [rows.weights @ rows.y, -rows.weights[is_negative] @ rows.y[is_negative]]
+        weights = rows.weights
+        negative = np.flatnonzero(rows.y < 0)
+        return [weights @ rows.y, -weights[negative] @ rows.y[negative]]
 
     def variance_of_total(_: Results, rows: Portfolio) -> list[Any]:
         by_group = rows.groupings[0].sum(rows.weights * rows.y)

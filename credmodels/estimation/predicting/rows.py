@@ -69,7 +69,9 @@ class RiskExperience:
         is_known = places != NEW
         if not is_known.any():
             return np.broadcast_to(if_new, (self.size, *np.shape(if_new)[1:]))
-        values = self.risks[depth][1][name][places]
+        values = self.risks[depth][1][name].take(places, axis=0)
+        if is_known.all():
+            return values
         # A statistic may be a vector for each risk, so the condition runs along the first axis.
         return np.where(is_known.reshape(-1, *[1] * (values.ndim - 1)), values, if_new)
 
