@@ -1,86 +1,98 @@
-"""Time read_table beside pandas and calamine, on the same files.
+"""Compare the CPU time of read_table with that of pandas.read_csv, on real portfolios.
 
-    python benchmarks/reading.py [FILE ...]
+    python benchmarks/reading.py FOLDER
 
-Time and memory are measured as in speed.py: on one core, and then on all, which pandas can use.
+Each CSV file in the folder is written again as R and Excel write it. The time is that of the whole
+process, over all its threads, and is the least of several runs.
 """
 
-import json
-import os
+import csv
 import sys
 import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import python_calamine
-from speed import spawn, timed
 
 import credmodels as cm
 
-
-def policies(rows: int) -> pd.DataFrame:
-    data = cm.datasets.simulate_portfolio(rows // 5, 5).drop(columns="level")
-    return data.round({"exposure": 4, "power": 2, "amount": 2})
-
-
-def worded(rows: int) -> pd.DataFrame:
-    data = policies(rows)
-    days = pd.to_timedelta(365 * data.year + data.policy % 365, "D") + pd.Timestamp("2015-01-01")
-    return data.assign(policy=data.policy.map("P{:08d}".format), start=days.astype(str))
+RUNS = 5
+#: This share of the cells in a table's last two columns is made missing.
+MISSING_SHARE = 0.02
 
 
-def floats(rows: int) -> pd.DataFrame:
-    return pd.DataFrame(np.random.default_rng(0).lognormal(size=(rows, 6)), columns=list("abcdef"))
+def write_as_r(table: pd.DataFrame, path: Path) -> None:
+    """Write as write.csv does: quoted text and row names, NA, and 15 significant digits."""
+    cells = {'""': [f'"{row}"' for row in range(1, len(table) + 1)]}
+    for name, column in table.items():
+        template = "{:.15g}" if pd.api.types.is_numeric_dtype(column) else '"{}"'
+        cells[f'"{name}"'] = column.map(template.format, na_action="ignore")
+    pd.DataFrame(cells).to_csv(
+        path, index=False, na_rep="NA", quoting=csv.QUOTE_NONE, quotechar="\a"
+    )
 
 
-#: Each file's table, and the options that pandas needs to write and to read it.
-FILES = {
-    "policies.csv": (policies, {}),
-    "text-ids.csv": (worded, {}),
-    "european.csv": (policies, {"sep": ";", "decimal": ","}),
-    "floats.csv": (floats, {}),
-    "policies.xlsx": (policies, {}),
+def write_as_excel(table: pd.DataFrame, path: Path, sep: str = ",", decimal: str = ".") -> None:
+    """Write as Excel's "CSV UTF-8" does: a byte-order mark, CRLF, blanks, and 10 digits."""
+    table.to_csv(
+        path,
+        index=False,
+        sep=sep,
+        decimal=decimal,
+        float_format="%.10g",
+        lineterminator="\r\n",
+        encoding="utf-8-sig",
+    )
+
+
+EUROPEAN = {"sep": ";", "decimal": ","}
+#: Each style's writer, and the options that pandas needs to read it.
+STYLES = {
+    "R": (write_as_r, {}),
+    "Excel": (write_as_excel, {}),
+    "Excel ;": (partial(write_as_excel, **EUROPEAN), EUROPEAN),
 }
 
 
-def calamine(path: Path) -> None:
-    python_calamine.load_workbook(path).get_sheet_by_index(0).to_python()
+def with_missing_cells(table: pd.DataFrame) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    for name in table.columns[-2:]:
+        table[name] = table[name].mask(rng.random(len(table)) < MISSING_SHARE)
+    return table
 
 
-def readers(path: Path) -> dict:
-    if path.suffix == ".csv":
-        peers = {"pandas": lambda: pd.read_csv(path, **FILES[path.name][1])}
-    else:
-        peers = {"pandas, calamine": lambda: pd.read_excel(path, engine="calamine")}
-        peers["calamine alone"] = lambda: calamine(path)
-    return {"credmodels": lambda: cm.read_table(path), **peers}
+def cpu_seconds(read: Callable[[], pd.DataFrame]) -> float:
+    start = time.process_time()
+    read()
+    return time.process_time() - start
 
 
-def main(names: list[str]) -> None:
-    for name in names or FILES:
-        with tempfile.TemporaryDirectory() as folder:
-            path, (table, options) = Path(folder, name), FILES[name]
-            if path.suffix == ".csv":
-                table(3_000_000).to_csv(path, index=False, **options)
-            else:
-                table(200_000).to_excel(path, index=False)
-            print(f"\n{name}, {path.stat().st_size / 2**20:.0f} MB")
-            for cores in ("one", "all")[: 1 + (path.suffix == ".csv")]:
-                ours = None
-                for reader in readers(path):
-                    done = spawn(__file__, f"--{cores}", str(path), reader)
-                    found = np.array(json.loads(done.stdout))
-                    ours = found if ours is None else ours
-                    line = "{:4}{:18}{:7.2f} s{:6.0f} MB   ours over theirs: {:.2f} and {:.2f}"
-                    print(line.format(cores, reader, *found, *ours / found), flush=True)
+def compare(path: Path, options: dict[str, str]) -> tuple[float, float]:
+    """Return our time and pandas'. The two take turns, so that a busy machine slows both."""
+    readers = [partial(cm.read_table, path), partial(pd.read_csv, path, **options)]
+    runs = [[cpu_seconds(read) for read in readers] for _ in range(RUNS)]
+    ours, theirs = np.min(runs, axis=0)
+    return ours, theirs
+
+
+def main(folder: str) -> None:
+    warnings.simplefilter("ignore", cm.ReadWarning)
+    print(f"{'Ours / pandas, in ms':24}{'Rows':>8}", *(f"{style:>20}" for style in STYLES))
+    for source in sorted(Path(folder).glob("*.csv*")):
+        table = with_missing_cells(pd.read_csv(source))
+        results = []
+        with tempfile.TemporaryDirectory() as scratch:
+            path = Path(scratch, "table.csv")
+            for write, options in STYLES.values():
+                write(table, path)
+                ours, theirs = compare(path, options)
+                results.append(f"{1000 * ours:6.0f} /{1000 * theirs:5.1f} ={ours / theirs:5.1f}")
+        print(f"{source.name.split('.')[0]:24}{len(table):8}", *results, flush=True)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--one"] and hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    if sys.argv[1:2] in (["--one"], ["--all"]):
-        run = readers(Path(sys.argv[2]))[sys.argv[3]]
-        print(json.dumps(timed(lambda: run() is None)[:2]))
-    else:
-        main(sys.argv[1:])
+    main(sys.argv[1])

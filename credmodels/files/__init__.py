@@ -8,16 +8,13 @@ The example is a German export, with lines such as ``A-17;Köln;1.234,50``.
 ``decoding``
     Finds the encoding, here cp1252, and converts the bytes to UTF-8.
 ``text``
-    Finds the separator, here the semicolon (`text.detect_separator`), and has pandas split the
-    lines into cells. The cells are still text.
-``bulk``
-    Is a fast path that ``text`` tries on a long file. It lets pandas convert the columns of plain
-    numbers, such as ``1234,50``, wherever the careful path would give the same values.
+    Finds the separator, here the semicolon (`text.detect_separator`), and has Arrow or pandas split
+    the lines into cells. The cells are still text.
 ``frame``
     Finds the header, and leaves out titles, units, notes and totals.
 ``cells``
-    Holds one column. It knows which of its cells are numbers with a decimal point, and which with
-    a decimal comma (`cells.Cells.is_number_with`).
+    Holds one column as its distinct cells. It knows which are numbers with a decimal point, and
+    which with a decimal comma (`cells.Cells.is_number_with`).
 ``interpretation``
     Decides what each column holds, and chooses its decimal mark from what the cells prove
     (`interpretation.choose_decimal_mark`). ``1.234,50`` is a number only if the mark is a comma,

@@ -3,6 +3,9 @@
 Every cell is tried as a number twice: with a decimal point, and with a decimal comma. ``12,5`` is
 a number only with the comma, so it *proves* that mark. ``1,250`` is a number with either, and
 proves nothing. `interpretation` chooses the mark from these facts, and `Cells.values` converts.
+
+Only the distinct cells are examined. Most of those are plain numbers, which need few of the checks,
+so each check names the cells ``among`` which it looks.
 """
 
 from __future__ import annotations
@@ -21,9 +24,11 @@ from credmodels._cached import cached_property
 from credmodels._text import from_csv
 from credmodels._types import Array, Values
 
-#: The type of a column of text. Arrow runs the patterns if it is installed, so they keep to the
-#: syntax that its engine shares with Python's.
-TEXT = pd.StringDtype("pyarrow" if find_spec("pyarrow") else "python")
+#: Arrow runs the patterns if it is installed, so they keep to the syntax that its engine shares
+#: with Python's.
+HAS_ARROW = find_spec("pyarrow") is not None
+#: On fewer strings than this, Arrow takes longer to start than Python takes to finish.
+_MANY_STRINGS = 500
 #: The text that stands in a workbook's cell whose formula has never been calculated.
 UNCALCULATED = "#UNCALCULATED!"
 #: These cells are missing in any column: the empty one, some words, and a spreadsheet's errors.
@@ -39,6 +44,11 @@ WITH_MARK = ".*[.,].*"
 _MONTH = r"(?:0[1-9]|1[0-2])\.(?:19|20)\d\d|(?:19|20)\d\d\.(?:0[1-9]|1[0-2])"
 #: Digits that are no quantity: a code with a leading zero, a long id, or a month such as 03.2020.
 _CODE = r"0\d+|\d{16,}|0[1-9]\.(?:19|20)\d\d"
+#: Numbers without any decoration. They are no codes, and need no tidying.
+_PLAIN_WHOLE = r"-?(?:0|[1-9]\d{0,14})"
+_PLAIN_FRACTION = rf"{_PLAIN_WHOLE}[.,]\d+"
+#: A round number as SAS writes it, such as 1E8. A code may look the same.
+_ROUND_NUMBER = r"-?[1-9][eE](?:[1-9]|1[0-5])"
 #: Whichever of the two is not the decimal mark separates the thousands.
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -99,27 +109,61 @@ def is_number(text: str) -> bool:
     return any(re.fullmatch(pattern, bare) for pattern in _NUMBER_PATTERNS.values())
 
 
-def full_matches(text: pd.Series, pattern: str) -> Array:
-    """Mark the strings that match a pattern from their start to their end."""
-    # On so few strings, Arrow takes longer to start than Python takes to finish.
-    if len(text) < 500:
-        matches = [bool(re.fullmatch(pattern, cell, re.ASCII)) for cell in text.tolist()]
-        return np.array(matches, dtype=bool)
-    return text.str.fullmatch(f"(?:{pattern})").to_numpy(bool)
+def _suits_arrow(strings: Any) -> bool:
+    return HAS_ARROW and len(strings) >= _MANY_STRINGS
 
 
-def clean_where(text: pd.Series, symptom: str, clean: Callable[[str], str]) -> pd.Series:
+def as_strings(strings: Any) -> Values:
+    """Hold many strings in an array that is backed by Arrow, and a few in one of NumPy."""
+    if _suits_arrow(strings):
+        import pyarrow as pa
+
+        return pd.arrays.ArrowExtensionArray(pa.array(strings))
+    return np.asarray(strings, dtype=object)
+
+
+def full_matches(text: Values, pattern: str, among: Array | None = None) -> Array:
+    """Mark the strings that match a pattern from start to end. Only those ``among`` can match."""
+    if among is not None and not among.all():
+        matches = np.zeros(len(text), dtype=bool)
+        if among.any():
+            matches[among] = full_matches(text[among], pattern)
+        return matches
+    if _suits_arrow(text):
+        import pyarrow as pa
+        import pyarrow.compute
+
+        return np.array(pyarrow.compute.match_substring_regex(pa.array(text), f"^(?:{pattern})$"))
+    fullmatch = re.compile(pattern, re.ASCII).fullmatch
+    return np.array([fullmatch(cell) is not None for cell in np.asarray(text)], dtype=bool)
+
+
+def clean_where(
+    text: Values, symptom: str, clean: Callable[[str], str], among: Array | None = None
+) -> Values:
     """Apply ``clean``, which is slow, to only those strings that contain the ``symptom``."""
-    needs_cleaning = full_matches(text, f"(?s:.*(?:{symptom}).*)")
+    needs_cleaning = full_matches(text, f"(?s:.*(?:{symptom}).*)", among)
     if not needs_cleaning.any():
         return text
-    cleaned = text[needs_cleaning].map(clean).astype(TEXT)
-    return text.mask(needs_cleaning, cleaned)
+    cleaned = np.array(text, dtype=object)
+    cleaned[needs_cleaning] = [clean(cell) for cell in cleaned[needs_cleaning]]
+    return as_strings(cleaned)
 
 
-def default_text_dtype() -> Any:
-    """Return the type that pandas gives to text, which depends on its version and options."""
-    return pd.Series([""]).dtype
+def _as_floats(text: Values, replacements: dict[str, str]) -> Array:
+    """Convert text to the nearest floats, after replacing some characters in the given order."""
+    if _suits_arrow(text):
+        import pyarrow as pa
+        import pyarrow.compute
+
+        strings = pa.array(text)
+        for old, new in replacements.items():
+            strings = pyarrow.compute.replace_substring(strings, old, new)
+        return np.asarray(strings.cast(pa.float64()))
+    cells = list(np.asarray(text))
+    for old, new in replacements.items():
+        cells = [cell.replace(old, new) for cell in cells]
+    return np.array(cells, dtype=float)
 
 
 def _integers_if_whole(values: Array) -> Array:
@@ -145,28 +189,26 @@ class Cells:
     #: Each row's position in ``raw``.
     codes: Array
     #: The distinct cells: text from a text file, or any objects from a workbook.
-    raw: pd.Series
-    #: For each row, the plain number or id that was read in bulk, and NaN in the other rows. A
-    #: single cell of ``raw`` stands in for all of these values.
+    raw: Values
+    #: Whether the cells may be any objects. Their text then has no apostrophe in front to guard it.
+    typed: bool = False
+    #: For each row of a workbook, its stored number or NaN. One cell of ``raw`` stands in for all
+    #: of these numbers, which saves turning each into text.
     bulk: Any = None
-    #: If ``bulk`` holds numbers, this reads the column again, in case their text is needed.
+    #: If there is a stand-in, this reads the column again without it.
     reread: Callable[[], Cells] | None = None
     name: str = ""
 
     @classmethod
     def of(cls, lines: pd.Index, cells: Values, *, typed: bool = False) -> Cells:
-        """Make a column from one cell for each row.
-
-        ``typed`` cells may be any objects, and their text has no apostrophe in front to guard it.
-        """
+        """Make a column from one cell for each row."""
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        return cls(lines, codes, pd.Series(distinct, dtype=object if typed else TEXT))
+        return cls(lines, codes, distinct if typed else as_strings(distinct), typed)
 
     def take(self, rows: Array) -> Cells:
         """Keep some of the rows, and only the distinct cells that they use."""
         codes, used_cells = pd.factorize(self.codes[rows])
-        raw = self.raw.iloc[used_cells].reset_index(drop=True)
-        subset = Cells(self.lines[rows], codes, raw, name=self.name)
+        subset = Cells(self.lines[rows], codes, self.raw[used_cells], self.typed, name=self.name)
         if self.bulk is not None:
             subset.bulk = self.bulk[rows]
         reread = self.reread
@@ -184,50 +226,105 @@ class Cells:
     # What each distinct cell is
 
     @cached_property
-    def text(self) -> pd.Series:
-        """The distinct cells as tidy text."""
-        if self.raw.dtype != TEXT:
-            return self.raw.map(tidy).astype(TEXT)
-        # Only an outer space, a guarding apostrophe or an unusual character needs tidying.
-        return clean_where(self.raw, "^[ ']| $|[^ -~]", lambda cell: from_csv(tidy(cell)))
+    def _raw_text(self) -> Values:
+        return as_strings([tidy(cell) for cell in self.raw]) if self.typed else self.raw
 
     @cached_property
-    def bare_text(self) -> pd.Series:
+    def is_plain_whole(self) -> Array:
+        """A mask of the cells that are written like 1250."""
+        return full_matches(self._raw_text, _PLAIN_WHOLE)
+
+    @cached_property
+    def is_plain(self) -> Array:
+        """A mask of the cells that are written like 1250, 12.5 or 12,5."""
+        is_fraction = full_matches(self._raw_text, _PLAIN_FRACTION, among=~self.is_plain_whole)
+        return self.is_plain_whole | is_fraction
+
+    @cached_property
+    def text(self) -> Values:
+        """The distinct cells as tidy text."""
+        if self.typed:
+            return self._raw_text
+        # Only an outer space, a guarding apostrophe or an unusual character needs tidying.
+        symptom = "^[ ']| $|[^ -~]"
+        return clean_where(self.raw, symptom, lambda cell: from_csv(tidy(cell)), ~self.is_plain)
+
+    @cached_property
+    def bare_text(self) -> Values:
         """The distinct cells without what may surround a number, such as a currency."""
-        return clean_where(self.text, rf"[^!-~]|[%('']|-$|{CURRENCY}", _bare_number)
+        return clean_where(self.text, rf"[^!-~]|[%('']|-$|{CURRENCY}", _bare_number, ~self.is_plain)
 
     @cached_property
     def is_stored_number(self) -> Array:
         """A mask of the cells that a workbook stores as numbers. They have no mark to doubt."""
-        if self.raw.dtype == TEXT:
+        if not self.typed:
             return np.zeros(len(self.raw), dtype=bool)
         return np.array([type(cell) in (int, float) for cell in self.raw], dtype=bool)
 
     @cached_property
     def is_number_with(self) -> dict[str, Array]:
         """For each decimal mark, "." and ",", a mask of the cells that are numbers with it."""
-        return {
-            mark: self.is_stored_number | full_matches(self.bare_text, pattern)
+        is_certain = self.is_plain_whole | self.is_stored_number
+        masks = {
+            mark: is_certain | full_matches(self.bare_text, pattern, among=~is_certain)
             for mark, pattern in _NUMBER_PATTERNS.items()
         }
+        is_round = self._round_numbers(is_number=masks["."] | masks[","])
+        return {mark: mask | is_round for mark, mask in masks.items()}
+
+    def _round_numbers(self, is_number: Array) -> Array:
+        """Mask the cells such as 1E8, if the rest of the column shows them to be numbers.
+
+        The rest must all be numbers. Cells of one length, such as 101 and 1E2, may be codes.
+        """
+        no_cells = np.zeros_like(is_number)
+        is_other = ~is_number & ~self.is_missing
+        if not is_number.any() or not is_other.any():
+            return no_cells
+        if not self.matches(_ROUND_NUMBER, among=is_other)[is_other].all():
+            return no_cells
+        cells = np.asarray(self.text[~self.is_missing])
+        may_be_codes = len(set(map(len, cells))) == 1 and all(map(str.isalnum, cells))
+        return no_cells if may_be_codes else is_other
 
     @cached_property
     def is_missing(self) -> Array:
         """A mask of the cells that would be missing values in a column of numbers."""
-        return self.matches(_MISSING_AMONG_NUMBERS)
+        return self.matches(_MISSING_AMONG_NUMBERS, among=~self.is_plain)
+
+    @cached_property
+    def is_empty(self) -> Array:
+        return self.matches("", among=self.is_missing)
+
+    @cached_property
+    def is_na(self) -> Array:
+        """A mask of the cell NA, which is either R's missing value or a label."""
+        return self.matches("NA", among=self.is_missing)
 
     @cached_property
     def is_word(self) -> Array:
         """A mask of the cells that are neither numbers nor missing."""
         return ~(self.is_number_with["."] | self.is_number_with[","] | self.is_missing)
 
+    @cached_property
+    def is_unusual_number(self) -> Array:
+        """A mask of the numbers that are not plain, such as 007, 1.2E+15 or 5%."""
+        return ~(self.is_plain | self.is_word | self.is_missing)
+
     def proves(self, mark: str) -> Array:
         """Mask the cells that are numbers with this decimal mark, but not with the other."""
         return self.is_number_with[mark] & ~self.is_number_with[_OTHER_MARK[mark]]
 
-    def matches(self, pattern: str) -> Array:
+    def matches(self, pattern: str, among: Array | None = None) -> Array:
         """Mask the cells whose whole text matches a pattern."""
-        return full_matches(self.text, pattern)
+        return full_matches(self.text, pattern, among)
+
+    def all_match(self, pattern: str) -> bool:
+        """Whether every cell matches a pattern, or is missing."""
+        # Most columns fail in their first cells, which saves a pass over all.
+        if not (full_matches(self.text[:20], pattern) | self.is_missing[:20]).all():
+            return False
+        return bool((self.matches(pattern) | self.is_missing).all())
 
     def in_rows(self, mask: Array) -> Array:
         """Expand a mask of the distinct cells to one entry for each row."""
@@ -251,11 +348,10 @@ class Cells:
     @cached_property
     def is_numeric(self) -> bool:
         """Whether the column holds numbers, and not words, months, codes or long ids."""
-        if self.is_word.any() or self.matches(_CODE).any():
+        if self.is_word.any() or self.matches(_CODE, among=self.is_unusual_number).any():
             return False
-        is_month = self.matches(_MONTH) & ~self.is_stored_number
-        holds_months = is_month.sum() >= 2 and (is_month | self.is_missing).all()
-        return not holds_months
+        holds_months = self.all_match(_MONTH) and not self.is_stored_number.any()
+        return not (holds_months and (~self.is_missing).sum() >= 2)
 
     @cached_property
     def proven_marks(self) -> set[str]:
@@ -267,23 +363,17 @@ class Cells:
     @property
     def marks_proven_for_file(self) -> set[str]:
         """What this column proves about the others. 10.2020 may be a month, and proves nothing."""
-        if (self.matches(_MONTH) | self.is_missing).all():
+        if self.all_match(_MONTH):
             return set()
         return self.proven_marks
 
-    @cached_property
-    def may_be_dotted_labels(self) -> bool:
-        """Whether the cells may all be labels such as 1.9 and 1.10."""
-        is_dotted = self.matches(r"[1-9]\d*\.[1-9]\d*") & ~self.is_stored_number
-        return bool((is_dotted | self.is_missing).all())
-
     def merging_label(self) -> str | None:
         """Cite a label such as 1.10, which as a number would merge with the column's 1.1."""
-        if not self.may_be_dotted_labels:
+        if self.is_stored_number.any() or not self.all_match(r"[1-9]\d*\.[1-9]\d*"):
             return None
-        ends_in_zero = self.matches(".*0")
-        has_shorter_twin = self.text.str.rstrip("0").isin(self.text).to_numpy(bool)
-        merges = ends_in_zero & has_shorter_twin
+        labels = pd.Series(self.text, dtype="string")
+        has_shorter_twin = labels.str.rstrip("0").isin(labels).to_numpy(bool)
+        merges = self.matches(".*0", among=has_shorter_twin)
         return self.cite(merges) if merges.any() else None
 
     # Converting the column
@@ -303,43 +393,39 @@ class Cells:
         return _integers_if_whole(values)
 
     def _distinct_numbers(self, mark: str | None) -> Array:
-        """Convert each distinct cell to its number, or NaN: "1.234,5" to "1234.5" to 1234.5."""
+        """Convert each distinct cell to its number, or to NaN."""
         if not mark:
             if self.proves(",").any():
                 mark = ","
             elif self.proves(".").any():
                 mark = "."
-        if mark:
-            is_readable = self.is_number_with[mark]
-            thousands_separator = f"[{_OTHER_MARK[mark]}]"
-        else:
-            # Marks that no cell proves to be decimal are taken to separate thousands.
-            is_readable = self.is_number_with["."]
-            thousands_separator = "[.,]"
+        is_readable = self.is_number_with[mark or "."]
+        # With the comma, "1.234,5" becomes "1234,5" and then "1234.5". Marks that no cell proves to
+        # be decimal are taken to separate thousands.
+        replacements = {_OTHER_MARK[mark]: "", mark: "."} if mark else {".": "", ",": ""}
 
-        ungrouped = self.bare_text.str.replace(thousands_separator, "", regex=True)
-        with_point = ungrouped.str.replace(",", ".")
-        # A workbook's stored numbers have a point, whatever the mark of its text may be.
-        with_point = with_point.mask(self.is_stored_number, self.text)
-        numbers = np.full(len(is_readable), np.nan)
-        numbers[is_readable] = with_point[is_readable].to_numpy(object)
-        is_percentage = self.matches(".*%")
-        return numbers / np.where(is_percentage, 100, 1)
+        numbers = np.full(len(self.raw), np.nan)
+        numbers[self.is_plain_whole] = _as_floats(self.text[self.is_plain_whole], {})
+        may_have_marks = is_readable & ~self.is_plain_whole & ~self.is_stored_number
+        numbers[may_have_marks] = _as_floats(self.bare_text[may_have_marks], replacements)
+        if self.typed:
+            numbers[self.is_stored_number] = self.raw[self.is_stored_number]
+        numbers[self.matches(".*%", among=self.is_unusual_number)] /= 100
+        return numbers
 
     def as_text(self, missing: str = "") -> Values:
         """Return each row's label. Empty cells, and those that match ``missing``, are missing."""
-        holds_bulk_ids = self.bulk is not None and self.reread is None
-        if holds_bulk_ids:
-            return self.bulk
         cells = self.in_full
-        labels = cells.text.mask(cells.matches(missing), "")
+        # This is the type that pandas gives to text, which depends on its version and options.
+        labels = pd.Series(cells.text, dtype=pd.Index([""]).dtype)
+        is_absent = cells.matches(missing, among=cells.is_missing) | cells.is_empty
         # Single quotes around every label are dropped, unless the text is to stay as it stands.
-        is_quoted = full_matches(labels, "'.+'")
-        if missing and is_quoted.any() and (is_quoted | cells.is_missing).all():
+        if missing and cells.all_match("'.+'"):
             labels = labels.str.strip("'")
-        is_empty = full_matches(labels, "")
-        labels = labels.astype(default_text_dtype()).mask(is_empty)
-        return labels.array.take(cells.codes)
+            is_absent |= (labels == "").to_numpy(bool)
+        # The position -1 gives a missing value.
+        positions = np.where(is_absent, -1, np.arange(len(labels)))
+        return labels.array.take(positions, allow_fill=True).take(cells.codes)
 
     def as_found(self, typed: bool) -> Values:
         """Return the column as it stands, to be written out again.
@@ -347,9 +433,9 @@ class Cells:
         Only a ``typed`` file needs numbers as such, and it gets them only if they are certain.
         """
         cells = self.in_full
-        if cells.raw.dtype != TEXT:
+        if cells.typed:
             has_no_value = cells.matches(f"|{UNCALCULATED}")
-            return cells.raw.mask(has_no_value).to_numpy()[cells.codes]
+            return np.where(has_no_value, np.nan, cells.raw)[cells.codes]
         if typed and cells.is_numeric:
             mark_is_certain = len(cells.proven_marks) == 1 or not cells.matches(WITH_MARK).any()
             if mark_is_certain and not cells.merging_label():

@@ -1,23 +1,13 @@
-"""Finding a text file's encoding, and converting its bytes to UTF-8.
-
-A clean UTF-8 file is only scanned, in chunks. Any other is decoded whole, in memory.
-"""
+"""Finding a text file's encoding, and converting its bytes to UTF-8."""
 
 import codecs
-import io
 import re
-from collections.abc import Iterator
-from typing import IO
-
-import numpy as np
 
 from credmodels._optional import require
 from credmodels.errors import DataError, ReadWarning, warn
 
 #: The largest file, after decompression. Ten million policy rows take about 0.6 GB.
 MAX_BYTES = 2 * 2**30
-#: A chunk of this size fits the processor's cache.
-_CHUNK_BYTES = 2**18
 #: UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,58 +28,28 @@ def check_size(size: int) -> None:
         )
 
 
-def chunks(file: IO[bytes], skip: int = 0) -> Iterator[bytes]:
-    """Yield the file after its first ``skip`` lines, in chunks that each end with a line feed."""
-    file.seek(0)
-    for _ in range(skip):
-        file.readline()
-    while True:
-        chunk = file.read(_CHUNK_BYTES) + file.readline()
-        if not chunk:
-            return
-        yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
+    """Convert a file to UTF-8 without a byte-order mark, whose lines end in LF or CRLF."""
+    unmarked = content.removeprefix(codecs.BOM_UTF8)
+    if encoding or not _is_clean_utf8(unmarked):
+        text = decode(content, encoding)
+        text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\x1a", "")
+        return text.encode(errors="replace")
+    return unmarked
 
 
-def as_utf8(file: IO[bytes], encoding: str | None) -> tuple[IO[bytes], int, int]:
-    """Return the file as UTF-8 whose lines end with line feeds, and two counts of its lines.
-
-    The first count leaves out the empty lines at the file's end, and the second is of those.
-    """
-    line_count = 0
-    last_chunk = b"\n"
-    for chunk in chunks(file):
-        if encoding or not _is_clean_utf8(chunk):
-            return as_utf8(_converted(file, encoding), None)
-        line_count += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
-        last_chunk = chunk
-    file.seek(0)
-    final_line_ends = last_chunk[len(last_chunk.rstrip(b"\r\n")) :]
-    trailing_empty_lines = final_line_ends.count(b"\n") - 1
-    return file, line_count - trailing_empty_lines, trailing_empty_lines
-
-
-def _is_clean_utf8(chunk: bytes) -> bool:
-    """Whether pandas can read a chunk as it is."""
+def _is_clean_utf8(content: bytes) -> bool:
+    """Whether a parser can read the bytes as they are."""
     # The byte 1A is the mark with which DOS ended a file.
-    if b"\0" in chunk or b"\x1a" in chunk[-3:]:
+    if b"\0" in content or b"\x1a" in content[-3:]:
         return False
-    if b"\r" in chunk and _has_bare_returns(chunk):
+    # Old Macs ended a line with a carriage return alone.
+    if b"\r" in content and re.search(rb"\r[^\n]", content):
         return False
-    return chunk.isascii() or chunk.decode(errors="ignore").encode() == chunk
-
-
-def _has_bare_returns(chunk: bytes) -> bool:
-    """Whether some carriage return has no line feed after it."""
-    text = np.frombuffer(chunk, np.uint8)
-    return bool(((text[:-1] == ord("\r")) & (text[1:] != ord("\n"))).any())
-
-
-def _converted(file: IO[bytes], encoding: str | None) -> IO[bytes]:
-    """Copy the whole file into memory, as clean UTF-8."""
-    file.seek(0)
-    text = decode(file.read(), encoding)
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\x1a", "")
-    return io.BytesIO(text.encode(errors="replace"))
+    try:
+        return content.isascii() or bool(content.decode())
+    except UnicodeError:
+        return False
 
 
 def decode(content: bytes, encoding: str | None) -> str:

@@ -94,7 +94,7 @@ def find_header(head: Lines, line: int | None) -> tuple[int, list[str], int]:
 
 
 def _count_filled(row: list[str]) -> int:
-    return sum(1 for cell in row if cell)
+    return len(row) - row.count("")
 
 
 def _count_distinct(row: list[str]) -> int:
@@ -229,7 +229,7 @@ def find_columns(grid: Grid, header: int | None) -> list[Cells]:
     header_line, names, width = find_header(grid.head, header)
     columns = grid.body(header_line)
     lines = columns[0].lines
-    filled: Array = np.array([~column.in_rows(column.matches("")) for column in columns])
+    filled: Array = np.array([~column.in_rows(column.is_empty) for column in columns])
     keep: Array = np.any(filled, axis=0)
     last_row = len(keep) - 1 - np.argmax(keep[::-1]) if len(keep) else 0
 
@@ -288,7 +288,7 @@ def _repeats_header(columns: list[Cells], header_row: list[str], row_count: int)
     for column, name in zip(columns, header_row, strict=False):
         if not repeats.any():
             break
-        repeats &= column.in_rows((column.text == name).to_numpy(bool))
+        repeats &= column.in_rows(np.asarray(column.text == name, dtype=bool))
     return repeats
 
 
@@ -320,15 +320,15 @@ def _find_units(columns: list[Cells], filled: Array, rows: Array) -> Array:
     first, second = rows[:2]
     no_rows = rows[:0]
     cells = [column.text_at(first) for column in columns]
+    # A number is data, and so is an id such as P17.
+    if any(is_number(cell) or re.search(r"[1-9]\d*$", cell) for cell in cells):
+        return no_rows
     words_above_numbers = [
         cell
         for column, cell in zip(columns, cells, strict=True)
         if column.is_word_at(first) and is_number(column.text_at(second))
     ]
     if not words_above_numbers:
-        return no_rows
-    # A number is data, and so is an id such as P17.
-    if any(is_number(cell) or re.search(r"[1-9]\d*$", cell) for cell in cells):
         return no_rows
     for column, cell in zip(columns, cells, strict=True):
         if cell and (column.codes == column.codes[first]).sum() > 1:
@@ -414,7 +414,7 @@ def _labelled_as_totals(columns: list[Cells], filled: Array, keep: Array) -> tup
     mentions_total = np.zeros_like(keep)
     is_called_total = np.zeros_like(keep)
     for position, column in enumerate(columns[:3]):
-        mentions = column.matches(_MENTIONS_TOTAL)
+        mentions = column.matches(_MENTIONS_TOTAL, among=~column.is_plain)
         if mentions.any():
             mentions_total |= mentions[column.codes] & keep
             is_first_cell = ~filled[:position].any(axis=0)

@@ -8,8 +8,10 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
+from credmodels._cached import cached_property
 from credmodels._types import Array, Values
 from credmodels.errors import DataError, ReadWarning, warn
 from credmodels.files.cells import (
@@ -23,28 +25,29 @@ from credmodels.files.cells import (
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Conventions:
-    """What the user and the file as a whole say about how its values are written."""
+    """What the user and the file as a whole say about how its values are written.
 
+    The other columns are examined only if a column in use leaves a doubt.
+    """
+
+    #: The file's columns of values, whether they are in use or not.
+    columns: list[Cells]
     #: The user's decimal option, if there is one.
     decimal: str | None
-    #: The decimal marks that any of the file's columns prove.
-    proven_marks: set[str]
     #: The separator of a text file. It is empty for a workbook, or a file of one column.
     sep: str
-    #: Whether NA is a missing value among text too, and not a label.
-    na_is_missing: bool
 
+    @cached_property
+    def proven_marks(self) -> set[str]:
+        """The decimal marks that any of the columns prove."""
+        return {mark for column in self.columns for mark in column.marks_proven_for_file}
 
-def find_conventions(columns: list[Cells], decimal: str | None, sep: str) -> Conventions:
-    """Collect what these columns show about the file."""
-    proven_marks: set[str] = set()
-    for column in columns:
-        proven_marks |= column.marks_proven_for_file
-    # R writes NA for a missing number and for a missing label alike.
-    na_is_missing = any(column.is_numeric and column.matches("NA").any() for column in columns)
-    return Conventions(decimal, proven_marks, sep, na_is_missing)
+    @cached_property
+    def na_is_missing(self) -> bool:
+        """Whether NA is missing among labels too. R writes it for a number and a label alike."""
+        return any(column.is_na.any() and column.is_numeric for column in self.columns)
 
 
 def interpret(column: Cells, conventions: Conventions, are_labels: bool) -> Values:
@@ -54,10 +57,9 @@ def interpret(column: Cells, conventions: Conventions, are_labels: bool) -> Valu
     """
     is_numeric = column.is_numeric
     if is_numeric and are_labels:
-        is_whole = column.matches(r"-?\d+(?:\.0)?")
-        is_numeric = bool((is_whole | column.is_missing).all())
+        is_numeric = column.all_match(r"-?\d+(?:\.0)?")
 
-    # Numbers that were read in bulk are of no use if text is wanted, or another decimal mark.
+    # The stand-in for a workbook's numbers is of no use if text is wanted, or two marks are seen.
     if column.reread is not None:
         marks = set(column.proven_marks)
         if conventions.decimal is not None:
@@ -69,10 +71,8 @@ def interpret(column: Cells, conventions: Conventions, are_labels: bool) -> Valu
         mark = "." if are_labels else choose_decimal_mark(column, conventions)
         return _as_numbers(column, mark)
 
-    is_true = column.matches("(?i:true)")
-    is_false = column.matches("(?i:false)")
-    if (is_true | is_false | column.is_missing).all():
-        return _as_truth_values(column, is_true)
+    if column.all_match("(?i:true|false)"):
+        return _as_truth_values(column)
     return _as_labels(column, conventions, are_labels)
 
 
@@ -83,8 +83,8 @@ def choose_decimal_mark(column: Cells, conventions: Conventions) -> str:
 
     1. The user's decimal option.
     2. The column's own cells: ``12,5`` or ``1.234,50`` proves the comma. Both marks are an error.
-    3. The other columns, if they prove exactly one mark. This settles a cell such as ``1,250``.
-    4. If no cell holds a point or a comma, the choice does not matter.
+    3. If no cell holds a point or a comma, the choice does not matter.
+    4. The other columns, if they prove exactly one mark. This settles a cell such as ``1,250``.
     5. In a comma-separated file that proves nothing, the mark is the point.
 
     Otherwise the column is ambiguous, which is an error. A semicolon between the cells is not
@@ -103,6 +103,11 @@ def choose_decimal_mark(column: Cells, conventions: Conventions) -> str:
             f"Column {column.name!r} mixes decimal marks: {with_point} and {with_comma}. Use one."
         )
 
+    may_have_mark = ~(column.is_plain_whole | column.is_stored_number | column.is_missing)
+    is_ambiguous = full_matches(column.bare_text, WITH_MARK, among=may_have_mark)
+    if not is_ambiguous.any():
+        return "."
+
     file_marks = conventions.proven_marks
     if conventions.sep == "," and file_marks:
         # Commas between the cells speak for decimal points, whatever another column shows.
@@ -110,11 +115,6 @@ def choose_decimal_mark(column: Cells, conventions: Conventions) -> str:
     if len(file_marks) == 1:
         (mark,) = file_marks
         return mark
-
-    has_mark = full_matches(column.bare_text, WITH_MARK)
-    is_ambiguous = has_mark & ~column.is_stored_number & ~column.is_missing
-    if not is_ambiguous.any():
-        return "."
 
     if conventions.sep == "," and not file_marks and not _may_be_counts(column, is_ambiguous):
         return "."
@@ -142,8 +142,8 @@ def _as_numbers(column: Cells, mark: str) -> Array:
             f"In column {column.name!r}, {column.cite(is_unreadable)} is not a number with the "
             f"decimal mark {mark!r}. Check the decimal option."
         )
-    is_decorated = (column.text != column.bare_text).to_numpy(bool)
-    currencies = set(re.findall(CURRENCY, " ".join(column.text[is_decorated])))
+    has_currency = column.matches(f"(?s:.*(?:{CURRENCY}).*)", among=column.is_unusual_number)
+    currencies = set(re.findall(CURRENCY, " ".join(column.text[has_currency])))
     if len(currencies) > 1:
         raise DataError(
             f"Column {column.name!r} mixes the currencies {sorted(currencies)}. Use one."
@@ -154,8 +154,8 @@ def _as_numbers(column: Cells, mark: str) -> Array:
     return column.values(mark)
 
 
-def _as_truth_values(column: Cells, is_true: Array) -> Values:
-    values = is_true[column.codes]
+def _as_truth_values(column: Cells) -> Values:
+    values = column.matches("(?i:true)")[column.codes]
     if column.is_missing.any():
         return pd.arrays.BooleanArray(values, column.is_missing[column.codes])
     return values
@@ -165,24 +165,22 @@ def _as_labels(column: Cells, conventions: Conventions, are_labels: bool) -> Val
     """Convert a column to text, and report cells that would become levels by mistake."""
     if not are_labels:
         _check_for_stray_words(column)
-    if conventions.na_is_missing:
-        missing = f"{MISSING}|NA"
-    else:
-        missing = MISSING
-        is_na = column.matches("NA")
-        if is_na.any():
-            _warn(
-                column, f"{column.cite(is_na)} was read as a label. Empty it if it means missing."
-            )
+    missing = MISSING
+    if column.is_na.any():
+        if conventions.na_is_missing:
+            missing = f"{MISSING}|NA"
+        else:
+            na = column.cite(column.is_na)
+            _warn(column, f"{na} was read as a label. Empty it if it means missing.")
     _check_for_two_spellings(column)
     return column.as_text(missing)
 
 
 def _check_for_stray_words(column: Cells) -> None:
     """Report a column of numbers that a few words, or dashes, have turned into text."""
-    if not column.is_word.any():
-        return
     is_number = ~column.is_word & ~column.is_missing
+    if not column.is_word.any() or not is_number.any():
+        return
     is_dash = column.matches("[-–—]")
     is_real_word = column.is_word & ~is_dash
     if is_number.sum() <= is_real_word.sum():
@@ -202,9 +200,13 @@ def _check_for_stray_words(column: Cells) -> None:
 
 def _check_for_two_spellings(column: Cells) -> None:
     """Warn of the first two labels that differ only in case, spaces or markup."""
-    labels = column.text[column.is_word]
-    keys = clean_where(labels, "[^!-~]|[<&*.]", _undecorated).str.upper()
-    if not (keys != labels).any():
+    # Labels of only capitals and digits, as most ids are, cannot differ in these ways.
+    if not column.matches("(?s:.*[^0-9A-Z_/:+-].*)", among=column.is_word).any():
+        return
+    words = column.text[column.is_word]
+    labels = pd.Series(words, dtype="string")
+    keys = pd.Series(clean_where(words, "[^!-~]|[<&*.]", _undecorated), dtype="string").str.upper()
+    if keys.is_unique:
         return
     twins = labels[keys.duplicated(keep=False)].drop_duplicates()
     if twins.empty:
@@ -212,7 +214,7 @@ def _check_for_two_spellings(column: Cells) -> None:
     twin_keys = keys[twins.index]
     spellings = twins[twin_keys == twin_keys.iloc[0]].tolist()
     if len(spellings) > 1:
-        is_second_spelling = (column.text == spellings[1]).to_numpy(bool)
+        is_second_spelling = np.asarray(column.text == spellings[1], dtype=bool)
         warn(
             f"Column {column.name!r} has both {spellings[0]!r} and "
             f"{column.cite(is_second_spelling)}, which were kept as different labels.",
@@ -231,7 +233,7 @@ def _undecorated(label: str) -> str:
 
 def check_spreadsheet_losses(column: Cells) -> None:
     """Report what a spreadsheet has lost: the value of a formula, or the digits of a long id."""
-    is_uncalculated = column.matches(UNCALCULATED)
+    is_uncalculated = column.matches(UNCALCULATED, among=column.is_word)
     if is_uncalculated.any():
         raise DataError(
             f"Column {column.name!r} has a formula without a value: "
@@ -240,12 +242,13 @@ def check_spreadsheet_losses(column: Cells) -> None:
         )
 
     # A spreadsheet keeps 15 digits. It writes zeros for the rest, or a form such as 1.23457E+15.
-    is_long = column.matches(r"\d{16,}")
+    is_long = column.matches(r"\d{16,}", among=column.is_unusual_number)
     if is_long.sum() > 3 and column.matches(r"\d{15}0+")[is_long].all():
         is_truncated = is_long
     else:
         is_truncated = is_long & column.is_stored_number
-    is_scientific = column.matches(r"[1-9](?:[.,]\d{1,5})?E\+(?:1[1-9]|[2-9]\d)")
+    scientific = r"[1-9](?:[.,]\d{1,5})?E\+(?:1[1-9]|[2-9]\d)"
+    is_scientific = column.matches(scientific, among=column.is_unusual_number)
     is_rounded = is_truncated | is_scientific
     if is_rounded.any():
         _warn(

@@ -16,7 +16,7 @@ import pandas as pd
 from credmodels.errors import DataError, ReadWarning, check_choice, listing, suggestion, warn
 from credmodels.files.cells import Cells, tidy
 from credmodels.files.frame import Grid, find_columns, find_header
-from credmodels.files.interpretation import check_spreadsheet_losses, find_conventions, interpret
+from credmodels.files.interpretation import Conventions, check_spreadsheet_losses, interpret
 from credmodels.files.sources import opened
 from credmodels.files.text import from_text
 from credmodels.files.typed import from_typed, typed_values
@@ -79,9 +79,8 @@ def read_table(
 class TableFile(ExitStack):
     """A file's columns, found but not yet interpreted.
 
-    Use it in a ``with`` block. It keeps the file open, because a column that was read in bulk may
-    have to be read again as text. The ``needed`` columns serve to choose a workbook's sheet, and
-    the other arguments are those of `read_table`.
+    Use it in a ``with`` block, which closes the file. The ``needed`` columns serve to choose a
+    workbook's sheet, and the other arguments are those of `read_table`.
     """
 
     def __init__(
@@ -170,7 +169,7 @@ class TableFile(ExitStack):
             for position, column in enumerate(self._columns)
             if isinstance(column, Cells) and position not in text and position not in labels
         ]
-        conventions = find_conventions(value_columns, decimal, self._sep)
+        conventions = Conventions(value_columns, decimal, self._sep)
 
         values = {}
         for position, name in wanted.items():
