@@ -20,7 +20,7 @@ import pandas as pd
 
 import credmodels as cm
 
-RUNS = 5
+RUNS = 9
 #: This share of the cells in a table's last two columns is made missing.
 MISSING_SHARE = 0.02
 
