@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 from pathlib import Path
 
@@ -24,6 +25,11 @@ settings.register_profile(
     max_examples=int(os.environ.get("CREDMODELS_EXAMPLES", 25)),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from searching the imported modules again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

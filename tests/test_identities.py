@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import credmodels as cm
+from credmodels.estimation.inference import intervals
 
 # Few of these models are the one that the book came from.
 pytestmark = [
@@ -26,8 +27,10 @@ LIMITS = np.array([300.0, 1500.0, 6000.0])
 
 
 @pytest.mark.parametrize("combination", MATRIX, ids=lambda each: each.name)
-def test_identities(combination, tmp_path):
+def test_identities(combination, tmp_path, monkeypatch):
     """The identities share one test, so that parallel workers do not each repeat the fit."""
+    # Saving would profile the shapes for the summary, which is slow and enters no table here.
+    monkeypatch.setattr(intervals, "_profiles_in_place_of_wald", lambda fit, alpha: {})
     fit = combination.fitted
     relativities_are_ratios_of_newcomers_prices(combination, fit)
     premiums_are_next_years_prices(combination, fit)
