@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -56,17 +56,8 @@ class BuhlmannStraub(LinearModel):
     _results_class = NestedResults
     _shapes = (Shape("vhm"), Shape("epv"))
 
-    _keywords: ClassVar[tuple[str, ...]] = (
-        "groups",
-        "weights",
-        "exposure",
-        "freq_weights",
-        "cap",
-        "decay",
-        "time",
-        "var_weights",
-        "missing",
-    )
+    # Naming the keywords again gives this class its own constructor, in which groups is optional.
+    _keywords = LinearModel._keywords
     _required = ()
 
     @property
