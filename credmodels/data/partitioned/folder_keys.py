@@ -18,9 +18,14 @@ from credmodels._optional import require
 from credmodels.errors import DataError, listing
 
 #: The value in a folder's name that stands for a missing one.
-_MISSING = "__HIVE_DEFAULT_PARTITION__"
-#: As in `read_table`, a number has no leading zero and at most 15 digits. Other digits are a code.
+MISSING_KEY = "__HIVE_DEFAULT_PARTITION__"
+#: A number has no leading zero and at most 15 digits. Other digits are a code.
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,14}")
+
+
+def are_whole_numbers(spellings: Iterable[str]) -> bool:
+    """Tell whether a key holds numbers, and not codes. `read_table` follows this rule too."""
+    return all(_WHOLE_NUMBER.fullmatch(text) for text in spellings)
 
 
 class FolderKey(NamedTuple):
@@ -51,7 +56,7 @@ def find_keys(table: Any, columns: Iterable[str]) -> dict[str, FolderKey]:
             if key is not None:
                 spellings_by_column.setdefault(name, set()).update(spellings_by_key[key])
     return {
-        name: FolderKey(_values_of(name, spellings - {_MISSING}), _MISSING in spellings)
+        name: FolderKey(_values_of(name, spellings - {MISSING_KEY}), MISSING_KEY in spellings)
         for name, spellings in spellings_by_column.items()
     }
 
@@ -107,7 +112,7 @@ def _values_of(name: str, spellings: set[str]) -> dict[Any, Any]:
             f"{listing(sorted(spellings))}. Rename the folders."
         )
 
-    are_codes = not all(_WHOLE_NUMBER.fullmatch(text) for text in spellings)
+    are_codes = not are_whole_numbers(spellings)
     values: dict[Any, Any] = {}
     for text, number in integers.items():
         values[text] = values[number] = text if are_codes else number

@@ -12,6 +12,7 @@ from urllib.parse import unquote
 import pandas as pd
 
 from credmodels._optional import require
+from credmodels.data.partitioned.folder_keys import MISSING_KEY, are_whole_numbers
 from credmodels.errors import DataError, ReadWarning, listing, warn
 from credmodels.files.decoding import check_size
 from credmodels.files.frame import check_shape
@@ -25,10 +26,6 @@ _LOGS = {
     "an Iceberg table": "metadata/*.metadata.json*",
     "a Hudi table": ".hoodie",
 }
-#: The value of a key that is missing.
-_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
-#: A whole number without a leading zero. As in a cell, one of over 15 digits is an id.
-_WHOLE_NUMBER = "0|-?[1-9][0-9]{0,14}"
 
 
 def read_folder(folder: Path) -> pd.DataFrame:
@@ -137,7 +134,7 @@ def _read_parts(folder: Path, parts: list[PurePosixPath]) -> Any:
             continue
         if name in stored.names:
             keys.append(stored.field(name))
-        elif all(re.fullmatch(_WHOLE_NUMBER, value) for value in values - {_NO_VALUE}):
+        elif are_whole_numbers(values - {MISSING_KEY}):
             keys.append(pyarrow.field(name, pyarrow.int64()))
         else:
             keys.append(pyarrow.field(name, pyarrow.string()))
@@ -147,7 +144,7 @@ def _read_parts(folder: Path, parts: list[PurePosixPath]) -> Any:
         paths,
         pyarrow.unify_schemas([stored, key_schema]),
         parquet_format(),
-        partitioning=datasets.HivePartitioning(key_schema, null_fallback=_NO_VALUE),
+        partitioning=datasets.HivePartitioning(key_schema, null_fallback=MISSING_KEY),
         partition_base_dir=folder.as_posix(),
     )
     check_shape(dataset.count_rows(), len(dataset.schema))
