@@ -191,9 +191,10 @@ class MixingLaw:
         self, conditional: Conditional, shape: Array, spread: Values, mesh: Mesh
     ) -> tuple[Array, Array]:
         """Return nodes in z around each risk's posterior mode, and their log quadrature weights."""
+        in_level = getattr(conditional, "in_level", conditional.local)
 
         def log_posterior(z: Array) -> tuple[Array, Array, Array]:
-            likelihood = conditional.local(spread * z)
+            likelihood = in_level(spread * z)
             prior_value, prior_slope, prior_curvature = self.density_slopes(z, shape)
             value = likelihood.value + prior_value
             slope = spread * likelihood.du + prior_slope

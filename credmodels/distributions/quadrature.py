@@ -15,10 +15,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import special
 
 from credmodels._types import Array, Values
-from credmodels.distributions.special import TINY, log_rise, normalise
+from credmodels.distributions.special import TINY, hermite_rule, log_rise, normalise
 from credmodels.distributions.terms import Mesh, Rows, Terms
 
 #: The trapezoidal rule takes at most this many steps.
@@ -39,6 +38,14 @@ class Local(NamedTuple):
     d_eta: Array  # (T, Q, R)
     d_eta_u: Array  # (T, Q, R)
     dd_eta: Array | None  # (T, Q, R), or None if it is zero
+
+
+class InLevel(NamedTuple):
+    """The part of `Local` that is needed to place the nodes."""
+
+    value: Array  # (Q, R)
+    du: Array  # (Q, R)
+    duu: Array  # (Q, R)
 
 
 class RowShapeDerivatives(NamedTuple):
@@ -65,7 +72,11 @@ class Nodes(NamedTuple):
 
 
 class Conditional(Protocol):
-    """The log-likelihood of the risks' rows, given the risks' log levels."""
+    """The log-likelihood of the risks' rows, given the risks' log levels.
+
+    If its derivatives in the predictors are costly, it also offers ``in_level(u)``, which returns
+    an `InLevel`.
+    """
 
     #: Each risk's actual and expected claims, from which the search for the mode starts.
     n: Array
@@ -90,6 +101,10 @@ class Tilt:
 
     def value(self, u: Array) -> Array:
         return self.n * u - self.s * np.exp(u)
+
+    def in_level(self, u: Array) -> InLevel:
+        minus_mean = -self.s * np.exp(u)
+        return InLevel(value=self.n * u + minus_mean, du=self.n + minus_mean, duu=minus_mean)
 
     def local(self, u: Array) -> Local:
         minus_level = np.exp(u)
@@ -220,7 +235,7 @@ def _gauss_hermite_nodes(mode: Array, width: Array, count: int) -> tuple[Array, 
 
     The rule is for integrals against ``exp(-x²/2)``, so the weights are divided by that.
     """
-    points, weights = special.roots_hermitenorm(count)
+    points, weights = hermite_rule(count)
     # The outermost weights of a large rule underflow to zero.
     usable = weights > 0
     points = points[usable, None]
@@ -267,7 +282,7 @@ def _find_mode(
         high = np.where(slope < 0, z, high)
         # The first step moves u by at most 2, and each later one may be longer by 1.
         longest = (2 + iteration) / spread
-        trial = z + np.clip(step, -longest, longest)
+        trial = z + step.clip(-longest, longest)
         # A step that leaves the bracket is replaced by bisection.
         outside = moving & ((trial <= low) | (trial >= high))
         if outside.any():
@@ -294,7 +309,7 @@ def _find_reach(
         log_shortfall = np.log(depth / fall)
         relative_step = log_shortfall * fall / np.maximum(-slope * reach, 1e-12)
         # One step changes the reach by at most a factor of four.
-        reach = np.minimum(reach * (1 + np.clip(relative_step, -0.75, 3)), farthest)
+        reach = np.minimum(reach * (1 + relative_step.clip(-0.75, 3)), farthest)
         unsettled = np.abs(log_shortfall[reach < farthest]) > 0.4
         if not unsettled.any():
             break
@@ -424,7 +439,7 @@ def lognormal_nodes(variance: Array) -> tuple[Array, Array]:
     ``variance`` (R,) is that of the factors' logs. The result is the factors (7, R) and their
     probabilities (7, 1).
     """
-    points, weights = special.roots_hermitenorm(7)
+    points, weights = hermite_rule(7)
     variance = np.maximum(variance, 0)
     factors = np.exp(np.sqrt(variance) * points[:, None] - variance / 2)
     probabilities = weights / weights.sum()

@@ -6,6 +6,8 @@ differences that respect bounds.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
+from math import factorial
 
 import numpy as np
 from scipy import special
@@ -25,6 +27,8 @@ _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66])
 _SERIES_FROM = 20.0
 #: `log_rise` looks for a short cut only in arrays that are larger than this.
 _LARGE_ARRAY = 500
+#: The coefficients of the series in `exp_remainder`, from 1/11! to 1/2!.
+_EXP_SERIES = [1 / factorial(order) for order in range(11, 1, -1)]
 
 
 def stirling(x: Values) -> Array:
@@ -32,13 +36,26 @@ def stirling(x: Values) -> Array:
 
     For large x the difference would cancel, so the series ``1/(12x) - 1/(360x³) + ...`` is used.
     """
-    small = np.minimum(x, _SERIES_FROM)
-    direct = special.gammaln(small) - (small - 0.5) * np.log(small) + small - HALF_LOG_2PI
+    x = np.asarray(x, dtype=float)
+    is_small = x < _SERIES_FROM
+    n_small = np.count_nonzero(is_small)
+    if n_small == x.size:
+        return _stirling_directly(x)
+    if n_small == 0:
+        return _stirling_by_series(x)
+    errors = np.empty(x.shape)
+    errors[is_small] = _stirling_directly(x[is_small])
+    errors[~is_small] = _stirling_by_series(x[~is_small])
+    return errors
 
-    large = np.maximum(x, _SERIES_FROM)
-    r = large**-2.0
-    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / large
-    return np.where(np.less(x, _SERIES_FROM), direct, series)
+
+def _stirling_directly(x: Array) -> Array:
+    return special.gammaln(x) - (x - 0.5) * np.log(x) + x - HALF_LOG_2PI
+
+
+def _stirling_by_series(x: Array) -> Array:
+    r = x**-2.0
+    return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / x
 
 
 def log_rise(n: Values, v: Values) -> Array:
@@ -92,10 +109,12 @@ def harmonic(n: Array, v: Array, power: int) -> Array:
     remaining = (n != 0) & (n != 1)
 
     large_v = remaining & (v > 0.05)
-    sums[large_v] = _harmonic_by_zeta(n[large_v], v[large_v], power)
+    if large_v.any():
+        sums[large_v] = _harmonic_by_zeta(n[large_v], v[large_v], power)
     # The differences of digamma or zeta functions would cancel for small v.
     small_v = remaining & (v <= 0.05)
-    sums[small_v] = _harmonic_by_euler_maclaurin(n[small_v], v[small_v], power)
+    if small_v.any():
+        sums[small_v] = _harmonic_by_euler_maclaurin(n[small_v], v[small_v], power)
     return sums
 
 
@@ -120,7 +139,7 @@ def _harmonic_by_euler_maclaurin(n: Array, v: Array, power: int) -> Array:
 
     total = integral - np.expm1(-power * log_end) / 2
     for order, bernoulli in zip(range(1, 10, 2), _BERNOULLI, strict=True):
-        coefficient = bernoulli * special.poch(power, order) / special.factorial(order + 1)
+        coefficient = bernoulli * special.poch(power, order) / factorial(order + 1)
         total -= coefficient * v**order * np.expm1(-(power + order) * log_end)
     return total
 
@@ -130,13 +149,13 @@ def exp_remainder(u: Array) -> Array:
 
     Near zero the numerator would cancel, so the series ``1/2! + u/3! + ... + u⁹/11!`` is used.
     """
+    u = np.asarray(u)
     near_zero = np.abs(u) < 0.1
-    coefficients = 1 / special.factorial(np.arange(11, 1, -1))
-    series = np.polyval(coefficients, np.where(near_zero, u, 0.0))
-
     large = np.where(near_zero, 1.0, u)
-    direct = (np.expm1(large) - large) / large**2
-    return np.where(near_zero, series, direct)
+    remainder = np.asarray((np.expm1(large) - large) / large**2)
+    if near_zero.any():
+        remainder[near_zero] = np.polyval(_EXP_SERIES, u[near_zero])
+    return remainder
 
 
 def negative_binomial_logpmf(y: Values, mean: Values, k: Values) -> Array:
@@ -169,6 +188,18 @@ def centred(values: Array, p: Array) -> tuple[Array, Array]:
     with np.errstate(over="ignore"):
         variance = (((values - mean) * np.sqrt(p)) ** 2).sum(axis=0)
     return mean, variance
+
+
+@lru_cache(maxsize=32)
+def hermite_rule(count: int) -> tuple[Array, Array]:
+    """Return the Gauss-Hermite points and weights for integrals against ``exp(-x²/2)``.
+
+    Every caller gets the same arrays, so they are read-only.
+    """
+    points, weights = special.roots_hermitenorm(count)
+    points.setflags(write=False)
+    weights.setflags(write=False)
+    return points, weights
 
 
 def gauss_rule(x: Array, p: Array, count: int) -> tuple[Array, Array]:

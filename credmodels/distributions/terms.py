@@ -41,13 +41,17 @@ class Rows:
 
     def weigh(self, values: Array) -> Array:
         """Multiply ``values`` by the weights. Without weights, ``values`` itself is returned."""
-        if self.weight.size == 1 and self.weight == 1:
+        if self.weight.size == 1 and self.weight.item() == 1:
             return values
         return self.weight * values
 
     def total(self, values: Values) -> Array:
         """Return each risk's weighted sum of ``values``."""
-        return self.weigh(np.broadcast_to(values, self.y.shape)).sum(axis=0)
+        by_row = np.asarray(values)
+        # In a small block, a needless broadcast would take longer than the sum.
+        if by_row.shape != self.y.shape:
+            by_row = np.broadcast_to(by_row, self.y.shape)
+        return self.weigh(by_row).sum(axis=0)
 
     def take(self, risks: Array) -> Rows:
         """Return the rows of the risks at these positions, which may repeat."""

@@ -25,7 +25,7 @@ from scipy import special
 from credmodels._types import Array, Values
 from credmodels.distributions.kernels.base import Experience, Kernel
 from credmodels.distributions.mixing import MixingLaw, by_distinct
-from credmodels.distributions.quadrature import Local
+from credmodels.distributions.quadrature import InLevel, Local
 from credmodels.distributions.shapes import Shape, positive
 from credmodels.distributions.special import normalise
 from credmodels.distributions.terms import EXACT, Mesh, Rows, Terms
@@ -239,23 +239,36 @@ class _Exponent:
     tilt: float = 0.0
 
     def value(self, u: Array) -> Array:
-        return self.local(u).value
+        return self.in_level(u).value
+
+    def in_level(self, u: Array) -> InLevel:
+        return self._in_level(u, *self._powers(u))
 
     def local(self, u: Array) -> Local:
         p = self.p
-        falling = np.exp(np.minimum((1 - p) * u, 600))  # Θ^(1-p)
-        rising = np.exp((2 - p) * u)  # Θ^(2-p)
         # The nodes of a discrete law have one column, which must become one for each risk.
-        falling, rising, _ = np.broadcast_arrays(falling, rising, self.n)
-        n_term = self.n * falling
-        s_term = self.s * rising
+        falling, rising, _ = np.broadcast_arrays(*self._powers(u), self.n)
         return Local(
-            value=self.tilt * u + n_term / (1 - p) + s_term / (p - 2),
-            du=self.tilt + n_term - s_term,
-            duu=(1 - p) * n_term + (p - 2) * s_term,
+            *self._in_level(u, falling, rising),
             d_eta=np.array([falling / (1 - p), rising / (p - 2)]),
             d_eta_u=np.array([falling, -rising]),
             dd_eta=None,
+        )
+
+    def _powers(self, u: Array) -> tuple[Array, Array]:
+        """Return ``Θ^(1-p)``, which falls with u, and ``Θ^(2-p)``, which rises."""
+        falling = np.exp(np.minimum((1 - self.p) * u, 600))
+        rising = np.exp((2 - self.p) * u)
+        return falling, rising
+
+    def _in_level(self, u: Array, falling: Array, rising: Array) -> InLevel:
+        p = self.p
+        n_term = self.n * falling
+        s_term = self.s * rising
+        return InLevel(
+            value=self.tilt * u + n_term / (1 - p) + s_term / (p - 2),
+            du=self.tilt + n_term - s_term,
+            duu=(1 - p) * n_term + (p - 2) * s_term,
         )
 
 

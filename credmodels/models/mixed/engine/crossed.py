@@ -155,7 +155,8 @@ class CrossedIntegral:
 
     def split(self, z: Array) -> list[Array]:
         """Split a vector over all the groups (Z,) into one part for each grouping."""
-        return np.split(z, np.cumsum(self.sizes)[:-1])
+        edges = itertools.accumulate(self.sizes, initial=0)
+        return [z[start:stop] for start, stop in itertools.pairwise(edges)]
 
     def _group_codes(self, likelihood: BlockLikelihood) -> list[Array]:
         """Return, for each grouping, the group of each of the block's rows (T, R)."""

@@ -26,11 +26,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from credmodels._types import Array
 from credmodels.data.portfolio import Portfolio
-from credmodels.distributions.special import HALF_LOG_2PI, normalise
+from credmodels.distributions.special import HALF_LOG_2PI, hermite_rule, normalise
 from credmodels.distributions.terms import Terms
 from credmodels.estimation.fitting.optimiser import Point
 from credmodels.models.mixed.engine.block_likelihood import (
@@ -280,7 +280,7 @@ class NestedIntegral:
         ``v·s·exp(t²/2)·φ(z)``, where φ is the standard normal density.
         """
         quadratics = self._quadratics_by_depth(sds, finest)
-        points, weights = special.roots_hermitenorm(n_nodes)
+        points, weights = hermite_rule(n_nodes)
         points = points[:, None]
         weights = weights[:, None]
 

@@ -88,7 +88,11 @@ class Factorised:
         border = _assemble(border_entries, (n_largest, n_others), dense)
         c_upper = _assemble(upper_entries, (n_others, n_others), dense)
         c_diagonal = _assemble([diagonal_entries], (n_others, n_others), dense)
-        eliminated = border.T @ (sparse.diags_array(1 / diagonal) @ border)
+        if dense:
+            scaled_border = (1 / diagonal)[:, None] * border
+        else:
+            scaled_border = sparse.diags_array(1 / diagonal) @ border
+        eliminated = border.T @ scaled_border
         factorisation = _factorise(c_diagonal + c_upper + c_upper.T - eliminated)
         if factorisation is None:
             return None
@@ -171,7 +175,9 @@ def _partition(
 
 def _flatten(part: Triplets) -> Triplets:
     """Broadcast the three arrays against each other, and make them vectors."""
-    rows, columns, values = np.broadcast_arrays(*part)
+    rows, columns, values = part
+    if not rows.shape == columns.shape == values.shape:
+        rows, columns, values = np.broadcast_arrays(*part)
     return Triplets(rows.ravel(), columns.ravel(), values.ravel())
 
 
@@ -180,6 +186,8 @@ def _concatenate(parts: list[Triplets]) -> Triplets:
     if not parts:
         empty = np.zeros(0, dtype=int)
         return Triplets(empty, empty, empty)
+    if len(parts) == 1:
+        return parts[0]
     rows, columns, values = zip(*parts, strict=True)
     return Triplets(np.concatenate(rows), np.concatenate(columns), np.concatenate(values))
 
