@@ -84,11 +84,14 @@ class InverseGaussianLaw(MixingLaw):
     def log_density(self, z: Array, shape: Array) -> Array:
         """The log density is ``-u/2 - (Θ - 1)²/(2vΘ) - ½·log 2π``.
 
-        With ``exprel(u) = (exp(u) - 1)/u``, the fraction ``(Θ - 1)²/(vΘ)`` is
-        ``z²·exprel(u)·exprel(-u)``, which stays accurate as v falls to zero.
+        With ``h = |u|/2``, the fraction ``(Θ - 1)²/(vΘ)`` is ``(z·sinh(h)/h)²``, which stays
+        accurate as v falls to zero.
         """
         u = np.maximum(shape[0] * z, -MAX_LOG)
-        return -u / 2 - z**2 * special.exprel(u) * special.exprel(-u) / 2 - HALF_LOG_2PI
+        h = np.maximum(np.abs(u) / 2, TINY)
+        with np.errstate(over="ignore"):
+            fraction = (z * (np.sinh(h) / h)) ** 2
+        return -u / 2 - fraction / 2 - HALF_LOG_2PI
 
     def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
         v = np.maximum(shape[0] ** 2, 1e-30)

@@ -135,7 +135,7 @@ class GammaClaim(Claim):
 
     def log_share(self, z: Array) -> Array:
         """Return ``log Q(c + 1, w)``."""
-        return _log_upper_gamma(self.c + 1, self._w(z), near_one=True)
+        return _log_upper_gamma(self.c + 1, self._w(z))
 
 
 @dataclass
@@ -167,7 +167,7 @@ class WeibullClaim(Claim):
     def log_share(self, z: Array) -> Array:
         """Return ``log Q(1 + 1/c, w)``."""
         w = np.exp(self._log_w(z))
-        return _log_upper_gamma(1 + 1 / self.c, w, near_one=True)
+        return _log_upper_gamma(1 + 1 / self.c, w)
 
 
 @dataclass
@@ -247,21 +247,25 @@ class MixedGammaClaim(LogAmount):
         return np.log(self.sf(z))
 
 
-def _log_upper_gamma(a: float, w: Array, near_one: bool = False) -> Array:
-    """Return ``log Q(a, w)``, even where Q underflows.
-
-    With ``near_one``, the log also keeps its digits where Q would round to one.
-    """
+def _log_upper_gamma(a: float, w: Array) -> Array:
+    """Return ``log Q(a, w)``, even where Q underflows or would round to one."""
     w = np.asarray(w)
-    q = special.gammaincc(a, w)
-    log_q = np.array(np.log(np.maximum(q, 1e-300)))
+    # Up to w = 1.1, SciPy's series for Q is many times slower than that for P = 1 - Q. And Q is
+    # near one only below the mean a. So P is tried first there, and kept if it loses under a digit.
+    is_low = w <= max(a, 1.1)
+    p = np.ones(w.shape)
+    p[is_low] = special.gammainc(a, w[is_low])
+    in_tail = p > 0.9
+    log_q = np.empty(w.shape)
+    log_q[~in_tail] = np.log1p(-p[~in_tail])
 
+    tail_w = w[in_tail]
+    q = special.gammaincc(a, tail_w)
+    log_tail = np.log(np.maximum(q, 1e-300))
     far = q < 1e-280
     if far.any():
-        log_q[far] = _log_upper_gamma_far_out(a, w[far])
-    if near_one:
-        large = q > 0.9
-        log_q[large] = np.log1p(-special.gammainc(a, w[large]))
+        log_tail[far] = _log_upper_gamma_far_out(a, tail_w[far])
+    log_q[in_tail] = log_tail
     return log_q
 
 
