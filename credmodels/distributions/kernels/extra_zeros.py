@@ -208,6 +208,7 @@ class InflatedKernel(PoissonKernel):
 
         # A second derivative of the integral is the posterior covariance of two slopes, which the
         # factors give, plus the posterior mean of the second derivative given Θ (Louis 1982).
+        # `integrate` has left those second derivatives in the conditional.
         _, probabilities = normalise(conditional.value(nodes.u) + nodes.log_weight)
         mean_dd_zeta = (conditional.dd_zeta * probabilities).sum(axis=1)
         mean_d_zeta_eta = (conditional.d_zeta_eta * probabilities).sum(axis=1)
@@ -236,9 +237,11 @@ class InflatedKernel(PoissonKernel):
         weight = rows.weigh(np.ones(eta.shape))
         rows_with_claims = replace(rows, weight=np.where(rows.y > 0, weight, 0.0))
         base = self.base.rows_given_theta(rows_with_claims, eta, self._of_base(shape))
+        all_rows = self.base.rows_given_theta(rows, eta, self._of_base(shape))
         zeta, design = self._zeta(rows, shape)
         conditional = _InflatedRows(
             with_claims=base.likelihood,
+            none_extra=all_rows.likelihood,
             zero_weight=np.where(rows.y == 0, weight, 0.0),
             mean=base.mean,
             k=max(base.k, TINY),
@@ -313,6 +316,8 @@ class _InflatedRows:
 
     #: The log-likelihood of the rows that have claims.
     with_claims: NegativeBinomialRows
+    #: The log-likelihood of all the rows, if none of their zeros is extra.
+    none_extra: NegativeBinomialRows
     #: The weights (T, R) of the rows without claims. The other rows have zero here.
     zero_weight: Array
     #: Such a row has ``l = -log(1 + k·mean·Θ)/k``, where ``mean`` is (T, R).
@@ -329,17 +334,25 @@ class _InflatedRows:
         self.s = self.with_claims.s + expected_in_zeros.sum(axis=0)
 
     @property
-    def brackets(self) -> list[_InflatedRows]:
+    def brackets(self) -> list[NegativeBinomialRows]:
         """The same rows if none of their zeros is extra, and if all are.
 
         The integrand may have two modes. Every mode lies between the modes of these two cases.
         """
-        none_extra = replace(self, zeta=np.full_like(self.zeta, -1e4))
-        all_extra = replace(self, zeta=np.full_like(self.zeta, 1e4))
-        return [none_extra, all_extra]
+        return [self.none_extra, self.with_claims]
 
     def value(self, u: Array) -> Array:
-        return self.local(u).value
+        return self.with_claims.value(u) + self._value_of_zeros(self._log_p_zero(u))
+
+    def _log_p_zero(self, u: Array) -> Array:
+        """Return l (T, Q, R) for a row without claims."""
+        mean = self.mean[:, None] * np.exp(u)
+        return -np.log1p(self.k * mean) / self.k
+
+    def _value_of_zeros(self, log_p_zero: Array) -> Array:
+        """Return each risk's ``Σ log(exp(ζ) + exp(l))`` (Q, R) over its rows without claims."""
+        by_row = self.zero_weight[:, None] * np.logaddexp(self.zeta[:, None], log_p_zero)
+        return by_row.sum(axis=0)
 
     def local(self, u: Array) -> Local:
         """Return the log-likelihood and its derivatives at the nodes ``u`` (Q, R).
@@ -353,7 +366,7 @@ class _InflatedRows:
 
         # l for a row without claims. In eta, as in u, its curvature is l_slope·damping.
         mean = self.mean[:, None] * np.exp(u)
-        log_p_zero = -np.log1p(self.k * mean) / self.k
+        log_p_zero = self._log_p_zero(u)
         damping = 1 / (1 + self.k * mean)
         l_slope = -mean * damping
 
@@ -369,7 +382,7 @@ class _InflatedRows:
         d_coordinates = np.einsum("ktr,tqr->kqr", self.design, weight * w)
         d_coordinates_u = np.einsum("ktr,tqr->kqr", self.design, self.d_zeta_eta)
         return Local(
-            value=with_claims.value + (weight * np.logaddexp(zeta, log_p_zero)).sum(axis=0),
+            value=with_claims.value + self._value_of_zeros(log_p_zero),
             du=with_claims.du + slope.sum(axis=0),
             duu=with_claims.duu + curvature.sum(axis=0),
             d_eta=np.concatenate([with_claims.d_eta + slope, d_coordinates]),
