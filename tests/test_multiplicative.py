@@ -357,3 +357,14 @@ def test_the_relative_errors_of_crossed_levels_add_in_squares():
         squares += data[level].map(table.se / table.premium) ** 2
     prediction = fit.get_prediction(data)
     assert_allclose((prediction.se_mean / prediction.predicted_mean) ** 2, squares)
+
+
+@quiet
+def test_sparse_and_dense_algebra_agree(monkeypatch):
+    model = crossed(book(0)[0])
+    fits = []
+    for most_elements in (0, np.inf):
+        monkeypatch.setattr("credmodels.credibility.engine.working_model._DENSE", most_elements)
+        fits.append(model.fit())
+    assert_allclose(fits[0].params, fits[1].params, rtol=1e-7)
+    assert_allclose(fits[0].bse, fits[1].bse, rtol=1e-7)

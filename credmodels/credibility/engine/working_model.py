@@ -26,6 +26,8 @@ from credmodels.data.grouping import Grouping
 #: A variance is raised until an average group has this credibility. The traces are found by
 #: dividing by the variance, and this leaves them ten digits.
 _LEAST_CREDIBILITY = 1e-6
+#: A matrix of up to this many elements is multiplied in less time than a sparse one takes to build.
+_DENSE = 10_000
 
 
 @dataclass
@@ -75,6 +77,8 @@ class WorkingModel:
         others = sparse.hstack([designs[number] for number in self.places], format="csr")
         #: B: the cross-products of the eliminated groups with the other groups, and with X.
         self._with_groups = sparse.csr_array(designs[self.largest].T @ others)
+        if np.prod(self._with_groups.shape) <= _DENSE:
+            self._with_groups = self._with_groups.toarray()
         self._with_fixed = (designs[self.largest].T @ cells) @ fixed.matrix
         products = _symmetric(
             (others.T @ others).toarray(),
@@ -87,12 +91,13 @@ class WorkingModel:
 
     def _through_largest(self, factors: Array) -> Array:
         """``B'·diag(factors)·B``."""
-        scaled = sparse.diags_array(factors) @ self._with_groups
-        return _symmetric(
-            (scaled.T @ self._with_groups).toarray(),
-            scaled.T @ self._with_fixed,
-            cross(factors, self._with_fixed),
-        )
+        if sparse.issparse(self._with_groups):
+            scaled = sparse.diags_array(factors) @ self._with_groups
+            of_groups = (scaled.T @ self._with_groups).toarray()
+        else:
+            scaled = factors[:, None] * self._with_groups
+            of_groups = scaled.T @ self._with_groups
+        return _symmetric(of_groups, scaled.T @ self._with_fixed, cross(factors, self._with_fixed))
 
     def _invert(self, products: Array) -> Array:
         """The inverse of Henderson's matrix: the products, plus 1/G for each group."""
