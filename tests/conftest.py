@@ -14,6 +14,7 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 import credmodels as cm  # noqa: E402
+from credmodels.estimation.inference import intervals  # noqa: E402
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -25,6 +26,14 @@ settings.register_profile(
     max_examples=int(os.environ.get("CREDMODELS_EXAMPLES", 25)),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Put the tests that share the fits of `cases` first.
+
+    Each parallel worker starts on a run of neighbouring tests, so then only one makes those fits.
+    """
+    items.sort(key=lambda item: "case" not in item.fixturenames)
 
 
 def pytest_collection_finish():
@@ -64,6 +73,13 @@ def hachemeister():
 def blank_charts(monkeypatch):
     """A report's charts are drawn but not turned into pixels, which takes most of its time."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def no_profiles(monkeypatch):
+    """Saving a fit does not profile its shapes, which takes many refits and changes no price."""
+    monkeypatch.setattr(intervals, "_profiles_in_place_of_wald", lambda fit, alpha: {})
+    monkeypatch.setattr(intervals, "fits_at_upper_variance", lambda fit: [])
 
 
 @pytest.fixture

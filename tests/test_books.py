@@ -284,6 +284,7 @@ def test_rows_that_one_candidate_cannot_use_are_left_out_of_all(rate):
     assert f"values in year, and with a total of {data.amount.max():,.0f} in amount" in run.opening
 
 
+@pytest.mark.usefixtures("blank_charts")
 def test_a_report_from_python_counts_dropped_rows_but_not_unobserved_ones(tmp_path):
     def verdict(data):
         with pytest.warns(cm.DroppedRowsWarning):

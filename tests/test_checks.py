@@ -120,6 +120,7 @@ def _books():
     ],
 )
 @pytest.mark.parametrize("form", ["saved", "removed", "dask"])
+@pytest.mark.usefixtures("no_profiles")
 def test_the_verdict_outlasts_the_rows(name, failing, form, tmp_path):
     kind, data, terms, options = _books()[name]
     live = fit(kind, data, terms, **options).check().loc[:"negative premiums"]

@@ -185,6 +185,7 @@ def test_labels_stay_text(panel, tmp_path):
     assert "\n'=x," in cm.Poisson(data.claims, data[["=x"]]).fit().summary().as_csv()
 
 
+@pytest.mark.usefixtures("blank_charts")
 def test_the_french_panel_goes_from_file_to_report(real, tmp_path, capsys):
     real("french_motor_panel").to_csv(tmp_path / "french.csv", index=False)
     options = ["--groups", "IDpol", "--exposure", "Expo", "--report", str(tmp_path / "report.html")]

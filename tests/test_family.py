@@ -39,6 +39,7 @@ def test_it_is_compared_and_tested(fit):
     assert cm.relativities(fit).relativity.iloc[-1] == approx(np.exp(fit.params.iloc[2]))
 
 
+@pytest.mark.usefixtures("blank_charts")
 def test_it_is_plotted_and_reported(fit, tmp_path):
     for name in ("pp", "qq", "premium", "credibility", "relativity"):
         assert getattr(cm.plots, f"{name}_plot")(fit).has_data()

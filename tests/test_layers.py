@@ -92,6 +92,7 @@ PANELS = [
 
 
 @pytest.mark.parametrize(("model", "options"), PANELS)
+@pytest.mark.usefixtures("no_profiles")
 def test_a_covered_panel_against_brute_force(model, options, tmp_path):
     data = covered()
     fit = quietly(

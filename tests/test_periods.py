@@ -37,6 +37,7 @@ def recursive(data, terms="1"):
 
 
 @pytest.mark.parametrize("label", LABELS.values(), ids=LABELS)
+@pytest.mark.usefixtures("no_profiles")
 def test_time_takes_labels_with_their_spacing(gapped, label, tmp_path):
     expected, fit = recursive(gapped), recursive(gapped.assign(period=gapped.period.map(label)))
     assert_allclose(fit.params, expected.params, rtol=1e-5)

@@ -81,6 +81,7 @@ def test_at_prices_a_coming_period_and_level_an_outer_group(rate):
     assert "Did you mean 'year'" in rate(DATA, f"{options} --at yeer=6", 1)[1]
 
 
+@pytest.mark.usefixtures("blank_charts")
 def test_a_pure_premium_in_one_command(rate, capsys):
     table, _ = rate(
         DATA,
@@ -98,6 +99,7 @@ def test_a_pure_premium_in_one_command(rate, capsys):
     )
 
 
+@pytest.mark.usefixtures("blank_charts")
 def test_a_listing_of_claims_gets_limits(rate):
     claims = pd.DataFrame({"size": 1000 * np.random.default_rng(0).pareto(1.5, 3000)})
     table, _ = rate(claims, "--formula size~1 --limits 2000,20000 --save m.json --report r.html")
