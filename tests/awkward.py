@@ -136,10 +136,12 @@ class Combination:
         formula = f"{self.response} ~ {' + '.join(terms)}"
         return self.model.from_formula(formula, book() if rows is None else rows, **arguments)
 
-    def fit(self, rows=None, counted=True):
+    def fit(self, rows=None, counted=True, **options):
         model = self.build(rows, counted)
         with warnings.catch_warnings(action="ignore"):
-            return model.fit("reml") if self.model is cm.HierarchicalCredibility else model.fit()
+            if self.model is cm.HierarchicalCredibility:
+                return model.fit("reml", **options)
+            return model.fit(**options)
 
     @functools.cached_property
     def fitted(self):

@@ -106,6 +106,10 @@ class Case:
     def fitted(self):
         return self.fit()
 
+    @functools.cached_property
+    def fitted_without_covariates(self):
+        return self.fit(terms="1")
+
 
 def _cases():
     classes = {getattr(cm, name) for name in cm.__all__}

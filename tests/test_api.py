@@ -10,6 +10,9 @@ import cases
 import credmodels as cm
 
 PINNED = Path(__file__).with_name("public_api.txt")
+#: The cases whose results, and what those return, are listed.
+_FITTED = """BuhlmannStraub ExponentialGamma Hachemeister MultiplicativeCredibility Poisson
+    PoissonGamma RecursiveCredibility Tweedie"""
 
 
 def describe(name, value):
@@ -31,7 +34,7 @@ def members(owner):
 
 def public():
     """Each public name, with its object."""
-    fits = {case.name: case.fitted for case in cases.PANELS}
+    fits = {case.name: case.fitted for case in cases.PANELS if case.name in _FITTED.split()}
     counts, amounts = fits["PoissonGamma"], fits["ExponentialGamma"]
     returned = [
         *(fits["MultiplicativeCredibility"], fits["Tweedie"], fits["Tweedie"].get_distribution()),

@@ -44,10 +44,9 @@ def assert_same_fit(a, b, rtol=2e-5):
 
 
 @every_likelihood
-def test_fit_statistics(case, capsys):
-    fit = case.fit()
+def test_fit_statistics(case):
+    fit = case.fitted
     rows = column(case, "freq_weights").sum()
-    assert capsys.readouterr() == ("", "")
     assert fit.converged and fit.nobs == rows
     k = len(fit.params)
     assert fit.params.index.equals(fit.bse.index) and fit.df_resid == rows - k
@@ -74,39 +73,42 @@ def test_derivatives_agree_with_finite_differences(case):
     assert_allclose(hessian / size, bend / widths[:, None] / size, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("case", "cov_type"),
-    [(e, "nonrobust") for e in ALL] + [(e, c) for e in TYPICAL for c in ("HC0", "cluster")],
-    ids=lambda each: getattr(each, "name", each),
-)
-def test_frequency_weights_equal_expanded_rows(case, cov_type):
-    if "crossed" in case.options and cov_type != "nonrobust":
-        with pytest.raises(cm.DataError, match="no robust covariance"):
-            case.fit(fit={"cov_type": cov_type})
-        return
+@pytest.mark.parametrize("case", ALL, ids=names)
+def test_frequency_weights_equal_expanded_rows(case):
     frame = data()
     frame["copies"] = np.random.default_rng(0).integers(1, 4, len(frame))
-    fit = {
-        "cov_type": cov_type,
-        "cov_kwds": {"groups": "sector"} if cov_type == "cluster" else None,
-    }
-    fit = fit if case in LIKELY else {}
-    weighted = case.fit(frame, fit=fit, freq_weights="copies")
-    expanded = case.fit(frame.loc[frame.index.repeat(frame.copies)], fit=fit)
-    assert_same_fit(weighted, expanded)
-    assert weighted.nobs == expanded.nobs and weighted.bic == pytest.approx(
-        expanded.bic, nan_ok=True
-    )
+    written_out = frame.loc[frame.index.repeat(frame.copies)]
+
+    def compare_fits(**fit):
+        weighted = case.fit(frame, fit=fit, freq_weights="copies")
+        expanded = case.fit(written_out, fit=fit)
+        assert_same_fit(weighted, expanded)
+        assert weighted.nobs == expanded.nobs
+        assert weighted.bic == pytest.approx(expanded.bic, nan_ok=True)
+        return weighted.params
+
+    estimates = compare_fits()
+    if case not in TYPICAL or case not in LIKELY:
+        return
+    # The kind of covariance does not move the estimates, so they need not be searched for again.
+    start = {"start_params": estimates} if case.kind != "ratio" else {}
+    for robust in ({"cov_type": "HC0"}, {"cov_type": "cluster", "cov_kwds": {"groups": "sector"}}):
+        if "crossed" in case.options:
+            with pytest.raises(cm.DataError, match="no robust covariance"):
+                case.fit(fit={"cov_type": robust["cov_type"]})
+        else:
+            compare_fits(**robust, **start)
 
 
 @every_model
-def test_row_order_index_and_dtypes_change_nothing(case):
+def test_row_order_index_and_dtypes_change_nothing(case, capsys):
     frame = data().sample(frac=1, random_state=0).convert_dtypes(dtype_backend="pyarrow")
     frame["area"] = pd.Categorical(frame["area"].tolist(), ["a", "unused", "b", "c"])
     frame = frame.astype({"claims": "Int16", "volume": "Float64", "policy": "category"})
     frame.index = np.arange(len(frame)) % 7
     before = frame.copy()
     fit = case.fit(frame)
+    assert capsys.readouterr() == ("", "")
     assert_same_fit(fit, case.fitted)
     pd.testing.assert_frame_equal(frame, before)
     if "groups" in case.options:
@@ -251,6 +253,7 @@ def test_copies_and_saved_models_predict_identically(case, tmp_path):
     assert_allclose(whole.fittedvalues, fit.fittedvalues)
 
 
+@pytest.mark.usefixtures("no_profiles")
 def test_pickles_and_files_predict_the_same_in_a_new_process(tmp_path):
     frame, fits = data().assign(year=9)[:20], []
     for number, case in enumerate(TYPICAL):
@@ -283,13 +286,15 @@ def test_unknown_keywords_are_refused(case):
 
 @every_panel
 def test_a_group_whose_rows_are_all_missing(case):
-    frame = data().astype({case.response: float})
-    gone = frame.policy == "P003"
-    with pytest.warns(cm.DroppedRowsWarning, match=f"Dropped {gone.sum()} of") as caught:
-        fit = case.fit(frame.assign(**{case.response: frame[case.response].mask(gone)}))
+    rows = data()
+    # The label sorts among the others, so that dropping it renumbers the later groups.
+    gone = rows[rows.policy == "P003"].assign(policy="P003a", **{case.response: np.nan})
+    frame = pd.concat([rows, gone]).sort_values("policy", kind="stable", ignore_index=True)
+    with pytest.warns(cm.DroppedRowsWarning, match=f"Dropped {len(gone)} of") as caught:
+        fit = case.fit(frame)
     assert len(caught) == 1
-    assert_same_fit(fit, case.fit(frame[~gone]))
-    assert "P003" not in fit.premiums(**options(fit)).index.get_level_values("policy")
+    assert_same_fit(fit, case.fitted)
+    assert "P003a" not in fit.premiums(**options(fit)).index.get_level_values("policy")
 
 
 # Crossed levels take several times the replicates. test_resampling.py bootstraps them too.

@@ -69,9 +69,10 @@ def test_draws_follow_the_distribution(case):
 
 
 @every_model
-@pytest.mark.parametrize("terms", ["1", "x + area"])
-def test_from_params_round_trips(case, terms):
-    fit, points = case.fit(terms=terms), np.array([1.0, 3.0, 40.0, 900.0])
+@pytest.mark.parametrize("has_covariates", [False, True])
+def test_from_params_round_trips(case, has_covariates):
+    fit = case.fitted if has_covariates else case.fitted_without_covariates
+    points = np.array([1.0, 3.0, 40.0, 900.0])
     fitted, rebuilt = (
         fit.get_distribution(),
         case.model.from_params(**fit.dist_params, **case.family),
@@ -104,7 +105,7 @@ def test_amount_premiums_average_to_the_collective(case):
 @pytest.mark.parametrize("case", [c for c in MIXED if "groups" in c.options], ids=names)
 def test_bayes_premium_is_the_mean_of_the_predictive_law(case):
     """Integrate next year's outcome against the ratio of two likelihoods of the same risk."""
-    fit, frame = case.fit(terms="1"), data()
+    fit, frame = case.fitted_without_covariates, data()
     past = frame[frame.policy == frame.policy.value_counts().idxmax()]
     u = np.linspace(-14, 32, 921)
     outcomes = np.arange(600.0) if case.kind == "count" else np.exp(u)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import credmodels as cm
-from credmodels.estimation.inference import intervals
+from credmodels.models.mixed.model import MixedModel
 
 # Few of these models are the one that the book came from.
 pytestmark = [
@@ -27,10 +27,9 @@ LIMITS = np.array([300.0, 1500.0, 6000.0])
 
 
 @pytest.mark.parametrize("combination", MATRIX, ids=lambda each: each.name)
-def test_identities(combination, tmp_path, monkeypatch):
+@pytest.mark.usefixtures("no_profiles")
+def test_identities(combination, tmp_path):
     """The identities share one test, so that parallel workers do not each repeat the fit."""
-    # Saving would profile the shapes for the summary, which is slow and enters no table here.
-    monkeypatch.setattr(intervals, "_profiles_in_place_of_wald", lambda fit, alpha: {})
     fit = combination.fitted
     relativities_are_ratios_of_newcomers_prices(combination, fit)
     premiums_are_next_years_prices(combination, fit)
@@ -38,9 +37,10 @@ def test_identities(combination, tmp_path, monkeypatch):
     layers_are_differences_of_limited_prices(combination, fit)
     actual_is_what_happened(combination, fit)
     the_model_prices_as_the_fit(combination, fit)
-    a_saved_fit_gives_the_same(combination, fit, tmp_path / "fit.json")
+    live = tables(combination, fit)
+    a_saved_fit_gives_the_same(combination, fit, live, tmp_path / "fit.json")
     if combination.has("counted"):
-        counted_rows_are_the_rows_written_out(combination, fit)
+        counted_rows_are_the_rows_written_out(combination, fit, live)
 
 
 def next_year(rows):
@@ -224,6 +224,7 @@ def tables(combination, fit):
     for level in levels_of(combination) if not combination.has("rows") else ():
         found[f"modifications by {level}"] = fit.modifications(level)
         found[f"balanced by {level}"] = fit.modifications(level, balance=True)
+    if not combination.has("rows"):
         found["premiums"] = fit.premiums()
     if combination.kind == "claims":
         found["bonus-malus"] = fit.bonus_malus(2, 2, exog=newcomers())
@@ -232,20 +233,22 @@ def tables(combination, fit):
     return found
 
 
-def a_saved_fit_gives_the_same(combination, fit, path):
+def a_saved_fit_gives_the_same(combination, fit, live, path):
     fit.save(path)
     loaded = cm.load(path)
-    live = tables(combination, fit)
     for name, table in tables(combination, loaded).items():
         assert_frame_equal(table, live[name], rtol=1e-10, obj=name)
     checks = loaded.check()
     assert_frame_equal(checks[["ok"]], fit.check().loc[checks.index, ["ok"]])
 
 
-def counted_rows_are_the_rows_written_out(combination, counted):
-    plain = combination.fit(awkward.written_out(awkward.book()), counted=False)
+def counted_rows_are_the_rows_written_out(combination, counted, counted_tables):
+    # A climb leaves the counted fit's estimates unless they are the maximum for these rows too.
+    climbs = isinstance(counted.model, MixedModel)
+    start = {"start_params": counted.params} if climbs else {}
+    plain = combination.fit(awkward.written_out(awkward.book()), counted=False, **start)
     expected = tables(combination, plain)
-    for name, table in tables(combination, counted).items():
+    for name, table in counted_tables.items():
         assert_frame_equal(table, expected[name], rtol=1e-4, atol=1e-6, obj=name)
     columns = ["value", "ok"]
     # The check of dispersion simulates, and the draws follow the order of the rows.

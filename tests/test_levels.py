@@ -219,14 +219,16 @@ def test_likelihood_ratios():
         counts(**NESTED),
         counts(groups="policy", heterogeneity="power"),
     )
+    crossed = counts(groups="policy", crossed="model")
     assert cm.lr_test(one, nested).distribution == "(chi2(0) + chi2(1)) / 2"
     assert cm.lr_test(one, power).distribution == "chi2(1)"
-    assert cm.lr_test(one, counts(groups="policy", crossed="model")).pvalue < 0.01
+    assert cm.lr_test(one, crossed).pvalue < 0.01
     assert cm.lr_test(counts(cm.PoissonLognormal, groups="sector"), nested).df == 1
     assert cm.lr_test(one, nested, bootstrap=9).pvalue == 0.1
-    for small in (counts(groups="sector"), power, counts(groups="policy", crossed="model")):
+    large = counts(terms="x + area", **NESTED)
+    for small in (counts(groups="sector"), power, crossed):
         with pytest.raises(cm.DataError, match="not nested"):
-            cm.lr_test(small, counts(terms="x + area", **NESTED))
+            cm.lr_test(small, large)
 
 
 @pytest.mark.parametrize(

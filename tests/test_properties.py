@@ -154,19 +154,23 @@ def places(node):
         yield from places(node[key])
 
 
-@pytest.mark.parametrize(
-    "name", ["PoissonLindley", "Hachemeister", "NegativeBinomialMixture", "HierarchicalCredibility"]
+@pytest.fixture(
+    params=["PoissonLindley", "Hachemeister", "NegativeBinomialMixture", "HierarchicalCredibility"]
 )
+def saved_model(request, tmp_path):
+    """The path of a saved fit, and the text of that file."""
+    path = tmp_path / "fit.json"
+    next(case for case in ALL if case.name == request.param).fitted.save(path)
+    return path, path.read_text()
+
+
 @settings(max_examples=4 * settings().max_examples)
 @given(
     where=st.integers(0, 10**6),
     value=st.sampled_from([None, 0, -1, 1e300, "x", [], {}, [1], True, "cut"]),
 )
-def test_damaged_models_are_refused(tmp_path_factory, name, where, value):
-    case = next(each for each in ALL if each.name == name)
-    path = tmp_path_factory.getbasetemp() / "damaged.json"
-    case.fitted.save(path)
-    text = path.read_text()
+def test_damaged_models_are_refused(saved_model, where, value):
+    path, text = saved_model
     document = json.loads(text)
     options = [
         (node, key) for node, key in places(document) if node[key] != value and key != "written_by"
