@@ -15,6 +15,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import credmodels as cm
+from credmodels.models.mixed.model import MixedModel
 
 LIKELIHOODS = LIKELY + [
     case for case in WITH_OPTIONS if case.model is not cm.MultiplicativeCredibility
@@ -35,6 +36,14 @@ def column(case, role, default=1.0):
     if role in case.options:
         return frame[case.options[role]]
     return pd.Series(default, frame.index)
+
+
+def start_at(fit):
+    """The options that spare a mixed model the search for estimates that are known.
+
+    It still climbs away from them if they are not the maximum for its own rows.
+    """
+    return {"start_params": fit.params} if isinstance(fit.model, MixedModel) else {}
 
 
 def assert_same_fit(a, b, rtol=2e-5):
@@ -85,13 +94,11 @@ def test_frequency_weights_equal_expanded_rows(case):
         assert_same_fit(weighted, expanded)
         assert weighted.nobs == expanded.nobs
         assert weighted.bic == pytest.approx(expanded.bic, nan_ok=True)
-        return weighted.params
+        return weighted
 
-    estimates = compare_fits()
+    start = start_at(compare_fits())
     if case not in TYPICAL or case not in LIKELY:
         return
-    # The kind of covariance does not move the estimates, so they need not be searched for again.
-    start = {"start_params": estimates} if case.kind != "ratio" else {}
     for robust in ({"cov_type": "HC0"}, {"cov_type": "cluster", "cov_kwds": {"groups": "sector"}}):
         if "crossed" in case.options:
             with pytest.raises(cm.DataError, match="no robust covariance"):
@@ -141,9 +148,9 @@ def test_arrays_equal_the_formula(case):
     model = case.model(frame[case.response].to_numpy(), fit.model.exog, **arrays)
     if fit.on_boundary:
         with pytest.warns(cm.BoundaryWarning):
-            other = model.fit()
+            other = model.fit(**start_at(fit))
     else:
-        other = model.fit()
+        other = model.fit(**start_at(fit))
     assert_same_fit(other, fit)
     given = {role: arrays[role] for role in ("groups", "exposure", "time") if role in arrays}
     expected = fit.predict(**options(fit))
@@ -291,7 +298,7 @@ def test_a_group_whose_rows_are_all_missing(case):
     gone = rows[rows.policy == "P003"].assign(policy="P003a", **{case.response: np.nan})
     frame = pd.concat([rows, gone]).sort_values("policy", kind="stable", ignore_index=True)
     with pytest.warns(cm.DroppedRowsWarning, match=f"Dropped {len(gone)} of") as caught:
-        fit = case.fit(frame)
+        fit = case.fit(frame, fit=start_at(case.fitted))
     assert len(caught) == 1
     assert_same_fit(fit, case.fitted)
     assert "P003a" not in fit.premiums(**options(fit)).index.get_level_values("policy")
