@@ -94,6 +94,7 @@ OPTIONS = {
     "counted": {"": {}, "counted": {"freq_weights": "copies"}},
     "covariate": {"": {}, "x": {"terms": "x"}},
     "latest": {"": {}, "latest": {"terms": "latest(year)"}},
+    "shrunk": {"": {}, "shrunk": {"terms": "shrink(make) + smooth(shift, edges=[0.3, 0.5])"}},
     "cap": {"": {}, "cap": {"cap": 4000}},
     "decay": {"": {}, "decay": {"decay": 0.8, "time": "year"}},
     "deductible": {"": {}, "deductible": {"deductible": "deductible"}},
@@ -173,6 +174,8 @@ def takes(model, settings):
     if "weights" in settings and "counts" in parameters and model is not cm.GLMMCredibility:
         return False
     is_mixed = "missing" in parameters and "cap" not in parameters
+    if "shrunk" in settings and (not model._shrinks or settings & {"nested", "crossed"}):
+        return False
     if "nested" in settings and not (is_mixed or "crossed" in parameters):
         return model is cm.HierarchicalCredibility and needed <= parameters.keys()
     if "rows" in settings and (not is_mixed or model is cm.GLMMCredibility):

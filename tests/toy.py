@@ -64,7 +64,7 @@ class HalvesResults(Results):
         return [(rows.risks.labels, {"total": total, "s": s, "weight": weight})]
 
     def _unit_price(self, rows, rule):
-        prior, gap = np.exp(rows.predictor(self._coefficients)), self.params["gap"]
+        prior, gap = np.exp(rows.predictor(self._fit)), self.params["gap"]
         claims, expected = (rows.experience.statistic(0, name, 0.0) for name in ("total", "s"))
         level = posterior(claims, expected, gap)
         return Price(prior * level, prior**2 * (gap**2 - (level - 1) ** 2))

@@ -116,7 +116,7 @@ class Entrant:
             categorical = [
                 place
                 for place, factor in enumerate(design.coding.factors)
-                if factor.levels is not None and not factor.is_latest
+                if factor.needs_seen_levels and not factor.is_latest
             ]
             terms: set[tuple[int, ...]] = {(place,) for place in categorical}
             for product in design.coding.products:

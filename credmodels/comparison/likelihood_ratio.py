@@ -66,10 +66,10 @@ def lr_test(
     Raises
     ------
     DataError
-        If the data differ, or the models are not nested.
+        If the data differ, the models are not nested, or either has a shrunk term.
     """
     require_same_data(named({"small": small, "large": large}))
-    df = large.k_params - small.k_params
+    df = int(large.k_params - small.k_params)
     position = nesting_position(small, large)
     statistic = 2 * (large.llf - small.llf)
     # The optimiser's error may leave the statistic a little to either side of a true zero.

@@ -65,8 +65,9 @@ def compare(
     Returns
     -------
     DataFrame
-        Sorted by AIC: the number of parameters ``k``, ``llf``, ``aic``, ``bic``, ``delta_aic`` and
-        the Akaike ``weight``. A holdout adds ``mse``, the mean ``deviance`` (gamma for amounts,
+        Sorted by AIC: the number of parameters ``k``, in which a shrunk term counts its effective
+        degrees of freedom; ``llf``, ``aic``, ``bic``, ``delta_aic`` and the Akaike ``weight``.
+        A holdout adds ``mse``, the mean ``deviance`` (gamma for amounts,
         of power 1.5 beside a Tweedie model, else Poisson) and ``balance``, predicted over actual.
         Likelihoods of different kinds are ranked apart and named in a column ``likelihood``, with a
         `ComparisonWarning`.

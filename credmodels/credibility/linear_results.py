@@ -151,7 +151,7 @@ class LinearResults(DistributionFreeResults):
     def _unit_price(self, rows: PricingRows, rule: str) -> Price:
         """Return ``x'β + effect``, which every rule gives in the Gaussian model."""
         effects = self._effects(rows)
-        return Price(rows.predictor(self._coefficients) + effects.effect, effects.mse)
+        return Price(rows.predictor(self._fit) + effects.effect, effects.mse)
 
     def _root_mse(self, mse: Array, a_priori_part: Array) -> Array:
         """Return the premiums' root mean squared error, with that of the coefficients added.

@@ -112,7 +112,7 @@ class MultiplicativeResults(DistributionFreeResults):
                 relativity = relativity * crossed
                 relative_mse = relative_mse + crossed_mse / crossed**2
 
-        mean = np.exp(rows.predictor(self._coefficients)) * relativity
+        mean = np.exp(rows.predictor(self._fit)) * relativity
         if self._fit.estimates.unscaled:
             return Price(mean, np.full(len(rows), np.nan))
         return Price(mean, mean**2 * relative_mse)

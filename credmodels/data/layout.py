@@ -17,6 +17,7 @@ import pandas as pd
 from credmodels._types import Array, Column, Values
 from credmodels.data.formula.design import Coding, Design
 from credmodels.data.formula.factors import Factor
+from credmodels.data.formula.shrunk import refuse_shrunk
 from credmodels.data.grouping import find_labels
 from credmodels.data.origins import origin
 from credmodels.data.portfolio import Portfolio, assemble, cleaned, needed, variables
@@ -165,6 +166,7 @@ class Layout:
         marked_names = self._design_matrix_names
         if not marked_names or marked_names[0] not in frame.columns:
             return self.coding
+        refuse_shrunk(self.coding.shrunk, "with rows of the design", "Pass a table of its columns.")
         factors = [Factor(name, [name]) for name in marked_names]
         positions = range(len(factors))
         return Coding(factors, self.coding.names, [[(place, None)] for place in positions], {})

@@ -5,6 +5,7 @@ import copy
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import patsy
 from credmodels._types import Array, Column, Values
 from credmodels.data.formula.expressions import BUILTINS, Bar, names_in, split_bars
 from credmodels.data.formula.factors import Factor
+from credmodels.data.formula.shrunk import as_shrunk, check_stand_alone, refuse_shrunk
 from credmodels.data.grouping import find_labels
 from credmodels.data.values.columns import (
     align,
@@ -72,6 +74,8 @@ class Source:
         # The parser needs a response, which is then ignored.
         patsy_terms = _parse(f"y {formula}").rhs_termlist
         terms = _convert_terms(patsy_terms, self.frame, self.namespace)
+        for term in terms:
+            refuse_shrunk(term, f"in {name}=", "Write the variable there as an ordinary term.")
         return replace(self, sides=self.sides | {name: terms})
 
     def labels(self, value: Column) -> pd.Series:
@@ -115,6 +119,8 @@ def from_formula(
     frame = as_frame(data).copy(deep=False)
     patsy_terms = description.lhs_termlist + description.rhs_termlist
     response_term, *terms = _convert_terms(patsy_terms, frame, namespace)
+
+    refuse_shrunk(response_term, "as the response", "Put it on the right of ~.")
 
     whole = None
     if subset is not None:
@@ -236,6 +242,7 @@ def _convert_terms(
     terms = []
     for term in patsy_terms:
         terms.append([factors[expression.code] for expression in term.factors])
+    check_stand_alone(terms)
     return terms
 
 
@@ -265,7 +272,7 @@ def _make_factor(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -
     if value_names and not factor.columns:
         # The expression reads no column, so its first name is reported as an absent one.
         column(frame, value_names[0])
-    return factor
+    return as_shrunk(factor, partial(_make_factor, frame=frame, namespace=namespace))
 
 
 def _snapshot(variable: object) -> object:

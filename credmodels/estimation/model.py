@@ -18,6 +18,7 @@ from credmodels._types import Array, Column, State, Values
 from credmodels.data import sources
 from credmodels.data.formula.base_class import find_trends
 from credmodels.data.formula.expressions import caller_namespace
+from credmodels.data.formula.shrunk import refuse_shrunk
 from credmodels.data.hierarchy import check_groupings, nested_and_crossed
 from credmodels.data.layout import Layout, split_levels
 from credmodels.data.portfolio import Portfolio
@@ -43,6 +44,7 @@ from credmodels.estimation.options import (
     rejecting_unknown_keywords,
 )
 from credmodels.estimation.record import Fit, NoEstimates
+from credmodels.estimation.shrinkage import Shrinkage
 from credmodels.storage.document import unwrap, wrap
 
 #: Some editors follow this where they do not follow Self.
@@ -69,6 +71,8 @@ class Model(GenericLikelihoodModel, ABC):
     #: Whether it takes several nested groupings, and whether it takes a Dask table.
     _nests = False
     _takes_partitions = False
+    #: Whether its formula may hold ``shrink`` and ``smooth``.
+    _shrinks = False
 
     # What each model holds.
 
@@ -77,6 +81,8 @@ class Model(GenericLikelihoodModel, ABC):
     _options: ModelOptions
     #: The keywords that `from_formula` was given, so that a backtest can give them again.
     _arguments: dict[str, Any] | None = None
+    #: The estimates of the shrunk terms in the latest fit. The likelihood holds their effects.
+    _shrinkage: Shrinkage | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -168,6 +174,7 @@ class Model(GenericLikelihoodModel, ABC):
         nested = split_levels(options.groups, source.frame)
         crossed = split_levels(options.crossed, source.frame)
         self._check_groupings(nested, crossed, is_partitioned=source.table is not None)
+        self._check_shrunk_terms(source, has_outer_groups=len(nested) > 1 or bool(crossed))
         self._configure(grouped=bool(nested))
 
         if options.missing is not None:
@@ -205,6 +212,14 @@ class Model(GenericLikelihoodModel, ABC):
             raise DataError(f"This {type(self).__name__} takes no Dask table. {advice}")
         if len(nested) > 1 or crossed:
             raise DataError(f"Several groupings take no Dask table. {advice}")
+
+    def _check_shrunk_terms(self, source: sources.Source, has_outer_groups: bool) -> None:
+        if not self._shrinks:
+            remedy = "Use a count or severity model, or GLMMCredibility."
+            refuse_shrunk(source.factors, f"in {type(self).__name__}", remedy)
+        if has_outer_groups:
+            remedy = "Keep the innermost groups, and write each other grouping as shrink(it)."
+            refuse_shrunk(source.factors, "with nested groups= or crossed=", remedy)
 
     def _columns(self, options: ModelOptions) -> dict[str, Column]:
         """The options that give a value for each row, by role."""
@@ -368,7 +383,7 @@ class Model(GenericLikelihoodModel, ABC):
     expandparams = not_offered("expandparams", "No parameter is held fixed; use offset= for that.")
     reduceparams = not_offered("reduceparams", "No parameter is held fixed; use offset= for that.")
     fit_constrained = not_offered("fit_constrained", "Fix a term's coefficient by offset=.")
-    fit_regularized = not_offered("fit_regularized", "To shrink a factor, pass it as groups=.")
+    fit_regularized = not_offered("fit_regularized", "Write shrink(factor) in the formula.")
     hessian_factor = not_offered("hessian_factor", "A risk's rows are dependent. Use hessian.")
 
     def nloglike(self, params: Values) -> float:
@@ -468,6 +483,7 @@ class Model(GenericLikelihoodModel, ABC):
             return other
         other = self._from_data(replace(self._data), self._options)
         other._arguments = self._arguments
+        other._shrinkage = self._shrinkage
         if self._data.rows is None:
             other._fingerprints = self._fingerprints
             other._signature = self._signature

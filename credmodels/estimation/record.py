@@ -13,7 +13,9 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from credmodels._types import Array, State
+from credmodels.data.formula.design import Design, level_dummies
 from credmodels.errors import BoundaryWarning, FitWarning, warn
+from credmodels.estimation.shrinkage import Shrinkage
 
 FLAT = (
     "The likelihood is flat in some direction: other values of the parameters without standard "
@@ -86,6 +88,8 @@ class Fit(Generic[Estimates]):
     loading: float = 1.0
     #: As columns, the directions in which classes without claims take the coefficients to infinity.
     unbounded: Array | None = None
+    #: The estimates of the formula's shrunk terms, if it has any.
+    shrinkage: Shrinkage | None = None
     options: FitOptions = FitOptions()
     diagnostics: FitDiagnostics = field(default_factory=FitDiagnostics)
 
@@ -101,6 +105,41 @@ class Fit(Generic[Estimates]):
             method="given",
             estimates=estimates,
         )
+
+    def predictor(self, design: Design) -> Array:
+        """Each row's ``x'β``, with the effects of its levels in the shrunk terms."""
+        predictor = design.dot(self.params[: design.width])
+        if self.shrinkage is None:
+            return predictor
+        return predictor + design.sum_effects(self.shrinkage.effects)
+
+    def variance_of(self, in_params: Array, in_effects: Any) -> Array:
+        """The variance of some sums, given their weights on the parameters and on the effects."""
+        if self.shrinkage is None:
+            return np.einsum("ij,ij->i", in_params @ self.covariance, in_params).clip(0)
+        return self.shrinkage.variance_of(in_params, in_effects)
+
+    def predictor_variance(self, design: Design) -> Array:
+        """The variance of `predictor`. An unseen level adds its term's whole variance."""
+        width = design.width
+        if self.shrinkage is None:
+            return np.maximum(design.quadratic(self.covariance[:width, :width]), 0)
+        n_effects = len(self.shrinkage.effects)
+        by_cell = np.empty(design.n_cells)
+        for cells, matrix in design.chunks():
+            positions = design.effect_positions(cells)
+            in_params = np.pad(matrix, [(0, 0), (0, len(self.params) - width)])
+            by_cell[cells] = self.variance_of(in_params, level_dummies(positions, n_effects))
+            if positions.size:
+                by_cell[cells] += (positions == n_effects) @ self.shrinkage.variances
+        return by_cell[design.cell]
+
+    def predictor_covariance(self, design: Design, places: slice) -> Array:
+        """The covariance (rows, places) of `predictor` with some of the parameters."""
+        covariance = design.dot(self.covariance[: design.width, places])
+        if self.shrinkage is None:
+            return covariance
+        return covariance + design.sum_effects(self.shrinkage.covariance_with_params[:, places])
 
     def announce(self) -> None:
         """Warn of whatever the user must know."""
@@ -120,6 +159,8 @@ class Fit(Generic[Estimates]):
         state = dict(vars(self))
         settings = filled_fields(state.pop("estimates")) | filled_fields(state.pop("diagnostics"))
         settings["options"] = filled_fields(state.pop("options"))
+        if shrinkage := state.pop("shrinkage"):
+            settings["shrinkage"] = shrinkage.state()
         for name in _IN_SETTINGS:
             if (value := state.pop(name)) is not None:
                 settings[name] = value
@@ -131,6 +172,8 @@ class Fit(Generic[Estimates]):
         arguments = dict(state)
         settings = arguments.pop("settings")
         arguments |= {name: settings[name] for name in _IN_SETTINGS if name in settings}
+        if "shrinkage" in settings:
+            arguments["shrinkage"] = Shrinkage.from_state(settings["shrinkage"])
         return cls(
             **arguments,
             estimates=from_fields(estimates_class, settings),

@@ -42,6 +42,7 @@ from credmodels.estimation.predicting.rows import PricingRows, Risks
 from credmodels.estimation.predicting.tables import Credibility, Totals
 from credmodels.estimation.pricer import Pricer
 from credmodels.estimation.record import Fit, filled_fields
+from credmodels.estimation.shrinkage import terms_table
 from credmodels.estimation.summary import Frames, Table, Tables, estimates, summary_tables
 
 
@@ -51,6 +52,7 @@ class Results(WaldResults, Pricer):
     def __init__(self, model: Model, fit: Fit, risks: Risks | None = None) -> None:
         self.model = model
         self._fit = fit
+        model._shrinkage = fit.shrinkage
         if risks is not None:
             self._risks = risks
 
@@ -252,6 +254,8 @@ class Results(WaldResults, Pricer):
     @property
     def _base_note(self) -> list[str]:
         words = self._base[1]
+        if self._fit.shrinkage:
+            return [f"The last tables are for {words}, before the shrunk terms' relativities."]
         if len(self._coefficients) <= 1 and words == ALL_ZERO:
             return []
         return [f"The last tables are for {words}."]
@@ -269,8 +273,7 @@ class Results(WaldResults, Pricer):
     def _predictor_variance(self, rows: PricingRows) -> Array:
         """The variance that the coefficients' error gives each row's linear predictor."""
         assert rows.design is not None
-        width = len(self._coefficients)
-        return np.maximum(rows.design.quadratic(self._fit.covariance[:width, :width]), 0)
+        return self._fit.predictor_variance(rows.design)
 
     def _with_variance_uncertainty(
         self, predict: Callable[[Self], Prediction], which: str
@@ -315,6 +318,18 @@ class Results(WaldResults, Pricer):
         depth = self._depth(level)
         table = tables.modification_table(self, depth, self._premiums_of(depth), alpha)
         return tables.balanced(table, self._copies) if balance else table
+
+    def terms(self) -> pd.DataFrame:
+        """The formula's ``shrink`` and ``smooth`` terms.
+
+        Returns
+        -------
+        DataFrame
+            By term: the ``variance`` of its levels' log relativities or, for a smooth, of one step
+            between bands; its effective degrees of freedom, ``edf``; and its number of ``levels``.
+            A term with a variance of zero earns no credibility, and moves no price.
+        """
+        return terms_table(self.model._layout.coding, self._fit.shrinkage)
 
     def _random_effects(self) -> pd.DataFrame:
         return tables.random_effects(self)
@@ -475,7 +490,9 @@ class Results(WaldResults, Pricer):
 
     @property
     def llr_pvalue(self) -> float:
-        """The chi-square p-value of `llr`; NaN without covariates."""
+        """The chi-square p-value of `llr`; NaN without covariates, or with shrunk terms."""
+        if self._fit.shrinkage:
+            return np.nan
         df = self.k_params - self._null_by_likelihood().k_params
         return float(special.chdtrc(df, max(self.llr, 0))) if df > 0 else np.nan
 

@@ -24,6 +24,7 @@ from credmodels.errors import listing
 from credmodels.estimation.diagnostics.checks import soundness_of
 from credmodels.estimation.inference.covariance import AS_HC0
 from credmodels.estimation.inference.intervals import summary_limits
+from credmodels.estimation.shrinkage import notes_on_terms
 from credmodels.structure import Structure
 
 if TYPE_CHECKING:
@@ -254,7 +255,7 @@ def _fit_facts(fit: Results) -> dict[str, str]:
         "On Boundary": str(fit.on_boundary),
         "No. Observations": n_rows,
         "No. Risks": n_risks,
-        "No. Parameters": str(fit.k_params),
+        "No. Parameters": f"{round(fit.k_params, 2):g}",
         "Log-Likelihood": _fixed(fit.llf, 4),
         "AIC": _fixed(fit.aic, 4),
         "BIC": _fixed(fit.bic, 4),
@@ -308,6 +309,15 @@ def _estimate_tables(
     return tables
 
 
+def _terms_table(terms: pd.DataFrame) -> Table:
+    """Make a table with one line for each shrunk term."""
+    rows = [
+        [term, number(variance, 5), _fixed(edf, 2), str(levels)]
+        for term, variance, edf, levels in terms.itertuples()
+    ]
+    return Table(rows, ["Shrunk term", "variance", "edf", "levels"])
+
+
 def summary_tables(
     fit: Results, alpha: float, title: str | None, yname: str | None, xname: Sequence[str] | None
 ) -> Tables:
@@ -329,9 +339,13 @@ def summary_tables(
     aliases = fit.model._layout.coding.aliases
     if aliases:
         notes.append(f"Left out, as other columns make them spare: {listing(aliases.names, 8)}.")
+    terms = fit.terms()
+    notes += notes_on_terms(terms)
     notes += family_notes
     if fit.cov_type in ("HC1", "HC2", "HC3"):
         notes.append(AS_HC0.format(fit.cov_type))
 
     estimate_tables = _estimate_tables(fit, alpha, limits, xname)
+    if not terms.empty:
+        estimate_tables.append(_terms_table(terms))
     return Tables([facts_table(facts, title), *estimate_tables, *family_tables], notes)

@@ -122,11 +122,11 @@ class View(PricerView):
     def fitted_rows_at(self, values: Mapping[str, Any]) -> PricingRows:
         return reading.fitted_rows_at(self.results, values)
 
-    def newcomer_price(self, matrices: Mapping[str, Array]) -> Array:
-        return newcomers.newcomer_price(self.results, matrices)
+    def newcomer_price(self, matrices: Mapping[str, Array], effects: Array) -> Array:
+        return newcomers.newcomer_price(self.results, matrices, effects)
 
-    def link_prices(self, matrices: Mapping[str, Array]) -> newcomers.LinkPrices:
-        return newcomers.link_prices(self.results, matrices)
+    def link_prices(self, matrices: Mapping[str, Array], effects: Array) -> newcomers.LinkPrices:
+        return newcomers.link_prices(self.results, matrices, effects)
 
     def modifications_at(
         self, level: str | int | None, values: dict[str, Any], rule: str

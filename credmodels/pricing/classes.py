@@ -9,30 +9,45 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from credmodels._types import Array
 from credmodels.data.formula.design import Coding
 from credmodels.data.formula.factors import Factor
-from credmodels.data.values.labels import spell
+from credmodels.data.formula.shrunk import Part, ShrunkFactor
+from credmodels.data.portfolio import cleaned, variables
+from credmodels.data.values.labels import natural_order, spell
 from credmodels.errors import DataError
 from credmodels.estimation.view import View
+from credmodels.pricing.shrunk_levels import (
+    ORIGIN,
+    Cell,
+    codes_of,
+    effect_weights,
+    finer_factor,
+    levels_of,
+)
 
 #: By the key of each factor, its value.
 RatingClass = Mapping[str, Any]
-#: The value of a factor at which all its columns are zero, if no level is so: as under ``Sum``.
-ORIGIN = object()
 _INTERCEPTS = ("Intercept", "const")
 
 
 def key_of(factor: Factor) -> str:
     """What identifies a factor in several formulas: ``area`` and ``C(area)`` are one factor."""
+    if isinstance(factor, ShrunkFactor):
+        return " by ".join(map(_key_of_part, factor.parts))
     if factor.levels is not None and factor.is_column:
         return f"levels of {factor.columns[0]}"
     return factor.code
+
+
+def _key_of_part(part: Part) -> str:
+    return f"bands of {part.factor.code}" if part.is_banded else key_of(part.factor)
 
 
 @dataclass(frozen=True)
@@ -61,6 +76,8 @@ class RatingFactors:
             for term in _terms(coding):
                 terms.setdefault(frozenset(term.keys), term)
         self.terms = list(terms.values())
+        #: The levels of each factor that has any.
+        self.levels = {key: self._levels(key) for key in self.factors if not self.is_numeric(key)}
         #: By numeric column: its ``median``, and the ``quantiles`` at which a curve is shown.
         self.spreads: dict[str, Any] = {}
         for view in reversed(views):
@@ -73,26 +90,50 @@ class RatingFactors:
     def is_numeric(self, key: str) -> bool:
         return self.factors[key].levels is None
 
+    def _levels(self, key: str) -> list[Any]:
+        if not self._has_bands_or_cells(key):
+            return self.factors[key].levels or []
+        shrunk = [factor for coding in self.codings for factor in coding.shrunk]
+        return levels_of([factor for factor in shrunk if key_of(factor) == key])
+
+    def _has_bands_or_cells(self, key: str) -> bool:
+        factor = self.factors[key]
+        if not isinstance(factor, ShrunkFactor):
+            return False
+        return len(factor.parts) > 1 or factor.parts[0].is_banded
+
+    def natural_order(self, key: str) -> Sequence[int]:
+        """The places of a factor's levels, in the order in which a reader expects them."""
+        levels = self.levels[key]
+        return range(len(levels)) if self._has_bands_or_cells(key) else natural_order(levels)
+
     def exposures(self, key: str) -> Array:
         """The volume at each level of a factor, in the first fit that has it."""
         for view in self.views:
             for factor, volumes in zip(view.layout.factors, view.exposures, strict=False):
-                if key_of(factor) == key and volumes is not None:
-                    return volumes
+                if key_of(factor) != key or volumes is None:
+                    continue
+                if isinstance(factor, ShrunkFactor) and len(volumes) != len(self.levels[key]):
+                    return _exposures_of_finer_levels(view, factor, volumes, self.levels[key])
+                return volumes
         raise DataError("The model was saved without its levels' exposures. Fit it again.")
 
     def largest_class(self) -> RatingClass:
         """Each factor's level with the most exposure, and each number's median."""
         base = self._numbers_at({name: spread["median"] for name, spread in self.spreads.items()})
+        for key, levels in self.levels.items():
+            # A severity knows no level without claims, and the base needs both prices.
+            is_priced = self._are_known_to_all(key, levels)
+            base[key] = levels[np.argmax(self.exposures(key) * is_priced)]
         for key, factor in self.factors.items():
-            if factor.levels is not None:
-                # A severity knows no level without claims, and the base needs both prices.
-                is_priced = [self.has_level(key, level) for level in factor.levels]
-                base[key] = factor.levels[np.argmax(self.exposures(key) * is_priced)]
+            if isinstance(factor, ShrunkFactor) and len(factor.parts) > 1:
+                # A pair's base is the cell in which its variables' own bases lie.
+                largest = zip(map(_key_of_part, factor.parts), base[key].values, strict=True)
+                base[key] = Cell(tuple(base.get(part, value) for part, value in largest))
         return base
 
     def reference_class(self) -> RatingClass:
-        """Each factor's reference level, and each number at zero.
+        """Each factor's reference level, each number at zero, and no shrunk term's effect.
 
         Where relativities depend on the class, a number whose range excludes zero, such as a year,
         is at its median instead.
@@ -105,9 +146,9 @@ class RatingFactors:
         base = self._numbers_at(values)
         for coding in self.codings:
             for place, factor in enumerate(coding.factors):
-                if factor.levels is not None:
+                if factor.levels is not None and not isinstance(factor, ShrunkFactor):
                     base.setdefault(key_of(factor), _reference_level(coding, place))
-        return base
+        return dict.fromkeys(self.levels, ORIGIN) | base
 
     def _numbers_at(self, values: Mapping[str, float]) -> dict[str, Any]:
         """Each numeric factor at these values of its columns, or else at zero."""
@@ -124,19 +165,27 @@ class RatingFactors:
         data = {name: pd.Series([values[name]]) for name in factor.columns}
         return tuple(factor.apply(data, pd.RangeIndex(1))[0])
 
-    def has_level(self, key: str, level: Any) -> bool:
-        """Whether every formula with this factor knows this level."""
-        factors = (factor for coding in self.codings for factor in coding.factors)
-        return all(level in (factor.levels or ()) for factor in factors if key_of(factor) == key)
+    def _are_known_to_all(self, key: str, levels: list[Any]) -> Array:
+        """Whether every formula with this factor can price each level. A shrunk term prices any."""
+        is_known = np.ones(len(levels), dtype=bool)
+        for coding in self.codings:
+            for factor in coding.factors:
+                if key_of(factor) == key and not isinstance(factor, ShrunkFactor):
+                    is_known &= [level in (factor.levels or ()) for level in levels]
+        return is_known
 
     def describe_largest(self) -> str:
         """The `largest_class`, in words."""
         base = self.largest_class()
         words = {}
         for key, factor in self.factors.items():
-            if factor.levels is not None:
-                name = factor.columns[0] if factor.is_column else factor.code
-                words[name] = spell(base[key])
+            if isinstance(factor, ShrunkFactor):
+                values = base[key].values if len(factor.parts) > 1 else [base[key]]
+                for part, value in zip(factor.parts, values, strict=True):
+                    if len(values) == 1 or _name_of(part.factor) not in words:
+                        words[_name_of(part.factor)] = spell(value)
+            elif factor.levels is not None:
+                words[_name_of(factor)] = spell(base[key])
             elif set(factor.columns) <= self.spreads.keys():
                 words |= {name: f"{self.spreads[name]['median']:.6g}" for name in factor.columns}
             elif factor.code not in _INTERCEPTS:
@@ -144,11 +193,57 @@ class RatingFactors:
         return ", ".join(f"{name} = {value}" for name, value in words.items())
 
 
+def _name_of(factor: Factor) -> str:
+    return factor.columns[0] if factor.is_column else factor.code
+
+
+def _exposures_of_finer_levels(
+    view: View, factor: ShrunkFactor, volumes: Array, levels: list[Any]
+) -> Array:
+    """The volume at each of some levels, where another fit has cut the term's bands further."""
+    if not view.holds_table:
+        # Without the rows, a level's volume is shared equally among its pieces.
+        codes = codes_of(factor, levels)
+        return np.append(volumes, 0.0)[codes] / np.bincount(codes)[codes]
+    finer = finer_factor(factor, levels)
+    frame = view.fitted_frame()
+    codes = finer.apply(cleaned(variables(frame, [factor]), None), frame.index)
+    finer_volumes = np.bincount(codes, view.rows.weights * view.rows.volume, len(finer.cells) + 1)
+    return finer_volumes[codes_of(finer, levels)]
+
+
+class ClassEffects(NamedTuple):
+    """What the shrunk terms give to each of some classes."""
+
+    #: The sum of the class's effects.
+    total: Array
+    #: The sparse weights (classes, effects) of which that is the sum.
+    weights: Any
+    #: Whether the class has a level that the fit has not seen; shape (classes, terms).
+    is_unseen: Array
+
+
+def class_effects(view: View, classes: Sequence[RatingClass]) -> ClassEffects:
+    """Look up the classes' levels in a fit's shrunk terms."""
+    shrinkage = view.record.shrinkage
+    if shrinkage is None:
+        nothing = np.zeros((len(classes), 0))
+        return ClassEffects(np.zeros(len(classes)), sparse.csr_array(nothing), nothing)
+    by_term = []
+    for factor in view.layout.coding.shrunk:
+        key = key_of(factor)
+        by_term.append(effect_weights(factor, [rating_class[key] for rating_class in classes]))
+    weights_by_term, is_unseen = zip(*by_term, strict=True)
+    weights = sparse.csr_array(sparse.hstack(weights_by_term))
+    return ClassEffects(weights @ shrinkage.effects, weights, np.column_stack(is_unseen))
+
+
 def design_rows(coding: Coding, classes: Sequence[RatingClass]) -> Array:
     """The classes' rows of a design, spare columns included. An unknown level gives NaN."""
     values = []
     for factor in coding.factors:
-        column = [rating_class[key_of(factor)] for rating_class in classes]
+        key = key_of(factor)
+        column = [rating_class[key] for rating_class in classes]
         if factor.levels is None:
             values.append(np.array(column, dtype=float))
         else:
@@ -196,4 +291,4 @@ def _terms(coding: Coding) -> list[Term]:
                 pieces = []
         if keys and name not in _INTERCEPTS:
             terms.append(Term(name, tuple(keys)))
-    return terms
+    return terms + [Term(factor.code, (key_of(factor),)) for factor in coding.shrunk]

@@ -34,8 +34,8 @@ def limit_table(
     portfolio = view.rows
     rows = view.fitted_rows_at(values or {})
     claims = portfolio.weights * portfolio.volume
-    predictor = rows.predictor(view.coefficients)
-    trend = np.exp(predictor - view.observed_rows(portfolio).predictor(view.coefficients))
+    predictor = rows.predictor(view.record)
+    trend = np.exp(predictor - view.observed_rows(portfolio).predictor(view.record))
     sizes = trend * portfolio.y / portfolio.get("counts", 1)
     highest_deductible = portfolio.get("deductible", 0).max()
     if limits is None:

@@ -14,13 +14,21 @@ from scipy import sparse
 
 from credmodels._types import Array
 from credmodels.data.formula.design import Coding
-from credmodels.data.values.labels import natural_order
 from credmodels.errors import DataError, check_choice
 from credmodels.estimation.inference.wald import critical_value
 from credmodels.estimation.predicting.newcomers import MAIN
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import View
-from credmodels.pricing.classes import RatingClass, RatingFactors, Term, design_rows
+from credmodels.pricing.classes import (
+    ClassEffects,
+    RatingClass,
+    RatingFactors,
+    Term,
+    class_effects,
+    design_rows,
+    key_of,
+)
+from credmodels.pricing.shrunk_levels import codes_of
 
 #: A class without claims is held about 40 below the others on the log scale, and no real
 #: relativity is as far from one as half of that.
@@ -43,6 +51,8 @@ class Line:
     exposure: float = np.nan
     #: For a line that is one coefficient of the main formula, and no class: its place.
     coefficient: int | None = None
+    #: For a line of one factor: that factor's key, and its value.
+    own: tuple[str, Any] | None = None
 
 
 class Effect(NamedTuple):
@@ -76,14 +86,16 @@ def relativities(results: Results, alpha: float = 0.05, *, base: str = "referenc
         The base class: the formula's reference levels, or the levels with the most exposure and
         each number's median. The second also puts the levels in natural order and shows their
         ``exposure``. It gives a spline or a polynomial at some of its values, and an interaction
-        by its combinations of levels.
+        by its combinations of levels. A shrunk term has no reference level, so the first base is
+        an unseen level, or the geometric mean of a smooth's bands.
 
     Returns
     -------
     DataFrame
         ``relativity``, ``lower`` and ``upper`` by term and level, base levels included. A numeric
         term's is for one unit more. An interaction's multiplies those of its factors. An additive
-        model has an ``effect`` in place of a relativity: the difference of the two prices.
+        model has an ``effect`` in place of a relativity: the difference of the two prices. With
+        shrunk terms, ``z`` is the credibility of each of their levels.
     """
     check_choice("base", base, ("reference", "largest"))
     view = View(results)
@@ -97,6 +109,8 @@ def relativities(results: Results, alpha: float = 0.05, *, base: str = "referenc
     table = _with_interval(view, _effect(view, base_class, lines), alpha, _labels(lines))
     if base == "largest":
         table["exposure"] = [line.exposure for line in lines]
+    if view.record.shrinkage:
+        table["z"] = _credibility(view, lines)
     return table
 
 
@@ -142,7 +156,7 @@ def _base_rate(factors: RatingFactors) -> BaseRate:
             name: coding.without_spare(design_rows(coding, classes))
             for name, coding in view.price_formulas.items()
         }
-        rate *= float(view.newcomer_price(matrices)[0])
+        rate *= float(view.newcomer_price(matrices, class_effects(view, classes).total)[0])
     return BaseRate(rate, factors.describe_largest())
 
 
@@ -186,21 +200,22 @@ def _term_lines(
         labels, values, exposures = zip(*combination, strict=True)
         contrast = _contrast(factors, dict(zip(term.keys, values, strict=True)))
         exposure = exposures[0] if len(term.keys) == 1 else np.nan
-        yield Line(term.name, ":".join(filter(None, labels)), contrast, exposure)
+        own = (term.keys[0], values[0]) if len(term.keys) == 1 else None
+        yield Line(term.name, ":".join(filter(None, labels)), contrast, exposure, own=own)
 
 
 def _choices(
     factors: RatingFactors, base_class: RatingClass, key: str, largest: bool
 ) -> Iterator[tuple[str, Any, float]]:
     """A factor's labels, values and exposures: its levels, or one unit more in each column."""
-    levels = factors.factors[key].levels
+    levels = factors.levels.get(key)
     if levels is None:
         width = factors.widths[key]
         for column, unit in enumerate(np.eye(width)):
             yield f"{key}[{column}]" if width > 1 else "", tuple(base_class[key] + unit), np.nan
     elif largest:
         exposures = factors.exposures(key)
-        for place in natural_order(levels):
+        for place in factors.natural_order(key):
             yield str(levels[place]), levels[place], exposures[place]
     else:
         for level in levels:
@@ -264,11 +279,14 @@ def _curve_lines(factors: RatingFactors, name: str, values: Array) -> list[Line]
 
 def _effect(view: View, base_class: RatingClass, lines: Sequence[Line]) -> Effect:
     """Price every class that the lines compare, and combine the prices line by line."""
-    matrices, weights, is_priced = _classes_to_price(view, base_class, lines)
-    prices = view.link_prices(matrices)
+    matrices, effects, weights, is_priced = _classes_to_price(view, base_class, lines)
+    prices = view.link_prices(matrices, effects.total)
     value = weights @ prices.values
-    gradient = weights @ prices.gradient
-    variance = np.einsum("ij,ij->i", gradient @ view.record.covariance, gradient).clip(0)
+    in_predictors = weights @ sparse.diags_array(prices.slope)
+    variance = view.record.variance_of(weights @ prices.gradient, in_predictors @ effects.weights)
+    if shrinkage := view.record.shrinkage:
+        # All that is known of an unseen level's effect is its term's variance.
+        variance += (in_predictors @ effects.is_unseen) ** 2 @ shrinkage.variances
 
     of_coefficients = weights @ matrices[MAIN]
     is_unbounded, is_undefined = _without_errors(view, of_coefficients)
@@ -282,8 +300,8 @@ def _effect(view: View, base_class: RatingClass, lines: Sequence[Line]) -> Effec
 
 def _classes_to_price(
     view: View, base_class: RatingClass, lines: Sequence[Line]
-) -> tuple[dict[str, Array], Any, Array]:
-    """The classes' designs by formula, the lines' weights on them, and which lines have a price."""
+) -> tuple[dict[str, Array], ClassEffects, Any, Array]:
+    """The classes' designs and effects, the lines' weights on them, and the lines with a price."""
     # The base class is first, and a copy of it follows for each line that is a coefficient.
     places = {_BASE: 0}
     classes = [dict(base_class)]
@@ -310,7 +328,7 @@ def _classes_to_price(
         matrices[name] = coding.without_spare(np.nan_to_num(whole))
     for place, coefficient in raised_coefficients.items():
         matrices[MAIN][place, coefficient] += 1
-    return matrices, matrix, is_priced
+    return matrices, class_effects(view, classes), matrix, is_priced
 
 
 def _is_estimated(coding: Coding, contrasts: Array) -> Array:
@@ -334,6 +352,22 @@ def _without_errors(view: View, contrasts: Array) -> tuple[Array, Array]:
     is_unbounded = np.abs(contrasts @ directions).sum(axis=1) > 1e-9
     flat = undefined & ~directions.any(axis=1)
     return is_unbounded, np.abs(contrasts[:, flat]).sum(axis=1) > 1e-12
+
+
+def _credibility(view: View, lines: Sequence[Line]) -> Array:
+    """The z of each line that is a level of a shrunk term; NaN in the others."""
+    shrinkage = view.record.shrinkage
+    assert shrinkage is not None
+    z = np.full(len(lines), np.nan)
+    for factor, span in zip(view.layout.coding.shrunk, shrinkage.priors.spans, strict=True):
+        key = key_of(factor)
+        own = {
+            row: line.own[1] for row, line in enumerate(lines) if line.own and line.own[0] == key
+        }
+        # An unseen level has no credibility.
+        by_code = np.append(shrinkage.credibility[span], 0.0)
+        z[list(own)] = by_code[codes_of(factor, list(own.values()))]
+    return z
 
 
 def _labels(lines: Sequence[Line]) -> pd.MultiIndex:

@@ -23,7 +23,7 @@ from credmodels.storage.migration import STEPS
 from credmodels.storage.safety import objection
 
 #: The version of the format that this release writes.
-VERSION = 4
+VERSION = 5
 #: A larger file is refused before it is read.
 MAX_BYTES = 2**31
 #: A pickle of protocol 2 or later starts with this byte.
@@ -79,8 +79,13 @@ def _digest(tree: State) -> str:
 
 
 def _factors(layout: State) -> list[State]:
-    """Return the saved factors of all of a layout's formulas, without the response."""
-    factors = list(layout["factors"])
+    """Return the saved expressions of all of a layout's formulas, without the response.
+
+    A shrunk term's own code is never evaluated, so its parts stand for it.
+    """
+    factors = []
+    for factor in layout["factors"]:
+        factors += [part["factor"] for part in factor["parts"]] if "parts" in factor else [factor]
     for side in layout["sides"].values():
         factors += side["factors"]
     return factors

@@ -14,6 +14,7 @@ import pandas as pd
 from credmodels._types import State
 from credmodels.data.formula.design import Aliases, Coding, Design, Product
 from credmodels.data.formula.factors import Factor
+from credmodels.data.formula.shrunk import LabelFactor, Part, ShrunkFactor
 from credmodels.data.grouping import Grouping
 from credmodels.data.layout import Layout
 from credmodels.data.portfolio import Portfolio
@@ -102,6 +103,14 @@ def _restore_product(state: list[list[Any]]) -> Product:
 
 
 def _factor_state(factor: Factor) -> State:
+    if isinstance(factor, ShrunkFactor):
+        parts = [vars(part) | {"factor": _factor_state(part.factor)} for part in factor.parts]
+        return {
+            "code": factor.code,
+            "smooth": factor.is_smooth,
+            "parts": parts,
+            "cells": factor.cells,
+        }
     state = dict(vars(factor))
     state["namespace"] = {name: _picklable(value) for name, value in factor.namespace.items()}
     state["schema"] = {name: dict(vars(column_type)) for name, column_type in factor.schema.items()}
@@ -111,9 +120,24 @@ def _factor_state(factor: Factor) -> State:
     return state
 
 
-def _restore_factor(state: State) -> Factor:
+def _restore_factor(state: State, factor_class: type[Factor] = Factor) -> Factor:
+    if "parts" in state:
+        return _restore_shrunk(state)
     schema = {name: ColumnType(**fields) for name, fields in state["schema"].items()}
-    return replace(Factor(**state), schema=schema)
+    return replace(factor_class(**state), schema=schema)
+
+
+def _restore_shrunk(state: State) -> ShrunkFactor:
+    parts = []
+    for part in state["parts"]:
+        factor_class = LabelFactor if part["edges"] is None else Factor
+        parts.append(Part(**part | {"factor": _restore_factor(part["factor"], factor_class)}))
+    columns = dict.fromkeys(name for part in parts for name in part.factor.columns)
+    factor = ShrunkFactor(state["code"], list(columns), parts=parts, is_smooth=state["smooth"])
+    for part in parts:
+        factor.schema |= part.factor.schema
+    factor.set_cells(state["cells"])
+    return factor
 
 
 def _picklable(value: object) -> object:

@@ -44,11 +44,16 @@ def _from_version_3(document: State) -> None:
         model |= {"spreads": {}, "median_offset": 0.0}
 
 
+def _from_version_4(document: State) -> None:
+    """Change nothing: version 5 adds shrunk terms, which an earlier model cannot have."""
+
+
 #: The step from each version to the one after it.
 STEPS: dict[int, Callable[[State], None]] = {
     1: _from_version_1,
     2: _from_version_2,
     3: _from_version_3,
+    4: _from_version_4,
 }
 
 

@@ -19,6 +19,7 @@ import pandas as pd
 from credmodels._types import Array, State, Values
 from credmodels.data.formula.basis import regress
 from credmodels.data.formula.design import Design, Product
+from credmodels.data.formula.shrunk import ShrunkFactor
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.values.columns import combine
 from credmodels.data.values.periods import read_times
@@ -175,7 +176,10 @@ def _typical_class(
     """Return the design's row for the most typical of these cells, and its description."""
     cell = _typical_cell(design, cells)
     first_row = int(np.argmax(design.cell == cell))
-    settings = [f"{name} = {_as_text(values.iloc[first_row])}" for name, values in data.items()]
+    # The class has no effect of any shrunk term, so it does not name their columns.
+    ordinary = [factor for factor in design.coding.factors if not isinstance(factor, ShrunkFactor)]
+    names = dict.fromkeys(name for factor in ordinary for name in factor.columns)
+    settings = [f"{name} = {_as_text(data[name].iloc[first_row])}" for name in names]
     description = f"the class with {', '.join(settings)}, as none has covariates near zero"
     return design.matrix(np.array([cell]))[0], description
 

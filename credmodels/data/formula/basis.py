@@ -258,7 +258,7 @@ def describe_empty(design: Design, basis: Basis) -> str:
     is_empty[basis.empty] = True
     empty_levels = []
     for factor, codes in zip(design.coding.factors, design.values, strict=True):
-        if factor.levels is None:
+        if factor.levels is None or not factor.needs_seen_levels:
             continue
         for code in np.setdiff1d(codes[is_empty], codes[~is_empty]):
             empty_levels.append(f"level {factor.levels[code]!r} of {factor.code}")
@@ -270,8 +270,8 @@ def describe_empty(design: Design, basis: Basis) -> str:
         where = f"the rows singled out by {listing(names, 10)}"
     return (
         f"There are no claims in {where}, so the fitted frequency there is zero and the "
-        "coefficients involved have no standard errors. Merge such a level with another "
-        "before setting prices."
+        "coefficients involved have no standard errors. Merge such a level with another, "
+        "or write its factor as shrink(factor), before setting prices."
     )
 
 

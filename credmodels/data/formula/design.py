@@ -7,6 +7,9 @@ fastest. The intercept is the product of no factors.
 
 The values of a categorical factor are the codes of its levels, of shape (rows,). Those of a
 numeric factor have shape (rows, columns). Rows with equal values of every factor share one *cell*.
+
+A *shrunk* term, such as ``shrink(area)``, is a factor that is in no product. Each of its levels has
+an *effect* in place of a column, and the effects of all such terms lie end to end in one vector.
 """
 
 from __future__ import annotations
@@ -25,6 +28,7 @@ from scipy import sparse
 from credmodels._cached import cached_property
 from credmodels._types import Array
 from credmodels.data.formula.factors import Factor
+from credmodels.data.formula.shrunk import ShrunkFactor, check_total_levels
 from credmodels.data.formula.transforms import MAX_COEFFICIENTS
 from credmodels.data.values.columns import combine, is_mostly_distinct, refuse
 from credmodels.errors import DataError
@@ -80,6 +84,16 @@ class Coding:
         if self.aliases:
             return len(self.aliases.kept)
         return len(self.names)
+
+    @property
+    def shrunk(self) -> list[ShrunkFactor]:
+        """The shrunk terms."""
+        return [factor for factor in self.factors if isinstance(factor, ShrunkFactor)]
+
+    @property
+    def n_effects(self) -> int:
+        """The number of levels of all the shrunk terms."""
+        return sum(len(factor.cells) for factor in self.shrunk)
 
     def matrix(self, values: Sequence[Array], rows: int) -> Array:
         """Return the dense design, of shape (rows, coefficients), for these values of factors."""
@@ -261,6 +275,31 @@ class Design:
         cell_values = [values.take(cells, axis=0) for values in self.values]
         return self.coding.matrix(cell_values, len(cells))
 
+    def effect_positions(self, cells: Array) -> Array:
+        """Return where these cells' levels stand among the effects; shape (cells, shrunk terms).
+
+        A level that the fit has not seen stands at `Coding.n_effects`, just after the last effect.
+        """
+        positions = np.empty((len(cells), len(self.coding.shrunk)), dtype=np.int32)
+        term = start = 0
+        for factor, codes in zip(self.coding.factors, self.values, strict=False):
+            if isinstance(factor, ShrunkFactor):
+                is_seen = codes[cells] < len(factor.cells)
+                positions[:, term] = np.where(is_seen, start + codes[cells], self.coding.n_effects)
+                term += 1
+                start += len(factor.cells)
+        return positions
+
+    def sum_effects(self, effects: Array) -> Array:
+        """Return each row's sum of its levels' ``effects``, which are a vector or a matrix."""
+        positions = self.effect_positions(np.arange(self.n_cells))
+        return (level_dummies(positions, len(effects)) @ effects)[self.cell]
+
+    def level_totals(self, weights: Array) -> Array:
+        """Return the sum of the rows' ``weights`` in each level of the shrunk terms."""
+        positions = self.effect_positions(np.arange(self.n_cells))
+        return level_dummies(positions, self.coding.n_effects).T @ self.totals(weights)
+
     def in_basis(self, basis: Array) -> Callable[[Array], Array]:
         """Return a function of cells that gives ``matrix(cells) @ basis``.
 
@@ -328,6 +367,15 @@ class Design:
         if not has_moved:
             return self
         return replace(self, values=values)
+
+
+def level_dummies(positions: Array, n_effects: int) -> Any:
+    """Return the sparse matrix (cells, effects) with a one at each of `Design.effect_positions`."""
+    n_cells, n_terms = positions.shape
+    row_starts = np.arange(n_cells + 1, dtype=np.int32) * n_terms
+    is_seen = positions.ravel() < n_effects
+    entries = (is_seen.astype(float), np.where(is_seen, positions.ravel(), 0), row_starts)
+    return sparse.csr_array(entries, shape=(n_cells, n_effects))
 
 
 def _column_codes(values: list[Array]) -> Iterator[Array]:
@@ -428,6 +476,9 @@ def learn_design(
     factors = list(factors_by_code.values())
     learnt = [factor.learn(data, index) for factor in factors]
 
+    check_total_levels([factor for factor in factors if isinstance(factor, ShrunkFactor)])
+    terms = [term for term in terms if not (term and isinstance(term[0], ShrunkFactor))]
+
     # patsy needs only one row of each factor, with its levels and its contrast.
     samples = {}
     widths = {}
@@ -461,7 +512,7 @@ def _coding_from_patsy(
 ) -> Coding:
     """Have patsy code the terms. ``samples`` holds one row of each factor, by its code."""
     if not terms:
-        return Coding(factors=[], names=[], products=[], terms={})
+        return Coding(factors, names=[], products=[], terms={})
     patsy_terms = []
     for term in terms:
         patsy_terms.append(patsy.Term([patsy.LookupFactor(factor.code) for factor in term]))

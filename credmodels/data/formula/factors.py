@@ -107,6 +107,11 @@ class Factor:
         return is_one_call and "latest" not in self.namespace
 
     @property
+    def needs_seen_levels(self) -> bool:
+        """Whether this has levels, each with a coefficient that rests on its own rows alone."""
+        return self.levels is not None
+
+    @property
     def needs(self) -> list[str]:
         """The columns that must have a value in a row."""
         if self._is_bare_column:

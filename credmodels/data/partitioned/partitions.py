@@ -20,6 +20,7 @@ import pandas as pd
 from credmodels._types import Array, Column
 from credmodels.data.formula.basis import pruned, stack, triangle
 from credmodels.data.formula.design import learn_design
+from credmodels.data.formula.shrunk import ShrunkFactor, check_total_levels, occurring_cells
 from credmodels.data.grouping import find_labels
 from credmodels.data.layout import Layout, build
 from credmodels.data.partitioned.folder_keys import find_keys, with_plain_keys
@@ -221,6 +222,9 @@ def partition(
     layout, representative_rows = build(representative, kind, roles, groups, [])
     if layout.coding.aliases:
         layout = _with_true_aliases(layout, representative, surveyed)
+    if layout.coding.shrunk:
+        _learn_true_cells(layout, surveyed)
+    if layout.coding.aliases or layout.coding.shrunk:
         representative_rows = layout.read(representative.frame)
     # The transforms have finished learning.
     for factor in (layout.response, *layout.factors):
@@ -335,6 +339,32 @@ def _with_true_aliases(layout: Layout, representative: Source, pieces: Iterable[
     whole_layout = replace(layout, coding=whole_coding)
     roots = gather(lazily(partial(_call_on_portfolio, whole_layout, _root_of_design), pieces))
     return replace(layout, coding=pruned(whole_coding, reduce(stack, roots)))
+
+
+def _learn_true_cells(layout: Layout, pieces: Iterable[Any]) -> None:
+    """Give each ``shrink`` term the levels that occur in the whole table.
+
+    The representative rows have every label, but not every band or combination of labels.
+    """
+    factors = [
+        factor
+        for factor in layout.coding.shrunk
+        if not factor.is_smooth and (len(factor.parts) > 1 or factor.parts[0].is_banded)
+    ]
+    if not factors:
+        return
+    find_cells = partial(_call_on_portfolio, layout, partial(_cells_in_partition, factors))
+    by_partition = gather(lazily(find_cells, pieces))
+    for factor, cells in zip(factors, zip(*by_partition, strict=True), strict=True):
+        factor.set_cells(np.vstack(cells))
+    check_total_levels(layout.coding.shrunk)
+
+
+def _cells_in_partition(
+    factors: list[ShrunkFactor], rows: Portfolio, frame: pd.DataFrame
+) -> list[Array]:
+    data = cleaned(variables(frame, factors), None)
+    return [occurring_cells(factor.part_codes(data, rows.index)) for factor in factors]
 
 
 def _root_of_design(rows: Portfolio, frame: pd.DataFrame) -> Array:

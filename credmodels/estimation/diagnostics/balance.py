@@ -184,7 +184,7 @@ def _representatives(fit: Results, rows: Portfolio) -> Portfolio:
     means = fit._expected(rows) / counts
     if not np.isfinite(means).all():
         # The linear predictor orders the rows as their means would.
-        means = np.exp(rows.design.dot(fit._coefficients) + rows.known)
+        means = np.exp(fit._fit.predictor(rows.design) + rows.known)
     # Rows with one mean differ in their tails if their covers do, so those are kept apart.
     # `lexsort` sorts by its last key first.
     order = np.lexsort([rows.get("deductible", 0), rows.get("limit", np.inf), means])
@@ -297,7 +297,7 @@ def _variance_of_premiums(fit: Results) -> float:
             params[place] += change
             moved = type(part)(part.model, replace(record, params=params))
             slopes[place] = rows.weights @ (moved._expected(rows) - expected) / change
-        return slopes
+        return np.append(slopes, rows.design.level_totals(rows.weights * rise) / step)
 
-    slopes = _sum(fit, gradient)
-    return float(np.nan_to_num(slopes @ record.covariance @ slopes))
+    slopes, in_effects = np.split(_sum(fit, gradient), [len(record.params)])
+    return float(np.nan_to_num(record.variance_of(slopes[None], in_effects[None])[0]))

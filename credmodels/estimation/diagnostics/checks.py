@@ -200,7 +200,7 @@ def _thin_levels_check(fit: Results) -> Check:
     design, thin = rows.design, []
     measures = [design.totals(values) for values in _measures_of_claims(fit, rows)]
     for factor, codes in zip(design.coding.factors, design.values, strict=True):
-        if not factor.levels:
+        if not factor.levels or not factor.needs_seen_levels:
             continue
         least, by_losses, by_volume = (np.bincount(codes, m, len(factor.levels)) for m in measures)
         # One huge loss is not many claims, so the level's volume must bear its losses out.
@@ -210,10 +210,10 @@ def _thin_levels_check(fit: Results) -> Check:
                 thin.append(f"{factor.code} {spell(level)} ({count:g})")
     advice = f"Every level has {_THIN} claims or more."
     if thin:
-        advice = (
-            f"These levels have fewer than {_THIN} claims: {listing(thin)}. Merge them, or pass "
-            "their factor as groups= or crossed=."
-        )
+        remedy = "Merge them, or pass their factor as groups= or crossed=."
+        if fit.model._shrinks and not rows.outer:
+            remedy = "Write their factor as shrink(factor), or merge them."
+        advice = f"These levels have fewer than {_THIN} claims: {listing(thin)}. {remedy}"
     return Check("thin levels", float(len(thin)), not thin, advice)
 
 

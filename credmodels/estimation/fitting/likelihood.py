@@ -17,6 +17,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -25,6 +26,7 @@ from credmodels._cached import cached_property
 from credmodels._types import Array, Column, Values
 from credmodels.data.formula.basis import Basis, describe_empty, find_basis
 from credmodels.data.formula.design import Design
+from credmodels.data.formula.shrunk import refuse_shrunk
 from credmodels.distributions.special import differentiate
 from credmodels.errors import DataError, check_choice, check_whole
 from credmodels.estimation.fitting.objective import Objective, Search
@@ -44,6 +46,7 @@ from credmodels.estimation.inference.profile import Profile, linear
 from credmodels.estimation.model import Model
 from credmodels.estimation.record import FLAT, Fit, FitOptions, NoEstimates
 from credmodels.estimation.results import Results
+from credmodels.estimation.shrinkage import ShrunkOptimum
 
 Fitted = TypeVar("Fitted", bound=Results)
 
@@ -63,9 +66,25 @@ class LikelihoodModel(Model, Generic[Fitted]):
         """Return the log-likelihood of the fitted rows, in the coordinates of `_basis`."""
 
     @cached_property
-    def _objective(self) -> Any:
+    def _objective_without_effects(self) -> Any:
         """The result of `_make_objective`, which is built once."""
         return self._make_objective()
+
+    @property
+    def _objective(self) -> Any:
+        """The log-likelihood, with the effects of any shrunk terms held at their estimates."""
+        if not self._layout.coding.shrunk:
+            return self._objective_without_effects
+        if self._shrinkage is None:
+            raise DataError(
+                "The likelihood holds the shrunk terms' effects at their estimates, so call fit() "
+                "first."
+            )
+        return self._objective_without_effects.with_effects(self._shrinkage.effects)
+
+    def _fit_with_shrunk_terms(self, search: Search, start: Array | None) -> ShrunkOptimum:
+        """Estimate the parameters together with the shrunk terms' variances and effects."""
+        raise NotImplementedError
 
     @cached_property
     def _basis(self) -> Basis:
@@ -102,14 +121,16 @@ class LikelihoodModel(Model, Generic[Fitted]):
             lowest, highest = np.array([shape.span for shape in self._shapes]).T
             with np.errstate(all="ignore"):
                 in_range = (lowest <= shapes) & (shapes <= highest)
-                shapes = self._objective.internal(np.where(in_range, shapes, np.nan))
+                shapes = self._objective_without_effects.internal(
+                    np.where(in_range, shapes, np.nan)
+                )
         coordinates = np.linalg.solve(self._basis.matrix, coefficients)
         return np.concatenate([coordinates, shapes])
 
     def _to_params(self, x: Array) -> tuple[Array, Array]:
         """Convert ``x`` to ``params``, and also return the Jacobian ``∂params/∂x`` (P, P)."""
         width = len(self.exog_names)
-        objective = self._objective
+        objective = self._objective_without_effects
         coefficients = self._basis.matrix @ x[:width]
         jacobian = np.eye(len(x))
         jacobian[:width, :width] = self._basis.matrix
@@ -142,7 +163,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
         least_sizes = [1e-12 if shape.span[0] == 0 else 1.0 for shape in self._shapes]
         with np.errstate(all="ignore"):
             steps = 1e-4 * (np.abs(shapes) + least_sizes)
-            first, second = differentiate(self._objective.internal, shapes, steps)
+            first, second = differentiate(self._objective_without_effects.internal, shapes, steps)
         jacobian[width:, width:] = first.T
         return jacobian, second
 
@@ -264,7 +285,8 @@ class LikelihoodModel(Model, Generic[Fitted]):
         check_choice("method", method, ("newton", "moments", *OTHER_METHODS))
         by_moments = method == "moments"
         rows = self._data.representative_rows
-        objective = self._objective
+        if self._layout.coding.shrunk:
+            self._refuse_beside_shrunk_terms(by_moments, n_quad, cov_type)
 
         approximation = None
         if n_quad is not None:
@@ -280,7 +302,9 @@ class LikelihoodModel(Model, Generic[Fitted]):
         search_method = "newton" if by_moments else method
         search = Search.of(maxiter, tol, disp, self._callback_in_x(callback), search_method)
         start = None if start_params is None else self._start_at(start_params)
-        optimum = objective.optimum(search, start)
+        if self._layout.coding.shrunk:
+            return self._results_with_shrunk_terms(search, start)
+        optimum = self._objective.optimum(search, start)
         if approximation:
             optimum = search.climb(approximation, optimum.x, after=optimum)
         if not np.isfinite(optimum.point.value):
@@ -299,6 +323,24 @@ class LikelihoodModel(Model, Generic[Fitted]):
 
         fit = self._record(optimum, covariance, unidentified, method, cov_type)
         fit.options = FitOptions(n_quad=n_quad if approximation else None)
+        return self._results_class(self, fit)._check_and_warn()
+
+    def _refuse_beside_shrunk_terms(self, by_moments: bool, n_quad: Any, cov_type: str) -> None:
+        """Refuse the arguments of `fit` that have no meaning for penalised estimates."""
+        is_given = {
+            "method='moments'": by_moments,
+            "n_quad=": n_quad is not None,
+            f"cov_type={cov_type!r}": standard_cov_type(cov_type) != "nonrobust",
+        }
+        for argument, given in is_given.items():
+            if given:
+                refuse_shrunk(self._layout.coding.shrunk, f"with {argument}", "Leave that out.")
+
+    def _results_with_shrunk_terms(self, search: Search, start: Array | None) -> Fitted:
+        optimum, covariance, unidentified, shrinkage = self._fit_with_shrunk_terms(search, start)
+        _, jacobian = self._to_params(optimum.x)
+        self._shrinkage = replace(shrinkage, params_root=jacobian @ shrinkage.params_root)
+        fit = self._record(optimum, covariance, unidentified, search.method, "nonrobust")
         return self._results_class(self, fit)._check_and_warn()
 
     def _callback_in_x(
@@ -358,6 +400,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
             iterations=optimum.iterations,
             cov_type="HC0" if method == "moments" else cov_type,
             estimates=self._estimates_from(optimum.x),
+            shrinkage=self._shrinkage,
         )
 
         if basis.held.size:
@@ -387,7 +430,8 @@ class LikelihoodModel(Model, Generic[Fitted]):
 
     def _results_at(self, params: Array) -> Fitted:
         estimates = self._estimates_at(params, None)
-        return self._results_class(self, Fit.at(params, estimates))
+        fit = replace(Fit.at(params, estimates), shrinkage=self._shrinkage)
+        return self._results_class(self, fit)
 
     def _estimates_at(self, params: Array, fitted: Any) -> Any:
         return self._estimates_from(self._to_x(params))
@@ -401,6 +445,10 @@ class LikelihoodModel(Model, Generic[Fitted]):
         is_fixed_shape = not is_coefficient and problem.held[place]
         if self._unbounded[place] or is_fixed_shape:
             return None
+        if is_coefficient:
+            # The likelihood holds the effects, so it would understate a coefficient's error.
+            remedy = "Use Wald's interval, or choose only shapes by cols=."
+            refuse_shrunk(self._layout.coding.shrunk, "in a coefficient's profile", remedy)
 
         def to_params(x: Array) -> Array:
             coefficients = self._basis.matrix @ x[:width]

@@ -18,6 +18,7 @@ import numpy as np
 from credmodels._types import Array, State
 from credmodels.data.formula.basis import find_basis, regress
 from credmodels.data.formula.design import Design
+from credmodels.data.formula.shrunk import refuse_shrunk
 from credmodels.data.grouping import Grouping
 from credmodels.data.signature import among, same
 from credmodels.data.values.columns import combine
@@ -101,6 +102,13 @@ def nesting_position(small: Results, large: Results) -> Position:
 
     Raise a `DataError` if a likelihood ratio cannot test the one against the other.
     """
+    for fit in (small, large):
+        refuse_shrunk(
+            fit.model._layout.coding.shrunk,
+            "in a likelihood-ratio test, as its effects do not maximise the likelihood and no "
+            "chi-square law holds",
+            "Use compare(), which counts effective degrees of freedom, or backtest().",
+        )
     if not all(fit._by_likelihood and fit.converged for fit in (small, large)):
         raise DataError("A likelihood-ratio test needs converged maximum-likelihood fits.")
     if small._measure != large._measure:

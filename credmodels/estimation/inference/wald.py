@@ -117,16 +117,21 @@ class WaldResults(GenericLikelihoodModelResults):
         return self.model.nobs
 
     @property
-    def k_params(self) -> int:
-        """The number of estimated parameters, shapes included."""
-        return len(self._fit.params) - self._fit.given
+    def _edf(self) -> float:
+        """The shrunk terms' effective degrees of freedom; the integer 0 without such terms."""
+        return float(self._fit.shrinkage.edf.sum()) if self._fit.shrinkage else 0
+
+    @property
+    def k_params(self) -> float:
+        """The number of estimated parameters, shapes included. A shrunk term counts its edf."""
+        return len(self._fit.params) - self._fit.given + self._edf
 
     df_modelwc = k_params
 
     @property
-    def df_model(self) -> int:
-        """The number of coefficients besides the intercept."""
-        return self.model.df_model
+    def df_model(self) -> float:
+        """The number of coefficients besides the intercept. A shrunk term counts its edf."""
+        return self.model.df_model + self._edf
 
     @property
     def k_constant(self) -> int:

@@ -41,7 +41,7 @@ def _linear_predictor(fit: Any, exog: Any, options: dict[str, Any]) -> Predictio
         roles["exposure"] = 1.0
     rows = read_rows(fit, exog, which="linear", **roles)
     with np.errstate(divide="ignore"):
-        predictor = rows.predictor(fit._coefficients) + np.log(rows.volume)
+        predictor = rows.predictor(fit._fit) + np.log(rows.volume)
     se = np.sqrt(fit._predictor_variance(rows))
 
     def limits(alpha: float, obs: bool) -> Array:

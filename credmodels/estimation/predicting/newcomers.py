@@ -31,6 +31,8 @@ class LinkPrices(NamedTuple):
     values: Array
     #: Their derivatives (rows, parameters).
     gradient: Array
+    #: Their derivatives in their own linear predictors.
+    slope: Array
 
 
 def price_formulas(fit: Results) -> dict[str, Coding]:
@@ -58,12 +60,15 @@ def _variance_moves_price(fit: Results) -> bool:
     return fit.model._response.is_amount and fit.model._options.heterogeneity is not None
 
 
-def newcomer_price(fit: Results, matrices: Mapping[str, Array]) -> Array:
-    """The price of one unit in each row of these designs, before any offset or manual rate."""
-    return price(fit, _rows(fit, matrices, 0.0)).mean
+def newcomer_price(fit: Results, matrices: Mapping[str, Array], effects: Array) -> Array:
+    """The price of one unit in each row of these designs, before any offset or manual rate.
+
+    ``effects`` holds each row's sum of the shrunk terms' effects.
+    """
+    return price(fit, _rows(fit, matrices, effects)).mean
 
 
-def link_prices(fit: Results, matrices: Mapping[str, Array]) -> LinkPrices:
+def link_prices(fit: Results, matrices: Mapping[str, Array], effects: Array) -> LinkPrices:
     """The newcomers' prices for these designs of `price_formulas`, up to a common constant."""
     # Rows are taken relative to the first, so that no price overflows, as it could in the year 0.
     first = matrices[MAIN][0]
@@ -72,7 +77,7 @@ def link_prices(fit: Results, matrices: Mapping[str, Array]) -> LinkPrices:
         # Here the variance, and so the ratio of two prices, depends on the level of the prices.
         offset = first @ fit._coefficients + fit.model._data.summary.median_offset
     relative = matrices[MAIN] - first
-    rows = _rows(fit, {**matrices, MAIN: relative}, offset)
+    rows = _rows(fit, {**matrices, MAIN: relative}, offset + effects)
 
     with np.errstate(all="ignore"):
         # Where the mean claim is infinite, the plug-in price is still proportional to the scale.
@@ -94,7 +99,7 @@ def link_prices(fit: Results, matrices: Mapping[str, Array]) -> LinkPrices:
             raised = on_link(fit._with_params(fit._fit.params + step), rows)
             lowered = on_link(fit._with_params(fit._fit.params - step), rows)
             gradient[:, place] = (raised - lowered) / (2 * step[place])
-        return LinkPrices(on_link(fit, rows), gradient)
+        return LinkPrices(on_link(fit, rows), gradient, slope)
 
 
 def _moving_shapes(fit: Results) -> list[int]:
@@ -106,13 +111,11 @@ def _moving_shapes(fit: Results) -> list[int]:
     return [place for place in places if record.covariance[place, place] > 0]
 
 
-def _rows(fit: Results, matrices: Mapping[str, Array], offset: float) -> PricingRows:
+def _rows(fit: Results, matrices: Mapping[str, Array], offset: Array) -> PricingRows:
     size = len(matrices[MAIN])
     # A formula that leaves the price alone still needs a row, and any row will do.
     sides = {
         name: Design.from_matrix(matrices.get(name, np.zeros((size, len(coding.names)))))
         for name, coding in fit.model._layout.sides.items()
     }
-    return PricingRows.of_newcomers(
-        Design.from_matrix(matrices[MAIN]), np.full(size, offset), sides
-    )
+    return PricingRows.of_newcomers(Design.from_matrix(matrices[MAIN]), offset, sides)

@@ -11,6 +11,7 @@ import pandas as pd
 from credmodels._types import Array, Values
 from credmodels.data.formula.design import Design
 from credmodels.data.portfolio import Portfolio
+from credmodels.estimation.record import Fit
 
 #: For each grouping, the labels of its risks and their statistics by name.
 Risks = list[tuple[pd.Index, dict[str, Array]]]
@@ -129,11 +130,11 @@ class PricingRows:
     def __len__(self) -> int:
         return len(self.index)
 
-    def predictor(self, coefficients: Array) -> Array:
-        """The linear predictor ``x'β + offset``, for one unit of volume."""
+    def predictor(self, fit: Fit) -> Array:
+        """The linear predictor ``x'β + effects + offset``, for one unit of volume."""
         if self.design is None:
             return self.offset
-        return self.design.dot(coefficients) + self.offset
+        return fit.predictor(self.design) + self.offset
 
     def per_unit(self) -> PricingRows:
         """The same rows with one unit of exposure, or one claim, each."""

@@ -35,11 +35,12 @@ from credmodels.distributions.shapes import Shape, variance
 from credmodels.errors import DataError, check_positive
 from credmodels.estimation.diagnostics.dispersion import sample
 from credmodels.estimation.fitting.likelihood import Fitted, LikelihoodModel
-from credmodels.estimation.fitting.objective import Objective
+from credmodels.estimation.fitting.objective import Objective, Search
 from credmodels.estimation.fitting.optimiser import Optimum
 from credmodels.estimation.inference.profile import Profile, linear
 from credmodels.estimation.options import ModelOptions
 from credmodels.estimation.record import Fit
+from credmodels.estimation.shrinkage import ShrunkOptimum
 from credmodels.models.mixed.engine.blocks import Block, Panel
 from credmodels.models.mixed.engine.deductible_ridge import (
     note_unidentified_scales,
@@ -54,6 +55,7 @@ from credmodels.models.mixed.engine.heterogeneity import (
 from credmodels.models.mixed.engine.moments import match_moments
 from credmodels.models.mixed.engine.remote import RemotePanel, panel_of
 from credmodels.models.mixed.engine.search import MixedObjective, approximated
+from credmodels.models.mixed.engine.shrunk import ShrunkFit
 from credmodels.models.mixed.frozen.base import LossDistribution
 from credmodels.models.mixed.frozen.counts import CountDistribution
 from credmodels.models.mixed.frozen.extra_zeros import (
@@ -102,6 +104,7 @@ class MixedModel(LikelihoodModel[Fitted]):
     _estimates_class = MixedEstimates
     _nests = True
     _takes_partitions = True
+    _shrinks = True
 
     # The options, and the kernel that follows from them.
 
@@ -414,6 +417,9 @@ class MixedModel(LikelihoodModel[Fitted]):
 
     # Fitting.
 
+    def _fit_with_shrunk_terms(self, search: Search, start: Array | None) -> ShrunkOptimum:
+        return ShrunkFit(self._objective_without_effects, self._layout.coding, search).run(start)
+
     def _by_moments(self, start: Array, cov_type: str) -> tuple[Optimum, Array]:
         rows = self._portfolio
         if self._kernel.size_role == "exposure":
@@ -449,11 +455,11 @@ class MixedModel(LikelihoodModel[Fitted]):
     def _estimates_from(self, x: Array) -> MixedEstimates:
         objective = self._objective
         kernel = self._kernel
-        coordinates, shapes = np.split(x, [len(self.exog_names)])
+        shapes = x[len(self.exog_names) :]
         estimates = MixedEstimates()
 
         if kernel.law.tie:
-            estimates = replace(estimates, centre=float(objective.centre @ coordinates))
+            estimates = replace(estimates, centre=objective.average_eta(x))
 
         heterogeneity = objective.variation
         if heterogeneity:

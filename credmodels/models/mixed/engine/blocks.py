@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from scipy import sparse
 
 from credmodels._types import Array, Values
 from credmodels.data.formula.basis import Basis
-from credmodels.data.formula.design import Design
+from credmodels.data.formula.design import Design, level_dummies
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.values.columns import combine, is_mostly_distinct
 from credmodels.distributions.kernels.base import Kernel
@@ -56,6 +56,8 @@ class Block:
     local: Array  # (T, R) or (1, R)
     #: How many risks of the portfolio each distinct risk stands for.
     count: Array  # (R,)
+    #: Where each cell's levels stand among the effects of the shrunk terms.
+    levels: Array  # (C, shrunk terms)
     #: Whatever else the model needs of each row, such as its outer group.
     extra: dict[str, Array] = field(default_factory=dict)  # (T, R)
     #: The design of the cells, if `Panel.map` has had room to keep it.
@@ -70,6 +72,10 @@ class Block:
         """Return the rows' linear predictors (T, R), at the coordinates with which ``x`` begins."""
         coordinates = x[: matrix.shape[1]]
         return (matrix @ coordinates)[self.local] + self.offset
+
+    def dummies(self, n_effects: int) -> Any:
+        """Return the sparse design (C, effects) of the shrunk terms."""
+        return level_dummies(self.levels, n_effects)
 
     def row_weights(self) -> Array:
         """Return each row's weight within its risk (T, R), which is zero for padding."""
@@ -110,40 +116,44 @@ class Block:
         square_of_means = (mean.T * (weight * self.count)) @ mean
         return mean_of_squares - square_of_means
 
-    def gram(self, diagonal: Array, factors: Array | None, matrix: Array) -> Array:
+    def gram(self, diagonal: Array, factors: Array | None, matrix: Any, other: Any = None) -> Any:
         """Return ``Σ X'(diag(diagonal) + factors'factors)X`` over the risks (W, W).
 
         This turns a Hessian in eta, in the form that `Terms` holds it, into the Hessian in the
-        coordinates. ``diagonal`` is (T, R) and ``factors`` is (J, T, R).
+        coordinates. ``diagonal`` is (T, R) and ``factors`` is (J, T, R). If an ``other`` design is
+        given, it takes the place of the second X, and either design may be sparse.
         """
         cell_totals = self.to_cells(diagonal)
-        of_factors = np.zeros(())
+        of_factors = 0
         if factors is not None:
             factors = self._sum_shared_rows(factors)
             if factors.shape[1] == 1:
                 # With one design row for each risk, factors'factors is a single number.
                 cell_totals += self.to_cells(np.einsum("jtr,jtr->tr", factors, factors))
             else:
-                of_factors = self._gram_of_factors(factors, matrix)
+                of_factors = self._gram_of_factors(factors, matrix, other)
+        if other is not None:
+            return matrix.T @ (sparse.diags_array(cell_totals) @ other) + of_factors
         if len(cell_totals) > 1000 and (cell_totals <= 0).all():
             # BLAS multiplies a matrix by its own transpose in half the time.
             root = np.sqrt(-cell_totals)[:, None] * matrix
             return of_factors - root.T @ root
         return matrix.T @ (cell_totals[:, None] * matrix) + of_factors
 
-    def _gram_of_factors(self, factors: Array, matrix: Array) -> Array:
+    def _gram_of_factors(self, factors: Array, matrix: Any, other: Any) -> Any:
         """Return ``Σ X'factors'factors X``, multiplied out in the order that suits the shapes."""
         n_factors, n_rows, _ = factors.shape
         if n_factors < n_rows:
-            projected = self.by_risk(factors * np.sqrt(self.count), matrix)  # (J·R, W)
-            return projected.T @ projected
+            weighted = factors * np.sqrt(self.count)
+            projected = self.by_risk(weighted, matrix)  # (J·R, W)
+            return projected.T @ (projected if other is None else self.by_risk(weighted, other))
         row_pairs = np.einsum("jtr,jur->tur", factors, factors) * self.count  # (T, T, R)
         first_cell, second_cell = np.broadcast_arrays(self.local[:, None], self.local[None])
         cell_pairs = sparse.coo_array(
             (row_pairs.ravel(), (first_cell.ravel(), second_cell.ravel())),
-            shape=(len(matrix), len(matrix)),
+            shape=(len(self.cells), len(self.cells)),
         )
-        return matrix.T @ (cell_pairs @ matrix)
+        return matrix.T @ (cell_pairs @ (matrix if other is None else other))
 
     def _sum_shared_rows(self, values: Array) -> Array:
         """Sum ``values`` (..., T, R) over each risk's rows, if those share one design row."""
@@ -290,6 +300,39 @@ class Panel:
         left, right = self.total(normal_equations)
         solution = np.linalg.lstsq(left, right, rcond=None)[0]
         return np.concatenate([solution, self.basis.held])
+
+
+class PanelWithEffects(Panel):
+    """A panel, in memory or remote, with the effects of the shrunk terms added to its offsets."""
+
+    def __init__(self, panel: Panel, effects: Array) -> None:
+        vars(self).update(vars(panel))
+        self._plain = panel._plain if isinstance(panel, PanelWithEffects) else panel
+        # The zero is the effect of a level that the fit has not seen.
+        self._effects = np.append(effects, 0.0)
+
+    _plain: Panel
+
+    def map(
+        self, function: Callable[[Block, Array], _Result], design: bool = True
+    ) -> Iterator[_Result]:
+        return self._plain.map(functools.partial(_with_effects, self._effects, function), design)
+
+    def total(
+        self,
+        function: Callable[[Block, Array], Values],
+        add: Combiner = np.add,
+        design: bool = True,
+    ) -> Any:
+        of_block = functools.partial(_with_effects, self._effects, function)
+        return self._plain.total(of_block, add, design)
+
+
+def _with_effects(
+    effects: Array, function: Callable[[Block, Array], _Result], block: Block, matrix: Array
+) -> _Result:
+    of_cells = effects[block.levels].sum(axis=1)
+    return function(replace(block, offset=block.offset + of_cells[block.local]), matrix)
 
 
 def add_by_entry(sequences: Iterable[Values], add: Combiner) -> Any:
@@ -454,4 +497,5 @@ def _make_block(
     else:
         cell = design.cell[row_numbers[:1]]
     local, cells = pd.factorize(cell.ravel())
-    return Block(rows, offset, cells, local.reshape(cell.shape), count, extra=values)
+    levels = design.effect_positions(cells)
+    return Block(rows, offset, cells, local.reshape(cell.shape), count, levels, extra=values)

@@ -201,8 +201,7 @@ def note_unidentified_scales(fit: Fit, likelihood: Likelihood, rows: Portfolio, 
     if kernel.stays:
         return
     width = likelihood.width
-    log_scale_variance = rows.design.quadratic(fit.covariance[:width, :width])
-    log_scale_se = np.sqrt(np.maximum(log_scale_variance, 0))
+    log_scale_se = np.sqrt(fit.predictor_variance(rows.design))
     at_extreme = any(AT_LIMIT in note or note == FLAT for note in fit.boundary)
     is_truncated = rows.columns["deductible"] > 0
     doubtful = is_truncated & ((log_scale_se > _POORLY_KNOWN_SE) | at_extreme)
@@ -211,7 +210,7 @@ def note_unidentified_scales(fit: Fit, likelihood: Likelihood, rows: Portfolio, 
 
     # From here on, the arrays hold only the doubtful rows.
     deductible = rows.columns["deductible"][doubtful]
-    scale = np.exp(rows.design.dot(fit.params[:width]) + rows.offset)[doubtful]
+    scale = np.exp(fit.predictor(rows.design) + rows.offset)[doubtful]
     with np.errstate(all="ignore"):
         share_seen = kernel.survival(deductible / scale, 1.0, likelihood.shape(x))
     has_huge_se = log_scale_se[doubtful] > _UNIDENTIFIED_SE

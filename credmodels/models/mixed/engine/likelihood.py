@@ -11,7 +11,7 @@ chain rule carries the derivatives back to ``x``.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -28,7 +28,7 @@ from credmodels.errors import DataError
 from credmodels.estimation.fitting.objective import Objective
 from credmodels.estimation.fitting.optimiser import Point
 from credmodels.models.mixed.engine.block_likelihood import BlockConfig, BlockLikelihood
-from credmodels.models.mixed.engine.blocks import Block, Panel
+from credmodels.models.mixed.engine.blocks import Block, Panel, PanelWithEffects
 from credmodels.models.mixed.engine.crossed import CrossedIntegral
 from credmodels.models.mixed.engine.heterogeneity import Heterogeneity
 from credmodels.models.mixed.engine.nested import NestedIntegral
@@ -56,6 +56,10 @@ class Likelihood(Objective):
     mesh: Mesh = EXACT
     #: A function that makes the panel of a fair sample of the risks.
     sample: Callable[[], Panel] | None = None
+    #: The share of the rows in each level of the shrunk terms. It is empty unless the law is tied.
+    level_shares: Array = field(default_factory=lambda: np.zeros(0))
+    #: What those levels' effects add to the average linear predictor.
+    average_effect: float = 0.0
 
     def __post_init__(self) -> None:
         kernel_shapes = _kernel_shapes(self.kernel, self.variation)
@@ -110,6 +114,16 @@ class Likelihood(Objective):
         """Build the likelihood on a panel that already exists, which may be a remote one."""
         centre = _average_design_row(panel) if kernel.law.tie else np.zeros(0)
         return cls(kernel, panel, centre, _typical_claims(kernel, panel), further, variation, outer)
+
+    def with_effects(self, effects: Array) -> Self:
+        """Return the likelihood in which the shrunk terms' levels have these effects."""
+        panel = PanelWithEffects(self.panel, effects)
+        if not self.kernel.law.tie:
+            return replace(self, panel=panel, sample=None)
+        if not self.level_shares.size:
+            self.level_shares = _level_shares(self.panel, len(effects))
+        average_effect = float(self.level_shares @ effects)
+        return replace(self, panel=panel, sample=None, average_effect=average_effect)
 
     def __call__(self, x: Array, derivatives: bool) -> Point:
         """Return the log-likelihood and, if they are asked for, its gradient and its Hessian."""
@@ -229,8 +243,19 @@ class Likelihood(Objective):
         """Return ``x`` with a tied law's shape inserted after the coordinates."""
         if not self.kernel.law.tie:
             return x
-        average_eta = self.centre @ x[: self.width]
-        return np.insert(x, self.width, self.kernel.tied(average_eta))
+        return np.insert(x, self.width, self.kernel.tied(self.average_eta(x)))
+
+    def average_eta(self, x: Array) -> float:
+        """Return the average linear predictor, without offsets, which a tied shape follows."""
+        return float(self.centre @ x[: self.width] + self.average_effect)
+
+    def tie_slopes(self, x: Array) -> tuple[Array, Array]:
+        """Return the first and the second derivative of the tied shape in `average_eta`."""
+
+        def tied_shape(average_eta: Array) -> float:
+            return self.kernel.tied(average_eta[0])[0]
+
+        return differentiate(tied_shape, np.array([self.average_eta(x)]), 1e-4)
 
     def _tie_derivatives(self, x: Array) -> tuple[Array, Array]:
         """Return the Jacobian of `untied` (P + 1, P), and the tied shape's Hessian (P, P).
@@ -238,12 +263,8 @@ class Likelihood(Objective):
         The tied shape is a function t of ``centre·x``. So its gradient is ``t'·centre``, and its
         Hessian is ``t''·centre centre'``.
         """
-
-        def tied_shape(average_eta: Array) -> float:
-            return self.kernel.tied(average_eta[0])[0]
-
         centre = np.concatenate([self.centre, np.zeros(len(x) - self.width)])
-        first, second = differentiate(tied_shape, np.array([centre @ x]), 1e-4)
+        first, second = self.tie_slopes(x)
         jacobian = np.insert(np.eye(len(x)), self.width, first * centre, axis=0)
         return jacobian, second * np.outer(centre, centre)
 
@@ -276,6 +297,17 @@ def _average_design_row(panel: Panel) -> Array:
         return [weights @ matrix, weights.sum()]
 
     total, weight = panel.total(sum_and_weight)
+    return np.divide(total, weight)
+
+
+def _level_shares(panel: Panel, n_effects: int) -> Array:
+    """Return the share of the rows in each level of the shrunk terms."""
+
+    def sum_and_weight(block: Block, _: Array) -> list[Array]:
+        weights = block.to_cells(block.row_weights())
+        return [block.dummies(n_effects).T @ weights, weights.sum()]
+
+    total, weight = panel.total(sum_and_weight, design=False)
     return np.divide(total, weight)
 
 

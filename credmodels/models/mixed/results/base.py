@@ -31,6 +31,7 @@ from credmodels.models.mixed.results import diagnosis
 from credmodels.models.mixed.results.parameters import MixedParameters
 from credmodels.models.mixed.results.prediction import modification_limits
 from credmodels.models.mixed.results.risks import find_posterior, summarise_risks
+from credmodels.models.mixed.results.screen import screen_pairs
 from credmodels.models.mixed.results.unit_price import (
     Levels,
     law_shapes,
@@ -163,6 +164,21 @@ class MixedResults(Results):
         if hasattr(self, "gof"):
             yield from fit_check(self)
 
+    def interactions(self) -> pd.DataFrame:
+        """Screen the pairs of the formula's variables for interactions, without refitting.
+
+        The variables are the factors of at most 100 levels, and the numbers, each cut into 8
+        bands. A pair that is a shrunk term already is left out.
+
+        Returns
+        -------
+        DataFrame
+            The best pair first: the ``term`` to add to the formula, and its ``gain``, which is
+            about the rise in the log-likelihood with the cells' effects integrated out. A gain
+            over 3 is worth trying.
+        """
+        return screen_pairs(self)
+
     # The distribution of one class.
 
     @property
@@ -192,7 +208,7 @@ class MixedResults(Results):
         # A variance needs the square of the scale, which overflows beyond exp(354). A fit that
         # identifies only large claims has a scale near zero, and gives no variance.
         farthest = 650 if self._fit.estimates.above else 300
-        if abs(row.predictor(self._coefficients)[0]) > farthest:
+        if abs(row.predictor(self._fit)[0]) > farthest:
             raise DataError(
                 "This class lies too far from the data to have a distribution. Pass exog= with "
                 "a real class, or center() the covariates that are far from zero."
@@ -203,7 +219,7 @@ class MixedResults(Results):
         """The distribution whose mean is the price of this newcomer."""
         if "zero_inflation" in row.sides:
             options["zeros"] = 1 - self._parameters.not_extra_zero(row.sides)[0]
-        predictor = row.predictor(self._coefficients)[0]
+        predictor = row.predictor(self._fit)[0]
         return self._distribution_at(predictor, law_shapes(self, row), **options)
 
     def _distribution_at(self, predictor: Values, law_shape: Values = None, **options: Any) -> Any:

@@ -25,6 +25,7 @@ class MixedParameters:
     """
 
     def __init__(self, model: MixedModel, fit: Fit[MixedEstimates]) -> None:
+        self._fit = fit
         self.kernel = kernel = model._kernel
         sizes = [len(model.exog_names), len(kernel.free_shapes), len(model._slopes)]
         coefficients, shapes, slopes, variances = np.split(fit.params, np.cumsum(sizes))
@@ -85,7 +86,7 @@ class MixedParameters:
 
     def scale(self, rows: Portfolio) -> Array:
         """``exposure · exp(x'β + offset)``: the mean of a row, or of a claim, at the level one."""
-        return np.exp(rows.design.dot(self.coefficients) + rows.offset)
+        return np.exp(self._fit.predictor(rows.design) + rows.offset)
 
     def not_extra_zero(self, sides: Mapping[str, Design]) -> Values:
         """The probability that each row is no extra zero."""

@@ -102,7 +102,8 @@ def _shapes_variance(
     assert rows.design is not None
     width = len(fit._coefficients)
     covariance = fit._fit.covariance
-    with_coefficients = (rows.design.dot(covariance[:width, width:]) * gradient).sum(axis=1)
+    with_shapes = fit._fit.predictor_covariance(rows.design, slice(width, None))
+    with_coefficients = (with_shapes * gradient).sum(axis=1)
     among_shapes = ((gradient @ covariance[width:, width:]) * gradient).sum(axis=1)
     return 2 * slope * with_coefficients + among_shapes
 
@@ -124,7 +125,7 @@ def _class_variances(fit: MixedResults, rows: PricingRows, of_predictor: Array) 
     with np.errstate(all="ignore"):
         slopes = np.nan_to_num(differentiate(log_levels, shapes, 1e-6 * shapes, mixed=False)[0])
     of_levels = np.einsum("ik,ij,jk->k", slopes, covariance[places, places], slopes)
-    with_coefficients = rows.design.dot(covariance[:width, places] @ slopes)
+    with_coefficients = fit._fit.predictor_covariance(rows.design, places) @ slopes
     return np.maximum(of_predictor[:, None] + 2 * with_coefficients + of_levels, 0)
 
 

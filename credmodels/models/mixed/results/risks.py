@@ -31,7 +31,7 @@ from credmodels.data.grouping import Grouping
 from credmodels.data.portfolio import Portfolio
 from credmodels.distributions.kernels.base import Experience
 from credmodels.estimation.predicting.rows import Risks
-from credmodels.models.mixed.engine.blocks import Block, Panel
+from credmodels.models.mixed.engine.blocks import Block, Panel, PanelWithEffects
 from credmodels.models.mixed.engine.heterogeneity import Heterogeneity
 from credmodels.models.mixed.engine.posterior import Posterior
 from credmodels.models.mixed.engine.search import MixedObjective
@@ -211,12 +211,23 @@ def given_outer_levels(
 
 
 def blocks_of(
-    fit: MixedResults, rows: Portfolio, law_shapes: Array | None = None
+    fit: MixedResults,
+    rows: Portfolio,
+    law_shapes: Array | None = None,
+    extra: dict[str, Array] | None = None,
 ) -> tuple[Panel, Array]:
-    """Some rows in blocks of whole risks, and the coefficients in those blocks' basis."""
+    """Some rows in blocks of whole risks, and the coefficients in those blocks' basis.
+
+    The blocks' ``extra`` holds these arrays, and under ``"law"`` the shape of each row's law.
+    """
     coefficients = fit._coefficients
-    if rows is fit.model._data.rows and law_shapes is None:
+    extra = dict(extra or {})
+    if law_shapes is not None:
+        extra["law"] = law_shapes[rows.risks.codes]
+    if rows is fit.model._data.rows and not extra:
         panel = fit.model._objective.panel
         return panel, np.linalg.solve(panel.basis.matrix, coefficients)
-    extra = {} if law_shapes is None else {"law": law_shapes[rows.risks.codes]}
-    return Panel(rows, fit._kernel, None, extra), coefficients
+    panel = Panel(rows, fit._kernel, None, extra)
+    if shrinkage := fit._fit.shrinkage:
+        panel = PanelWithEffects(panel, shrinkage.effects)
+    return panel, coefficients

@@ -50,7 +50,7 @@ def unit_price(fit: MixedResults, rows: PricingRows, rule: str) -> Price:
 
 def a_priori_scale(fit: MixedResults, rows: PricingRows) -> Array:
     """The part of the price that the hidden levels multiply."""
-    return np.exp(rows.predictor(fit._coefficients)) * fit._parameters.not_extra_zero(rows.sides)
+    return np.exp(rows.predictor(fit._fit)) * fit._parameters.not_extra_zero(rows.sides)
 
 
 def known_levels(fit: MixedResults, rows: PricingRows) -> Levels:
@@ -75,7 +75,7 @@ def law_shapes(fit: MixedResults, rows: PricingRows) -> Array | None:
     is_known = identities != NEW
     shapes = np.zeros(len(rows))
     if not is_known.all():
-        a_priori_mean = np.exp(rows.predictor(fit._coefficients))
+        a_priori_mean = np.exp(rows.predictor(fit._fit))
         shapes[:] = fit._parameters.law_shapes(a_priori_mean, rows.sides.get("heterogeneity"))
     if is_known.any():
         shapes[is_known] = rows.experience.risks[depth][1]["shape"][identities[is_known]]

@@ -1,0 +1,369 @@
+"""The fit of a model with shrunk terms, whose effects act on the likelihood as an offset.
+
+The fit starts from the optimum without effects. One round then has two steps.
+
+1. With the shapes held, a pass over the rows gives the gradient and the information in the
+   coefficients and the effects. That is a `WorkingModel`, which estimates the variances. The
+   coefficients and the effects take its Newton step, halved while their penalised likelihood falls.
+2. With the effects held, the coefficients and the shapes take one step of the usual optimiser.
+
+Each risk's own level is integrated out in both steps, exactly as in any other fit. The package's
+docstring defines C, R, T and W.
+"""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from credmodels._types import Array
+from credmodels.data.formula.design import Coding
+from credmodels.distributions.kernels.base import Kernel
+from credmodels.distributions.kernels.gamma import GammaKernel
+from credmodels.distributions.special import differentiate
+from credmodels.distributions.terms import Terms
+from credmodels.errors import DataError
+from credmodels.estimation.fitting.objective import Search
+from credmodels.estimation.fitting.optimiser import Optimum, Point, invert_information, maximise
+from credmodels.estimation.fitting.variances import Priors, Solution, WorkingModel
+from credmodels.estimation.shrinkage import Shrinkage, ShrunkOptimum, symmetric
+from credmodels.models.mixed.engine.block_likelihood import BlockConfig, BlockLikelihood
+from credmodels.models.mixed.engine.blocks import Block
+from credmodels.models.mixed.engine.search import MixedObjective
+
+#: Every variance starts here, where levels differ by about 10%.
+_FIRST_VARIANCE = 0.01
+#: The fit ends when the squared length of a round's steps, in standard errors, is less than this.
+_TOLERANCE = 1e-8
+#: A step whose squared length is less than this is safe, and its rise may be lost in rounding.
+_SHORT_STEP = 1e-2
+
+
+def is_gamma_glm(kernel: Kernel) -> bool:
+    """Tell whether the rows are whole gamma claims, of risks without a level of their own."""
+    return type(kernel) is GammaKernel and kernel.law.constant
+
+
+@dataclass
+class ShrunkFit:
+    """The estimates on their way to the optimum. Call `run`."""
+
+    objective: MixedObjective
+    coding: Coding
+    search: Search
+
+    def __post_init__(self) -> None:
+        sizes = [len(factor.cells) for factor in self.coding.shrunk]
+        are_smooth = [factor.is_smooth for factor in self.coding.shrunk]
+        self._n_free = self.objective.basis.free
+        self._priors = Priors(sizes, are_smooth, self._n_free)
+        self._quick = self.objective.quick()
+        self._x = np.zeros(0)
+        self._effects = np.zeros(sum(sizes))
+        self._variances = np.full(len(sizes), _FIRST_VARIANCE)
+        self._edf = np.zeros(len(sizes))
+        #: The information is "observed", or a "gamma" GLM's expected one. Where the observed one
+        #: is not positive, it becomes the "concave" part of each row's own.
+        self._curvature = "gamma" if is_gamma_glm(self.objective.kernel) else "observed"
+
+    def run(self, start: Array | None) -> ShrunkOptimum:
+        """Take rounds until neither step moves."""
+        search = self.search
+        self._x = self.objective.optimum(replace(search, report=None), start).x
+        tolerance = max(_TOLERANCE, search.tol**2)
+        for n_rounds in range(1, max(search.maxiter, 1) + 1):
+            information, solution, effects_step = self._move_effects()
+            shapes_step = self._move_shapes()
+            if search.report:
+                search.report(n_rounds, self._log_likelihood(self._x, self._effects), self._x)
+            converged = solution.converged and effects_step + shapes_step < tolerance
+            if converged:
+                break
+        return self._finish(information, solution, converged, n_rounds)
+
+    def _log_likelihood(self, x: Array, effects: Array) -> float:
+        return self._quick.with_effects(effects).problem()(x, False).value
+
+    # Step 1: the variances, the effects and the coefficients.
+
+    def _move_effects(self) -> tuple[Any, Solution, float]:
+        """Return the information, the working model's solution, and its step's squared length."""
+        weight = self._likelihood_weight()
+        llf, gradient, information = self._derivatives()
+        gradient, information = weight * gradient, weight * information
+        # The coefficients are measured from their present values, which keeps the digits.
+        present = np.concatenate([np.zeros(self._n_free), self._effects])
+        working_model = WorkingModel(self._priors, information, gradient + information @ present)
+        try:
+            solution = working_model.solve(self._variances)
+        except np.linalg.LinAlgError:
+            solution = None
+        if self._curvature == "observed" and not (solution and solution.converged):
+            # The likelihood is not concave here, as can happen in a mixture or above a deductible.
+            self._curvature = "concave"
+            return self._move_effects()
+        if solution is None:
+            raise DataError(
+                "The data do not determine the ordinary coefficients beside the shrunk terms. "
+                "Check for extreme amounts or exposures, or choose a simpler model."
+            )
+        self._variances, self._edf = solution.variances, solution.edf
+
+        precision = self._priors.precision(solution.variances)
+        step = solution.unknowns - present
+        squared_length = step @ (information + precision) @ step
+        penalised = weight * llf - present @ precision @ present / 2
+        for share in 0.5 ** np.arange(40):
+            unknowns = present + share * step
+            x = self._x.copy()
+            x[: self._n_free] += unknowns[: self._n_free]
+            effects = unknowns[self._n_free :]
+            penalty = unknowns @ precision @ unknowns / 2
+            is_short = share**2 * squared_length < _SHORT_STEP
+            if is_short or weight * self._log_likelihood(x, effects) - penalty >= penalised:
+                self._x, self._effects = x, effects
+                break
+        return information, solution, squared_length
+
+    def _derivatives(self) -> tuple[float, Array, Any]:
+        """Return the log-likelihood, and its gradient and its information in the unknowns."""
+        objective = self._quick.with_effects(self._effects)
+        of_block = partial(
+            _block_derivatives,
+            objective.config,
+            objective.untied(self._x),
+            self._curvature,
+            self._n_free,
+            len(self._effects),
+        )
+        with np.errstate(all="ignore"):
+            sums = objective.panel.total(of_block, add=operator.add)
+        llf, gradient, d_law_shape, ordinary, mixed, of_effects = sums
+        if not np.isfinite(llf) or not np.isfinite(gradient).all():
+            raise DataError(
+                "The likelihood cannot be computed. Check the data for extreme amounts, exposures "
+                "or offsets, or give other start_params."
+            )
+        if objective.kernel.law.tie:
+            # The law's shape follows the average predictor, which every unknown moves.
+            average_row = np.append(objective.centre[: self._n_free], objective.level_shares)
+            gradient = gradient + d_law_shape * objective.tie_slopes(self._x)[0] * average_row
+        blocks = [[ordinary, mixed.T], [mixed, of_effects]]
+        hessian = sparse.block_array([[sparse.csr_array(part) for part in row] for row in blocks])
+        return llf, gradient, -sparse.csr_array(hessian)
+
+    def _likelihood_weight(self) -> float:
+        """Return one or, in a gamma GLM, what puts Pearson's dispersion φ in the place of 1/c.
+
+        Claims have heavier tails than a gamma's, so the likelihood's own 1/c understates their
+        variance, and the levels would earn too much credibility. As in any GLM,
+        ``φ = Σ claims·(y/mean - 1)² / (rows - edf)``.
+        """
+        if self._curvature != "gamma":
+            return 1.0
+        objective = self._quick.with_effects(self._effects)
+        squares, n_rows = objective.panel.total(partial(_pearson_sums, self._x))
+        residual_df = max(n_rows - self._n_free - self._edf.sum(), 1.0)
+        c = objective.kernel.c(objective.shape(self._x))  # type: ignore[attr-defined]
+        return residual_df / (c * max(squares, 1e-12))
+
+    # Step 2: the shapes.
+
+    def _move_shapes(self) -> float:
+        """Take one step in ``x``, and return about its squared length."""
+        objective = self._quick.with_effects(self._effects)
+        problem = objective.problem()
+        width = objective.width
+        if problem.held[width:].all():
+            return 0.0
+        tilt = self._allowance_for_edf(objective)
+
+        def tilted(x: Array, derivatives: bool) -> Point:
+            point = objective(x, derivatives)
+            value = point.value + tilt @ x
+            return (
+                Point(value, point.gradient + tilt, point.hessian) if derivatives else Point(value)
+            )
+
+        optimum = maximise(replace(problem, objective=tilted), self._x, 1, _TOLERANCE / 100)
+        step = optimum.x - self._x
+        self._x = optimum.x
+        if not np.isfinite(optimum.point.value):
+            return np.inf
+        return float(np.abs(step @ optimum.point.hessian @ step))
+
+    def _allowance_for_edf(self, objective: MixedObjective) -> Array:
+        """Return the slope in ``x`` of ``-edf/2·log(information)``, for amounts and loss costs.
+
+        The effects fit some of the rows' noise, so a dispersion that took them as known would be
+        too small. This term is what integrating them out adds to the log-likelihood. For normal
+        rows, it divides the sum of squares by ``rows - edf``.
+        """
+        tilt = np.zeros(len(self._x))
+        if objective.kernel.counts or objective.kernel.law.tie:
+            return tilt
+        problem = objective.problem()
+        free = np.flatnonzero(~problem.held & np.isfinite(problem.lower))
+
+        def log_information(shapes: Array) -> float:
+            x = self._x.copy()
+            x[free] = shapes
+            (total,) = objective.panel.total(partial(_block_information, objective.config, x))
+            return np.log(total)
+
+        shapes = self._x[free]
+        steps = 1e-4 * (np.abs(shapes) + 0.01)
+        with np.errstate(all="ignore"):
+            slopes, _ = differentiate(
+                log_information,
+                shapes,
+                steps,
+                problem.lower[free],
+                problem.upper[free],
+                mixed=False,
+            )
+        tilt[free] = -self._edf.sum() / 2 * np.nan_to_num(slopes)
+        return tilt
+
+    # The result.
+
+    def _finish(
+        self, information: Any, solution: Solution, converged: bool, n_rounds: int
+    ) -> ShrunkOptimum:
+        """Evaluate the exact likelihood, and find the errors of the parameters and the effects."""
+        priors = replace(self._priors, n_ordinary=0)
+        effects = np.where(np.repeat(solution.is_zero, priors.sizes), 0.0, self._effects)
+        objective = self.objective.with_effects(effects)
+        problem = objective.problem()
+        point = problem(self._x, True)
+        fixed = problem.held | problem.on_bound(self._x)
+        optimum = Optimum(self._x, point, bool(converged), n_rounds, fixed)
+
+        of_x, mixed = self._information_in_x(objective, information, point)
+        of_effects = symmetric(information[self._n_free :, self._n_free :])
+        # As x moves, the effects follow it by this matrix, and that takes information from x.
+        follow = -priors.posterior(of_effects, solution.variances).solve(mixed)
+        covariance, unidentified = invert_information(of_x + mixed.T @ follow, fixed)
+        eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+        root = eigenvectors * np.sqrt(eigenvalues.clip(0))
+
+        shrinkage = Shrinkage(
+            sizes=list(priors.sizes),
+            are_smooth=list(priors.are_smooth),
+            variances=np.where(solution.is_zero, 0.0, solution.variances),
+            edf=np.where(solution.is_zero, 0.0, solution.edf),
+            effects=effects,
+            information=of_effects,
+            effects_root=follow @ root,
+            params_root=root,
+        )
+        return ShrunkOptimum(optimum, covariance, unidentified, shrinkage)
+
+    def _information_in_x(
+        self, objective: MixedObjective, information: Any, point: Point
+    ) -> tuple[Array, Array]:
+        """Return the information in ``x`` (P, P), and that between the effects and ``x``.
+
+        The coefficients' part is the working model's, as the effects' is. The intercept's error is
+        a small difference between the two, so they must be of one kind.
+        """
+        n_free, width = self._n_free, objective.width
+        # The rows are the unknowns, and the columns are the entries of x.
+        with_x = np.zeros((information.shape[0], len(self._x)))
+        with_x[:, :n_free] = information[:, :n_free].toarray()
+        if self._curvature == "observed" and len(self._x) > width:
+            of_block = partial(
+                _block_cross,
+                objective.config,
+                objective.untied(self._x),
+                n_free,
+                len(self._effects),
+            )
+            (cross,) = objective.panel.total(of_block)
+            # A tied law's shape comes first, and is no entry of x.
+            with_x[:, width:] = -cross[:, width - len(self._x) :]
+
+        of_x = np.zeros((len(self._x), len(self._x)))
+        of_x[width:, width:] = -point.hessian[width:, width:]
+        of_x[:n_free] = with_x[:n_free]
+        of_x[:, :n_free] = with_x[:n_free].T
+        return of_x, with_x[n_free:]
+
+
+# The sums over one block. Dask sends these functions to its workers.
+
+
+def _block_derivatives(
+    config: BlockConfig,
+    x: Array,
+    curvature: str,
+    n_free: int,
+    n_effects: int,
+    block: Block,
+    matrix: Array,
+) -> list[Any]:
+    """Return the log-likelihood, its gradient, its slope in a tied shape, and its Hessian's blocks.
+
+    Those blocks are of the coefficients, of the effects with them, and of the effects.
+    """
+    likelihood = BlockLikelihood(config, block, matrix, x)
+    is_tied = bool(config.kernel.law.tie)
+    terms = likelihood.terms(order=2 if is_tied or config.heterogeneity else 1)
+    ordinary = matrix[:, :n_free]
+    dummies = block.dummies(n_effects)
+    slopes = block.to_cells(likelihood.total_d_eta(terms))
+
+    diagonal, factors = terms.dd_eta, terms.factors
+    if curvature == "concave":
+        diagonal, factors = -row_information(terms), None
+    elif curvature == "gamma":
+        # A claim's expected information is its shape c.
+        c = config.kernel.c(likelihood.shape)  # type: ignore[attr-defined]
+        diagonal, factors = -c * block.row_weights() * block.rows.counts, None
+    return [
+        terms.value @ block.count,
+        np.concatenate([slopes @ ordinary, dummies.T @ slopes]),
+        terms.d_shape[0] @ block.count if is_tied else 0.0,
+        block.gram(diagonal, factors, ordinary),
+        block.gram(diagonal, factors, dummies, ordinary),
+        block.gram(diagonal, factors, dummies, dummies),
+    ]
+
+
+def row_information(terms: Terms) -> Array:
+    """Return each row's information (T, R) about its own predictor, or zero if that is negative."""
+    curvature = terms.dd_eta
+    if terms.factors is not None:
+        curvature = curvature + (terms.factors**2).sum(axis=0)
+    return np.maximum(-curvature, 0)
+
+
+def _block_information(config: BlockConfig, x: Array, block: Block, matrix: Array) -> list[float]:
+    terms = BlockLikelihood(config, block, matrix, x).terms(order=1)
+    return [row_information(terms).sum(axis=0) @ block.count]
+
+
+def _block_cross(
+    config: BlockConfig, x: Array, n_free: int, n_effects: int, block: Block, matrix: Array
+) -> list[Array]:
+    """Return the mixed second derivatives of the log-likelihood in the unknowns and in ``x``."""
+    likelihood = BlockLikelihood(config, block, matrix, x)
+    dummies = block.dummies(n_effects)
+    cross = np.zeros((n_free + n_effects, len(x)))
+    for values, parameters, jacobian in likelihood.by_shape(likelihood.terms(order=2).cross):
+        weighted = jacobian * block.count[:, None]
+        cross[:n_free, parameters] += block.by_risk(values[None], matrix[:, :n_free]).T @ weighted
+        cross[n_free:, parameters] += block.by_risk(values[None], dummies).T @ weighted
+    return [cross]
+
+
+def _pearson_sums(x: Array, block: Block, matrix: Array) -> Array:
+    """Return ``Σ claims·(y/mean - 1)²`` over a block's rows, and their number."""
+    rows = block.rows
+    ratios = rows.y / (rows.counts * np.exp(block.eta(matrix, x)))
+    return np.array([rows.total(rows.counts * (ratios - 1) ** 2), rows.total(1.0)]) @ block.count
