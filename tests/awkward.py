@@ -9,7 +9,7 @@ import functools
 import inspect
 import itertools
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cases
 import numpy as np
@@ -25,6 +25,7 @@ def _book():
     rng, size = np.random.default_rng(11), 60
     policies = pd.DataFrame({"policy": [f"P{number:02d}" for number in range(size)]})
     policies["sector"] = [f"S{number % 6}" for number in range(size)]
+    policies["age"] = 20 + 8 * (np.arange(size) % 6)
     policies["make"] = rng.choice(["m1", "m2", "m3", "m4", "m5"], size)
     policies["area"] = rng.choice(["a", "b", "c"], size, p=[0.2, 0.5, 0.3])
     policies["channel"] = rng.choice(["agent", "web"], size, p=[0.4, 0.6])
@@ -94,7 +95,6 @@ OPTIONS = {
     "counted": {"": {}, "counted": {"freq_weights": "copies"}},
     "covariate": {"": {}, "x": {"terms": "x"}},
     "latest": {"": {}, "latest": {"terms": "latest(year)"}},
-    "shrunk": {"": {}, "shrunk": {"terms": "shrink(make) + smooth(shift, edges=[0.3, 0.5])"}},
     "cap": {"": {}, "cap": {"cap": 4000}},
     "decay": {"": {}, "decay": {"decay": 0.8, "time": "year"}},
     "deductible": {"": {}, "deductible": {"deductible": "deductible"}},
@@ -150,6 +150,7 @@ class Combination:
 
 
 _ARGUMENTS = {name: given for option in OPTIONS.values() for name, given in option.items()}
+_ARGUMENTS["shrunk"] = {"terms": "shrink(make) + smooth(age, edges=[30, 50])"}
 _REQUIRED = {
     cm.RecursiveCredibility: {"time": "year"},
     cm.GLMMCredibility: {"family": "tweedie"},
@@ -174,8 +175,6 @@ def takes(model, settings):
     if "weights" in settings and "counts" in parameters and model is not cm.GLMMCredibility:
         return False
     is_mixed = "missing" in parameters and "cap" not in parameters
-    if "shrunk" in settings and (not model._shrinks or settings & {"nested", "crossed"}):
-        return False
     if "nested" in settings and not (is_mixed or "crossed" in parameters):
         return model is cm.HierarchicalCredibility and needed <= parameters.keys()
     if "rows" in settings and (not is_mixed or model is cm.GLMMCredibility):
@@ -236,4 +235,9 @@ MATRIX = [
     combination
     for seed, (kind, models) in enumerate(_FAMILIES)
     for combination in covering(models, kind, seed)
+]
+_SHRINKING = [each for each in MATRIX if each.model._shrinks and each.has("rows", "policies")]
+MATRIX += [
+    replace(each, settings=each.settings | {"shrunk"})
+    for each in _SHRINKING[:: 1 if cases.THOROUGH else 2]
 ]

@@ -92,17 +92,17 @@ def test_an_object_without_a_name_does_not_get_a_formula_past_the_guard(panel, t
         cm.load(path)
 
 
-FOURTH = json.loads((FIXTURES / "version4" / "expected.txt").read_text())
-
-
 @pytest.mark.filterwarnings("ignore::credmodels.NegativePremiumWarning")
-def test_version_4_files_and_pickles_open_whole():
-    folder = FIXTURES / "version4"
+@pytest.mark.parametrize("version", [4, 5])
+def test_later_files_and_pickles_open_whole(version):
+    folder = FIXTURES / f"version{version}"
+    stored = json.loads((folder / "expected.txt").read_text())
     pickles = pickle.loads(gzip.decompress((folder / "pickles.gz").read_bytes()))
-    assert pickles["claim"].layer(2000, 3000) == approx(FOURTH["layer"], rel=1e-9)
-    for name, expected in FOURTH["models"].items():
+    if version == 4:
+        assert pickles["claim"].layer(2000, 3000) == approx(stored["layer"], rel=1e-9)
+    for name, expected in stored["models"].items():
         for fit in (cm.load(folder / f"{name}.json"), pickles[name]):
-            assert_allclose(fit.predict(FOURTH["new"]), expected["predictions"], rtol=1e-9)
+            assert_allclose(fit.predict(stored["new"]), expected["predictions"], rtol=1e-9)
             assert_allclose(fit.modifications(), expected["modifications"], rtol=1e-6)
             assert_allclose(cm.relativities(fit, base="largest"), expected["relativities"], 1e-6)
             assert fit.check()["ok"][:3].tolist() == expected["checks"]

@@ -23,6 +23,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::credmodels.BoundaryWarning"),
     pytest.mark.filterwarnings("ignore::credmodels.FitWarning"),
 ]
+SMOOTH = "smooth(age, edges=[30, 50])"
+AGES = {"(-inf, 30]": 30, "(30, 50]": 40, "(50, inf)": 51}
 LIMITS = np.array([300.0, 1500.0, 6000.0])
 
 
@@ -50,7 +52,8 @@ def next_year(rows):
 
 def newcomers(**columns):
     row = {"area": "a", "channel": "agent", "x": 0.0, "year": LAST_YEAR, "volume": 1.0}
-    return pd.DataFrame(row | {"shift": 0.3, "rate": 1.3} | columns, index=[0])
+    row |= {"shift": 0.3, "rate": 1.3, "make": "unseen", "age": 40}
+    return pd.DataFrame(row | columns, index=[0])
 
 
 def prior(fit, rows, **options):
@@ -73,6 +76,9 @@ def relativities_are_ratios_of_newcomers_prices(combination, fit):
     rows = awkward.book()
     volume = volumes(combination, rows)
     largest = {name: volume.groupby(rows[name]).sum().idxmax() for name in ("area", "channel")}
+    largest["make"] = volume.groupby(rows.make).sum().idxmax()
+    age_bands = np.array(list(AGES.values()))[np.searchsorted([30, 50], rows.age)]
+    largest["age"] = volume.groupby(age_bands).sum().idxmax()
     largest["year"] = volume.groupby(rows.year).sum().idxmax()
     largest["x"] = counted_median(combination, rows.x)
     known = rows["shift"] * combination.has("offset") + np.log(rows.rate) * combination.has(
@@ -88,7 +94,11 @@ def relativities_are_ratios_of_newcomers_prices(combination, fit):
         terms |= {"latest(year)"} if combination.has("latest") else set()
         moves_amounts = combination.has("by-channel") and combination.kind == "amount"
         terms |= {"channel"} if combination.has("zeros") or moves_amounts else set()
+        terms |= {"shrink(make)", SMOOTH} if combination.has("shrunk") else set()
         assert set(table.index.get_level_values("term")) == terms
+        if base == "reference" and combination.has("shrunk"):
+            # The base is between a smooth's bands, so no newcomer has its price.
+            continue
         base_price = prior(fit, newcomers(**columns))
         for (term, level), line in table.iterrows():
             change = {term: level}
@@ -96,6 +106,10 @@ def relativities_are_ratios_of_newcomers_prices(combination, fit):
                 change = {"x": columns.get("x", 0.0) + 1}
             elif term == "latest(year)":
                 change = {"year": int(level)}
+            elif term == "shrink(make)":
+                change = {"make": level}
+            elif term == SMOOTH:
+                change = {"age": AGES[level]}
             price = prior(fit, newcomers(**columns | change))
             if "effect" in table:
                 assert line.effect == pytest.approx(price - base_price, rel=1e-8, abs=1e-8)

@@ -68,7 +68,7 @@ def test_the_size_does_not_grow_with_the_rows(groups, path):
         fit.remove_data()
         sizes.append([path.stat().st_size, len(pickle.dumps(fit))])
     assert_allclose(sizes[1], sizes[0], rtol=0.15)
-    assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == 4
+    assert json.loads(path.read_text(), parse_constant=pytest.fail)["version"] == 5
     with pytest.raises(cm.DataError, match="needs the fitted rows"):
         cm.load(path).resid  # noqa: B018
 
@@ -208,7 +208,7 @@ def test_truncated_newer_and_foreign_files(panel, path):
     text = path.read_text()
     for content, message in (
         (text[:200].encode(), "truncated"),
-        (text.replace('"version": 4', '"version": 5').encode(), "version 5 by a newer credmodels"),
+        (text.replace('"version": 5', '"version": 6').encode(), "version 6 by a newer credmodels"),
         (text.replace('"nobs": 1200', '"nobs": 1201').encode(), "changed after it was saved"),
         (b"[1, 2]", "not a model saved by credmodels"),
         (pickle.dumps(fit), "is a pickle"),

@@ -55,7 +55,6 @@ from credmodels.models.mixed.engine.heterogeneity import (
 from credmodels.models.mixed.engine.moments import match_moments
 from credmodels.models.mixed.engine.remote import RemotePanel, panel_of
 from credmodels.models.mixed.engine.search import MixedObjective, approximated
-from credmodels.models.mixed.engine.shrunk import ShrunkFit
 from credmodels.models.mixed.frozen.base import LossDistribution
 from credmodels.models.mixed.frozen.counts import CountDistribution
 from credmodels.models.mixed.frozen.extra_zeros import (
@@ -68,6 +67,7 @@ from credmodels.models.mixed.frozen.severity import (
     SeverityDistribution,
     TruncatedDistribution,
 )
+from credmodels.models.mixed.shrunk_fit import ShrunkFit
 
 #: What it means when an outer grouping's variance is estimated at zero.
 _NO_OUTER_VARIATION = (

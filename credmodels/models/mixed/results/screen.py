@@ -28,8 +28,8 @@ from credmodels.distributions.terms import Mesh
 from credmodels.errors import DataError
 from credmodels.estimation.predicting.partitioned import copy_for_worker
 from credmodels.models.mixed.engine.blocks import Block, add_by_entry
-from credmodels.models.mixed.engine.shrunk import is_gamma_glm, row_information
 from credmodels.models.mixed.results.risks import blocks_of, given_outer_levels
+from credmodels.models.mixed.shrunk_fit import is_gamma_glm, row_information
 
 if TYPE_CHECKING:
     from credmodels.models.mixed.results.base import MixedResults
@@ -167,7 +167,7 @@ def _row_derivatives(fit: MixedResults, rows: Portfolio) -> tuple[Array, Array]:
         shape = parameters.shapes_with(None if law_shapes is None else block.extra["law"][0])
         terms = fit._kernel.terms(block.rows, block.eta(matrix, coordinates), shape, _MESH, True)
         np.add.at(scores, block.extra["row"], terms.d_eta * block.count)
-        np.add.at(information, block.extra["row"], row_information(terms) * block.count)
+        np.add.at(information, block.extra["row"], row_information(block, terms) * block.count)
 
     with np.errstate(all="ignore"):
         list(panel.map(add_block))

@@ -7,8 +7,8 @@ The fit starts from the optimum without effects. One round then has two steps.
    coefficients and the effects take its Newton step, halved while their penalised likelihood falls.
 2. With the effects held, the coefficients and the shapes take one step of the usual optimiser.
 
-Each risk's own level is integrated out in both steps, exactly as in any other fit. The package's
-docstring defines C, R, T and W.
+Each risk's own level is integrated out in both steps, exactly as in any other fit. The docstring of
+the package `engine` defines C, R, T and W.
 """
 
 from __future__ import annotations
@@ -32,7 +32,11 @@ from credmodels.estimation.fitting.objective import Search
 from credmodels.estimation.fitting.optimiser import Optimum, Point, invert_information, maximise
 from credmodels.estimation.fitting.variances import Priors, Solution, WorkingModel
 from credmodels.estimation.shrinkage import Shrinkage, ShrunkOptimum, symmetric
-from credmodels.models.mixed.engine.block_likelihood import BlockConfig, BlockLikelihood
+from credmodels.models.mixed.engine.block_likelihood import (
+    BlockConfig,
+    BlockLikelihood,
+    times_hessian,
+)
 from credmodels.models.mixed.engine.blocks import Block
 from credmodels.models.mixed.engine.search import MixedObjective
 
@@ -40,8 +44,8 @@ from credmodels.models.mixed.engine.search import MixedObjective
 _FIRST_VARIANCE = 0.01
 #: The fit ends when the squared length of a round's steps, in standard errors, is less than this.
 _TOLERANCE = 1e-8
-#: A step whose squared length is less than this is safe, and its rise may be lost in rounding.
-_SHORT_STEP = 1e-2
+#: A step that moves no unknown by more than this, on the log scale, is safe without a trial.
+_SHORT_STEP = 0.1
 
 
 def is_gamma_glm(kernel: Kernel) -> bool:
@@ -124,7 +128,7 @@ class ShrunkFit:
             x[: self._n_free] += unknowns[: self._n_free]
             effects = unknowns[self._n_free :]
             penalty = unknowns @ precision @ unknowns / 2
-            is_short = share**2 * squared_length < _SHORT_STEP
+            is_short = share * np.abs(step).max() < _SHORT_STEP
             if is_short or weight * self._log_likelihood(x, effects) - penalty >= penalised:
                 self._x, self._effects = x, effects
                 break
@@ -316,18 +320,21 @@ def _block_derivatives(
     terms = likelihood.terms(order=2 if is_tied or config.heterogeneity else 1)
     ordinary = matrix[:, :n_free]
     dummies = block.dummies(n_effects)
-    slopes = block.to_cells(likelihood.total_d_eta(terms))
+    # Under heterogeneity="power" a mean also sets its risk's variance. The effects must not follow
+    # that: so many of them could fit the risks' spread in place of their claims.
+    of_ordinary = block.to_cells(likelihood.total_d_eta(terms)) @ ordinary
+    of_effects = dummies.T @ block.to_cells(terms.d_eta)
 
     diagonal, factors = terms.dd_eta, terms.factors
     if curvature == "concave":
-        diagonal, factors = -row_information(terms), None
+        diagonal, factors = -row_information(block, terms), None
     elif curvature == "gamma":
         # A claim's expected information is its shape c.
         c = config.kernel.c(likelihood.shape)  # type: ignore[attr-defined]
         diagonal, factors = -c * block.row_weights() * block.rows.counts, None
     return [
         terms.value @ block.count,
-        np.concatenate([slopes @ ordinary, dummies.T @ slopes]),
+        np.concatenate([of_ordinary, of_effects]),
         terms.d_shape[0] @ block.count if is_tied else 0.0,
         block.gram(diagonal, factors, ordinary),
         block.gram(diagonal, factors, dummies, ordinary),
@@ -335,17 +342,21 @@ def _block_derivatives(
     ]
 
 
-def row_information(terms: Terms) -> Array:
+def row_information(block: Block, terms: Terms) -> Array:
     """Return each row's information (T, R) about its own predictor, or zero if that is negative."""
     curvature = terms.dd_eta
     if terms.factors is not None:
-        curvature = curvature + (terms.factors**2).sum(axis=0)
+        # The copies of a counted row each have a predictor of their own.
+        copies = np.maximum(block.row_weights(), 1e-300)
+        curvature = curvature + (terms.factors**2).sum(axis=0) / copies
     return np.maximum(-curvature, 0)
 
 
 def _block_information(config: BlockConfig, x: Array, block: Block, matrix: Array) -> list[float]:
+    """Return the information about a shift of all the predictors, as an effect makes in a level."""
     terms = BlockLikelihood(config, block, matrix, x).terms(order=1)
-    return [row_information(terms).sum(axis=0) @ block.count]
+    curvature = times_hessian(terms, np.ones(block.offset.shape)).sum(axis=0)
+    return [-curvature @ block.count]
 
 
 def _block_cross(
