@@ -20,7 +20,9 @@ from credmodels._drawing import (
     draw_credibility,
     draw_premiums,
     draw_relativities,
+    draw_term,
     evenly,
+    extremes,
     literal,
     ticks,
 )
@@ -28,7 +30,7 @@ from credmodels._optional import require
 from credmodels._types import Array
 from credmodels.comparison.ranking import named
 from credmodels.comparison.scores import score
-from credmodels.errors import DataError
+from credmodels.errors import DataError, suggestion
 from credmodels.estimation.inference.wald import critical_value
 from credmodels.estimation.view import View
 from credmodels.pricing.relativities import relativities
@@ -219,10 +221,73 @@ def lift_plot(
 
 
 def relativity_plot(
-    results: Any, *, alpha: float = 0.05, base: str = "reference", ax: Any = None
+    results: Any,
+    *,
+    alpha: float = 0.05,
+    base: str = "reference",
+    ax: Any = None,
+    term: str | None = None,
 ) -> Any:
-    """Draw the rating factors' `relativities` with their intervals."""
+    """Draw the rating factors' `relativities` with their intervals, or one term with its exposure.
+
+    Parameters
+    ----------
+    results : Results
+        A fitted model.
+    alpha, base
+        As in `relativities`.
+    ax : Axes, optional
+        Where to draw.
+    term : str, optional
+        One term, such as ``"smooth(age)"`` or ``"area"``, to draw with the exposure of each level.
+        A column's name stands for its term. By default all the terms share one chart, in which a
+        shrunk term of over 12 levels shows only its three highest and three lowest.
+
+    Returns
+    -------
+    Axes
+    """
+    view = View(results)
     table = relativities(results, alpha, base=base)
     if table.empty:
         raise DataError("The model has no rating factors.")
-    return draw_relativities(table, View(results).link, ax)
+    if term is None:
+        return draw_relativities(_abridged(table, view), view.link, ax)
+
+    by_largest = table if base == "largest" else relativities(results, base="largest")
+    has_exposure = by_largest["exposure"].notna()
+    term = _find_term(term, by_largest.index[has_exposure].unique("term"), view)
+    exposure = by_largest.loc[term, "exposure"]
+    # The table from the largest levels has the natural order, which reads best along an axis.
+    levels = table.loc[term].reindex(exposure.index).assign(exposure=exposure)
+    volume = "Claims" if view.response.is_amount else "Exposure"
+    shrunk = {factor.code: factor for factor in view.layout.coding.shrunk}
+    return draw_term(term, levels, shrunk.get(term), view.link, volume, ax)
+
+
+def _find_term(name: str, terms: pd.Index, view: View) -> str:
+    """Find a term with levels by its name, whatever its spaces, or by its only column."""
+    for term in terms:
+        if term.replace(" ", "") == str(name).replace(" ", ""):
+            return term
+    of_column = [
+        factor.code
+        for factor in view.layout.factors
+        if factor.columns == [name] and factor.code in terms
+    ]
+    if len(set(of_column)) == 1:
+        return of_column[0]
+    hint = suggestion(name, terms) if len(terms) else "Write C(x) or smooth(x) in the formula."
+    raise DataError(f"The model has no term {name!r} with levels or bands. {hint}")
+
+
+def _abridged(table: pd.DataFrame, view: View) -> pd.DataFrame:
+    """Cut each long shrunk term down to its extremes, and say so in the term's name."""
+    shrunk = {factor.code for factor in view.layout.coding.shrunk}
+    parts = []
+    for term, rows in table.groupby(level="term", sort=False):
+        if term in shrunk and len(rows) > 12:
+            name = f"{term}, 6 of {len(rows):,}"
+            rows = extremes(rows, view.link.effect, 3).rename({term: name}, level="term")
+        parts.append(rows)
+    return pd.concat(parts)
