@@ -2,12 +2,19 @@
 
 from collections.abc import Iterator
 from functools import partial
+from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from credmodels._drawing import draw_credibility, draw_premiums, draw_relativities
+from credmodels._drawing import (
+    draw_credibility,
+    draw_premiums,
+    draw_relativities,
+    draw_term,
+    extremes,
+)
 from credmodels._types import Values
 from credmodels.data.values.labels import spell
 from credmodels.estimation.inference.wald import critical_value
@@ -31,6 +38,9 @@ _WHOLE = 25
 _MOVERS = 5
 #: A chart of more relativities than this is too tall to read.
 _DRAWN = 80
+#: A shrunk term is tabled whole up to this many levels, and else by so many at each extreme.
+_WHOLE_TERM = 40
+_EXTREMES = 8
 #: Less credibility than this is rounding.
 _NO_CREDIBILITY = 1e-6
 _PERCENTILES = {
@@ -187,11 +197,15 @@ def rating_factors(view: View) -> Iterator[str]:
         if shapes:
             words += " A curve is relative to the median."
         yield text(words)
-    if len(table):
-        yield _relativities(table.rename(columns={"exposure": volume}), view)
+    plain = _plain_terms(table, [view])
+    if len(plain):
+        yield _relativities(plain.rename(columns={"exposure": volume}), view)
     if shapes:
         drawings = [partial(charts.curve, name, curve) for name, curve in shapes.items()]
         yield figures(*drawings, height=3)
+    if view.layout.coding.shrunk:
+        yield from _term_variances(view)
+        yield from _shrunk_terms(table, [view], volume)
 
 
 def combined_factors(frequency: View, severity: View) -> Iterator[str]:
@@ -203,7 +217,70 @@ def combined_factors(frequency: View, severity: View) -> Iterator[str]:
             "Each relativity is the frequency's times the severity's, with its 95% interval. A "
             "risk's own experience then modifies the product of the base rate and its relativities."
         )
-        yield _relativities(table, frequency)
+    plain = _plain_terms(table, [frequency, severity])
+    if len(plain):
+        yield _relativities(plain, frequency)
+    yield from _shrunk_terms(table, [frequency, severity], "exposure")
+
+
+def _shrunk_factors(views: list[View]) -> dict[str, Any]:
+    """The ``shrink`` and ``smooth`` factors by their terms' names, as the first fit has each."""
+    factors: dict[str, Any] = {}
+    for view in views:
+        for factor in view.layout.coding.shrunk:
+            factors.setdefault(factor.code, factor)
+    return factors
+
+
+def _plain_terms(table: pd.DataFrame, views: list[View]) -> pd.DataFrame:
+    return table[~table.index.get_level_values("term").isin(list(_shrunk_factors(views)))]
+
+
+def _term_variances(view: View) -> Iterator[str]:
+    """The table of the shrunk terms, with what each variance means."""
+    terms = view.results.terms()
+    factors = _shrunk_factors([view])
+    meanings = []
+    for term, variance in terms["variance"].items():
+        typical = f"{100 * np.expm1(np.sqrt(variance)):.2g}%" if variance < 0.4 else "90% or more"
+        if variance == 0:
+            meanings.append("It earns no credibility, and changes no price")
+        elif factors[term].is_smooth:
+            meanings.append(f"A typical step between bands is {typical}")
+        else:
+            meanings.append(f"A typical level is {typical} from the rest")
+    yield text(
+        "Each term below has its own variance, which is estimated from the data. Its effective "
+        "degrees of freedom (edf) say how many free parameters its levels amount to. A level's "
+        "credibility Z is the weight of its own experience. The remainder goes to the average "
+        "level or, for a band, to its neighbours."
+    )
+    headings = {"variance": "Variance", "edf": "edf", "levels": "Levels"}
+    shown = terms[list(headings)].rename(columns=headings).assign(Meaning=meanings)
+    yield html_table(shown, lambda name, x: f"{x:,.0f}" if name == "Levels" else figure(x, 3))
+
+
+def _shrunk_terms(table: pd.DataFrame, views: list[View], volume: str) -> Iterator[str]:
+    """Each shrunk term that moves a price: its relativities, beside their chart."""
+    link = views[0].link
+    credible: set[str] = set()
+    for view in views:
+        if view.layout.coding.shrunk:
+            credible.update(view.results.terms().query("variance > 0").index)
+    for term, factor in _shrunk_factors(views).items():
+        if term not in credible:
+            continue
+        levels = table.loc[term]
+        yield f"<h3>{escape(term)}</h3>"
+        shown = levels
+        if len(levels) > _WHOLE_TERM:
+            shown = extremes(levels, link.effect, _EXTREMES)
+            yield text(
+                f"The table has the {_EXTREMES} highest and the {_EXTREMES} lowest of "
+                f"{len(levels):,} levels. The function relativities() of the fit lists them all."
+            )
+        chart = figures(partial(draw_term, term, levels, factor, link, volume.capitalize()))
+        yield _beside(shown.rename(columns={"exposure": volume}), chart, views[0])
 
 
 def _base(base: BaseRate, unit: str, view: View) -> str:
@@ -224,8 +301,13 @@ def _relativities(table: pd.DataFrame, view: View) -> str:
     chart = ""
     if len(table) <= _DRAWN:
         chart = figures(partial(draw_relativities, table, view.link), height=1 + 0.3 * len(table))
+    return _beside(table, chart, view)
 
+
+def _beside(table: pd.DataFrame, chart: str, view: View) -> str:
     def cell(heading: str, value: float) -> str:
+        if heading == "Z":
+            return f"{value:.2f}"
         is_factor = view.link.multiplies and heading not in ("Exposure", "Claims")
         # Three decimals line up, but would hide the effect of one unit of a large number.
         if is_factor and 0.01 <= value < 1000 and not 0 < abs(value - 1) < 0.001:

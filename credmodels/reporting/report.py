@@ -25,6 +25,7 @@ from credmodels.pricing.scale import BonusMalusScale
 from credmodels.reporting import charts, prices, sections
 from credmodels.reporting.exhibit import Exhibit
 from credmodels.reporting.markup import caution, figure, figures, html_table, section, text
+from credmodels.reporting.thin import thin_levels
 from credmodels.reporting.verdict import Finding, Gravity, Review, Study, review, verdict
 from credmodels.storage.document import write_bytes
 
@@ -80,7 +81,8 @@ def write_report(
     elif chosen not in fits:
         raise DataError(f"There is no model {chosen!r}. {suggestion(chosen, fits)}")
     checked = review(Study(fits, chosen, holdout=holdout), rule)
-    write_reviews([checked], checked.findings, Exhibit(rule, scale=scale), path, title)
+    findings = checked.findings + thin_levels(checked.study)
+    write_reviews([checked], findings, Exhibit(rule, scale=scale), path, title)
 
 
 def write_reviews(
