@@ -157,6 +157,11 @@ def _add_rate_arguments(rating: argparse.ArgumentParser) -> None:
     rating.add_argument(
         "--model", action="append", metavar="NAME", help="a model class; may repeat"
     )
+    rating.add_argument(
+        "--shrink",
+        action="store_true",
+        help="give the formula's factors and numbers credibility, if that wins out of sample",
+    )
     rating.add_argument("--kind", choices=["count", "amount", "ratio"], help="what the response is")
     rating.add_argument("--holdout", metavar="FILE", help="later rows to score the models on")
     _add_pricing(rating, default_out=None)

@@ -3,7 +3,7 @@
 import inspect
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from credmodels._types import Array
 from credmodels.cli.console import flag, progress, say
+from credmodels.data.formula.shrunk import ShrunkFactor
 from credmodels.data.grouping import Grouping, find_labels, group
 from credmodels.data.hierarchy import nested_and_crossed
 from credmodels.data.sources import Source, from_formula
@@ -93,10 +94,22 @@ class Prepared:
 
     model: Model
     settings: dict[str, Any]
+    #: What ``from_formula`` was given beside the formula and the data.
+    arguments: dict[str, Any]
 
     @property
     def view(self) -> ModelView:
         return ModelView(self.model)
+
+    def fit(self) -> Results:
+        if self.settings:
+            return self.model.fit(**self.settings)
+        return self.view.fit(self.model)
+
+    def remade(self, formula: str, data: pd.DataFrame) -> "Prepared":
+        """The same candidate, with another formula and other rows."""
+        model = type(self.model).from_formula(formula, data, eval_env={}, **self.arguments)
+        return replace(self, model=model)
 
 
 def by_name(given: str) -> Candidate:
@@ -173,11 +186,26 @@ def suitable(
         large=risks is not None and len(data) >= _LARGE * len(risks.labels),
         one_level={} if source.bars else one_level,
     )
+    if shape.several and has_shrunk_terms(source):
+        # Shrunk terms refuse several groupings. The user must hear that, and not be given the
+        # only candidates left, which are those that ignore the outer groupings.
+        shape.one_level = {}
     if kind == "count":
         return _for_counts(shape, common)
     if kind == "amount":
         return _for_amounts(shape)
     return _for_ratios(shape, common)
+
+
+def has_shrunk_terms(source: Source) -> bool:
+    return any(isinstance(factor, ShrunkFactor) for factor in source.factors)
+
+
+def tweedie(grouped: bool) -> Candidate:
+    """The model of total losses that has a likelihood, and so takes shrunk terms."""
+    if grouped:
+        return Candidate("GLMMCredibility", "tweedie", {"family": "tweedie"})
+    return Candidate("Tweedie")
 
 
 def _for_counts(shape: _Shape, common: dict[str, Any]) -> list[Candidate]:
@@ -218,6 +246,12 @@ def _for_ratios(shape: _Shape, common: dict[str, Any]) -> list[Candidate]:
     if not shape.groups:
         return [Candidate("Gamma" if _are_average_costs(shape.source, common) else "Tweedie")]
     tried = []
+    if has_shrunk_terms(shape.source):
+        # The distribution-free models below will refuse these terms, and say so.
+        if _are_average_costs(shape.source, common):
+            tried.append(Candidate("GammaGamma"))
+        else:
+            tried.append(tweedie(grouped=True))
     if shape.one_level or not shape.several:
         tariff_alone = {"k": math.inf}
         tried.append(
@@ -268,10 +302,10 @@ def prepare_all(
         given = candidate.given(common)
         try:
             model = MODELS[candidate.model].from_formula(formula, data, eval_env={}, **given)
-            prepared[candidate.name] = Prepared(model, settings | candidate.fit)
+            prepared[candidate.name] = Prepared(model, settings | candidate.fit, given)
         except DataError as error:
             failures[candidate.name] = error
-    _report(failures, fatal=not prepared)
+    report_failures(failures, fatal=not prepared)
     return prepared
 
 
@@ -286,17 +320,15 @@ def fit_all(models: dict[str, Prepared]) -> dict[str, Results]:
                 warnings.simplefilter("ignore", BoundaryWarning)
                 warnings.simplefilter("ignore", NegativePremiumWarning)
                 warnings.filterwarnings("ignore", "Within a risk|freq_weights", FitWarning)
-                if prepared.settings:
-                    fits[name] = prepared.model.fit(**prepared.settings)
-                else:
-                    fits[name] = prepared.view.fit(prepared.model)
+                fits[name] = prepared.fit()
         except DataError as error:
             failures[name] = error
-    _report(failures, fatal=not fits)
+    report_failures(failures, fatal=not fits)
     return fits
 
 
-def _report(failures: dict[str, DataError], fatal: bool) -> None:
+def report_failures(failures: dict[str, DataError], fatal: bool) -> None:
+    """Say why each candidate was left out or, if none remains, raise the first reason."""
     if fatal:
         raise next(iter(failures.values()))
     for name, failure in failures.items():

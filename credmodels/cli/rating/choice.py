@@ -185,8 +185,11 @@ def _by_backtest(study: Study, eligible: list[str], insist: bool) -> None:
         merit = f"the lowest {loss.name}"
     else:
         merit = f"passed the checks that {best} fails, and is within one standard error of it"
+    study.reason = f"It has {merit} in a backtest on {backtest_rows(time)}."
+
+
+def backtest_rows(time: str | None) -> str:
+    """Say which rows a backtest prices."""
     if time:
-        tested = f"the last periods of {time}, each priced from those before"
-    else:
-        tested = "five random parts, each priced from the others"
-    study.reason = f"It has {merit} in a backtest on {tested}."
+        return f"the last periods of {time}, each priced from those before"
+    return "five random parts, each priced from the others"

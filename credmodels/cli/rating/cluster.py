@@ -20,6 +20,7 @@ from credmodels.cli.rating import candidates, inputs
 from credmodels.cli.rating.choice import by_aic, converged
 from credmodels.cli.rating.tables import NEGATIVE
 from credmodels.comparison.ranking import compare
+from credmodels.data.sources import from_formula
 from credmodels.errors import BoundaryWarning, DataError, FitWarning
 from credmodels.estimation.model_state import MODELS
 from credmodels.estimation.results import Results
@@ -100,6 +101,12 @@ def _read_parts(name: str) -> Any:
 
 def _check_options(options: argparse.Namespace) -> None:
     """Refuse, before any work, the options that cannot be used on a cluster."""
+    if options.shrink:
+        raise DataError(
+            "--shrink tests its formula in a backtest, which needs all the rows in memory. Run it "
+            "on a sample without --workers or --scheduler, and give the formula that it prints; "
+            "or write shrink(x) and smooth(x) in the formula yourself."
+        )
     refused = [name for name in _IN_MEMORY_OPTIONS if getattr(options, name)]
     if options.select and options.select != "aic":
         refused.append("select")
@@ -202,11 +209,16 @@ def _fit_all(data: Any, options: argparse.Namespace) -> dict[str, Results]:
         candidate.check(common, settings)
 
     fits = {}
+    refusals = {}
     for number, candidate in enumerate(to_fit, start=1):
         say(f"Preparing {candidate.name} ({number} of {len(to_fit)}) ...")
         model_class = MODELS[candidate.model]
         arguments = candidate.given(common)
-        model = model_class.from_formula(options.formula, data, eval_env={}, **arguments)
+        try:
+            model = model_class.from_formula(options.formula, data, eval_env={}, **arguments)
+        except DataError as error:
+            refusals[candidate.name] = error
+            continue
         # Not every model's `fit` takes a callback.
         progress = {"callback": _step_counter(candidate.name)}
         if candidate.refused(common, progress):
@@ -216,6 +228,7 @@ def _fit_all(data: Any, options: argparse.Namespace) -> dict[str, Results]:
             warnings.simplefilter("ignore", BoundaryWarning)
             warnings.simplefilter("ignore", FitWarning)
             fits[candidate.name] = model.fit(**settings, **progress)
+    candidates.report_failures(refusals, fatal=not fits)
     return fits
 
 
@@ -233,6 +246,10 @@ def _usual_candidates(
         kind = candidates.kind_of(options.formula, first_rows, common)
 
     usual = [candidates.by_name(name) for name in _USUAL_MODELS[kind]]
+    if kind == "ratio" and candidates.has_shrunk_terms(
+        from_formula(options.formula, data, {}, None)
+    ):
+        usual = [candidates.tweedie(grouped=bool(inputs.group_names(options)))]
     suitable = [candidate for candidate in usual if not candidate.refused(common, settings)]
     if suitable:
         return suitable

@@ -17,6 +17,7 @@ from credmodels.cli.rating.choice import choose
 from credmodels.cli.rating.cluster import rate_on_cluster
 from credmodels.cli.rating.plan import Plan, make_plan
 from credmodels.cli.rating.pure_premium import study_severity
+from credmodels.cli.rating.shrink.trial import settle
 from credmodels.comparison.backtest import ranked
 from credmodels.comparison.ranking import compare
 from credmodels.errors import ComparisonWarning, FitWarning, warn
@@ -25,6 +26,7 @@ from credmodels.files.writer import write_table
 from credmodels.pricing.bonus_malus import BonusMalus
 from credmodels.reporting.exhibit import Exhibit
 from credmodels.reporting.report import write_reviews
+from credmodels.reporting.thin import thin_levels
 from credmodels.reporting.verdict import Finding, Gravity, Review, Study, review, verdict
 
 
@@ -58,7 +60,9 @@ def rate(options: argparse.Namespace) -> None:
     table = tables.with_labels(exhibit.table, plan.book.others if by_row else None)
     reviews = [review(part, options.rule) for part in studies]
     findings += [finding for part in reviews for finding in part.findings]
-    descriptions = [_describe(part, options.rule, bool(options.model)) for part in studies]
+    for part in studies:
+        findings += thin_levels(part, None if options.shrink else "--shrink")
+    descriptions = [_describe(part, options) for part in studies]
 
     # Files come first: a reader that stops early, such as head, must not leave old ones in place.
     written = _write(options, table, priced, reviews, findings, exhibit)
@@ -82,10 +86,12 @@ def rate(options: argparse.Namespace) -> None:
 
 def _study(plan: Plan) -> Study:
     """Fit the models of ``--formula``, and choose among those with no negative premium."""
-    fits = candidates.fit_all(plan.models)
+    models, of_trial = settle(plan.trial, plan.criteria) if plan.trial else (plan.models, [])
+    fits = candidates.fit_all(models)
     negative = {name: tables.negative_premiums(fit, plan.exhibit) for name, fit in fits.items()}
     barred = {name: tables.NEGATIVE for name in fits if negative[name]}
     study = choose(fits, plan.criteria, barred)
+    study.findings += of_trial
     if study.chosen in barred:
         remedy = "Fit a model whose terms multiply, simplify the formula, or check the recoveries."
         study.findings.append(Finding(f"{negative[study.chosen]} {remedy}", Gravity.FAULT))
@@ -120,18 +126,21 @@ def _write(
     return written
 
 
-def _describe(study: Study, rule: str, named: bool) -> str:
+def _describe(study: Study, options: argparse.Namespace) -> str:
     """What the screen shows of a study: the comparisons, the choice and its summary."""
     parts = []
+    named = bool(options.model)
     compared = {name: fit for name, fit in study.fits.items() if named or not np.isnan(fit.llf)}
     if compared:
         with about(study.part), warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             warnings.simplefilter("ignore" if study.scores else "always", ComparisonWarning)
-            ranking = compare(compared, study.holdout, rule=study.rule_for(rule))
+            ranking = compare(compared, study.holdout, rule=study.rule_for(options.rule))
         parts.append(ranking.to_string(float_format="{:.4f}".format))
     if study.scores:
         parts.append(ranked(study.scores).to_string(float_format="{:.5g}".format))
+    if options.shrink:
+        parts.append(f"{study.prefix}Formula: {study.fit.model.formula}")
     parts.append(f"{study.prefix}Chose {study.chosen}. {study.reason}")
     parts.append(str(study.fit.summary()))
     return "\n\n".join(parts)

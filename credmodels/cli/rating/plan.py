@@ -15,11 +15,13 @@ from credmodels.cli.rating.choice import Criteria
 from credmodels.cli.rating.inputs import Book
 from credmodels.cli.rating.netting import net_claims
 from credmodels.cli.rating.pure_premium import SeverityPlan, plan_severity
+from credmodels.cli.rating.shrink.rewriting import Specification, quoted
+from credmodels.cli.rating.shrink.trial import Trial, plan_trial
 from credmodels.data.layout import Layout
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.sources import formula_columns
 from credmodels.data.values.columns import refuse
-from credmodels.errors import DataError
+from credmodels.errors import DataError, silenced
 from credmodels.estimation.view import ModelView
 from credmodels.files.writer import check_suffix
 from credmodels.reporting.exhibit import Exhibit
@@ -38,6 +40,8 @@ class Plan:
     severity: SeverityPlan | None
     #: What was done to the rows of the book and of the holdout.
     findings: list[Finding]
+    #: With ``--shrink``, the trial that decides which models are fitted in place of ``models``.
+    trial: Trial | None
 
 
 def make_plan(options: argparse.Namespace) -> Plan:
@@ -89,9 +93,9 @@ def _plan(options: argparse.Namespace) -> Plan:
                 netted_holdout = net_claims(holdout, options)
 
     with about("Frequency" if options.severity else ""):
-        models = _prepare(options, book.data)
+        models, trial = _models_and_trial(options, book.data, holdout, time)
         if _drop_disputed_rows(book, models, options):
-            models = _prepare(options, book.data)
+            models, trial = _models_and_trial(options, book.data, holdout, time)
     views = [prepared.view for prepared in models.values()]
     first = views[0]
     _refuse_blank_losses(first.layout, first.rows, book.data, options)
@@ -105,7 +109,8 @@ def _plan(options: argparse.Namespace) -> Plan:
         named=bool(options.model),
         by_limit=tables.is_by_limit(options, first.layout),
     )
-    criteria.check(models, book.data.loc[first.rows.index])
+    names = models if trial is None else models | trial.shrunk.models
+    criteria.check(names, book.data.loc[first.rows.index])
 
     severity = None
     if netted is not None:
@@ -122,25 +127,58 @@ def _plan(options: argparse.Namespace) -> Plan:
                 for prepared in severity.models.values():
                     prepared.view.layout.read(severity.criteria.holdout)
         findings += [replace(note, words=f"Holdout: {note.words}") for note in holdout.findings]
-    return Plan(book, models, criteria, exhibit, severity, findings)
+    return Plan(book, models, criteria, exhibit, severity, findings, trial)
 
 
-def _prepare(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Prepared]:
+def _models_and_trial(
+    options: argparse.Namespace, data: pd.DataFrame, holdout: Book | None, time: str | None
+) -> tuple[dict[str, Prepared], Trial | None]:
+    """The models of ``--formula``, and with ``--shrink`` its trial against the rewritten one."""
+    kind = _kind(options, data)
+    if not options.shrink:
+        return _prepare(options, kind, data), None
+
+    def prepare(specification: Specification) -> dict[str, Prepared]:
+        changes = {
+            "formula": specification.formula,
+            "groups": list(specification.groups),
+            "crossed": list(specification.crossed),
+        }
+        models = _prepare(argparse.Namespace(**vars(options) | changes), kind, data)
+        if holdout is not None:
+            # A plain formula refuses a level that is new in the holdout, and a shrunk one does not.
+            with about("Holdout"), silenced():
+                next(iter(models.values())).view.layout.read(holdout.data)
+        return models
+
+    given = Specification(options.formula, tuple(options.groups), tuple(options.crossed))
+    trial = plan_trial(given, data, time, options.level, prepare)
+    return trial.models, trial
+
+
+def _kind(options: argparse.Namespace, data: pd.DataFrame) -> str | None:
+    """What the response is; None if the user has named the models, so that it does not matter."""
+    if options.model:
+        return None
+    if options.severity:
+        return "count"
+    if options.kind:
+        return options.kind
+    if inputs.fit_settings(options):
+        return "ratio"
+    return candidates.kind_of(options.formula, data, inputs.arguments(options))
+
+
+def _prepare(
+    options: argparse.Namespace, kind: str | None, data: pd.DataFrame
+) -> dict[str, Prepared]:
     """The models of ``--formula``: those that are named, or else those that suit the data."""
     common = inputs.arguments(options)
     settings = inputs.fit_settings(options)
-    if options.model:
+    if kind is None:
         named = [candidates.by_name(name) for name in options.model]
         return candidates.prepare_all(named, options.formula, data, common, settings)
 
-    if options.severity:
-        kind = "count"
-    elif options.kind:
-        kind = options.kind
-    elif settings:
-        kind = "ratio"
-    else:
-        kind = candidates.kind_of(options.formula, data, common)
     if kind == "ratio" and settings and "manual" in common:
         # Only the k of Poisson's variance is in the unit of the expected total.
         common.setdefault("power", 1)
@@ -192,7 +230,7 @@ def _refuse_blank_losses(
     for name in layout.response.needs:
         remedy = (
             f"If a blank means no loss, give --blank-as-zero {name}. If the value is unknown, "
-            f'leave those rows out with --where "{_quoted(name)}.notna()".'
+            f'leave those rows out with --where "{quoted(name)}.notna()".'
         )
         blank = observed & data[name].isna().to_numpy()
         refuse(blank, data.index, f"{name} is never zero, but is blank", remedy)
@@ -212,10 +250,6 @@ def _check_holdout(holdout: Book, models: list[ModelView], options: argparse.Nam
             holdout.drop_incomplete(incomplete, in_use, options)
 
 
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f"Q('{name}')"
-
-
 def _with_flags(message: str, options: argparse.Namespace) -> str:
     """A model's refusal, with the flag that does what it advises."""
     if "--where" in message or "--unmatched" in message:
@@ -230,14 +264,14 @@ def _with_flags(message: str, options: argparse.Namespace) -> str:
     if subset := re.search(r"fit the subset data\[data\['(.*)'\] > 0\]\.", message):
         return message.replace(
             subset[0],
-            f'keep them with --where "{_quoted(subset[1])} > 0". Their average then overstates the '
+            f'keep them with --where "{quoted(subset[1])} > 0". Their average then overstates the '
             "cost of all the claims; for a pure premium that does not, use --severity.",
         )
     if "Set those rows to zero" in message:
         problem = message.partition("Set those rows to zero")[0]
         return f"{problem}To price recoveries, give --groups, or fit the counts with --severity."
     if options.exposure and "true exposure, or drop them." in message:
-        return f'{message[:-1]} with --where "{_quoted(options.exposure)} > 0".'
+        return f'{message[:-1]} with --where "{quoted(options.exposure)} > 0".'
     if re.search(r"drop (them|those rows)\.", message):
         return f"{message} --where keeps only the rows that meet a condition."
     return message

@@ -8,10 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from credmodels.cli.console import about
 from credmodels.cli.rating import candidates
 from credmodels.cli.rating.choice import Criteria, choose
 from credmodels.cli.rating.netting import Netted, row_copies
-from credmodels.errors import DataError, UndefinedMomentError, listing
+from credmodels.cli.rating.shrink.rewriting import Specification
+from credmodels.cli.rating.shrink.trial import Trial, plan_trial, settle
+from credmodels.errors import DataError, UndefinedMomentError, listing, silenced
 from credmodels.estimation.diagnostics.checks import TOLERANCE
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import ModelView, View
@@ -33,6 +36,8 @@ class SeverityPlan:
     criteria: Criteria
     #: What the premiums should collect.
     losses: float
+    #: With ``--shrink``, the trial that decides which models are fitted in place of ``models``.
+    trial: Trial | None
 
 
 def plan_severity(
@@ -45,9 +50,42 @@ def plan_severity(
 ) -> SeverityPlan:
     """Prepare the severities, and refuse a formula that cannot price all the frequency's rows."""
     groups = frequency.layout.groups
-    common: dict[str, Any] = {"counts": netted.count}
+    given = Specification(netted.formula)
     if groups and "|" not in netted.formula:
-        common["groups"] = options.groups or groups[-1]
+        given = Specification(netted.formula, tuple(options.groups or [str(groups[-1])]))
+
+    # A candidate's name selects the frequency alone.
+    select = options.select if options.select in ("aic", "bic", "holdout") else None
+    # AIC rewards a severity that takes heavy tails for differences between groups.
+    criteria = Criteria(
+        select, time, None if holdout is None else holdout.rows, tested=bool(groups)
+    )
+
+    def prepare(specification: Specification) -> dict[str, candidates.Prepared]:
+        models = _prepare(specification, options, netted, frequency, data)
+        if options.shrink and holdout is not None:
+            with about("Holdout"), silenced():
+                next(iter(models.values())).view.layout.read(holdout.rows)
+        return models
+
+    if not options.shrink:
+        return SeverityPlan(prepare(given), criteria, netted.losses, None)
+    trial = plan_trial(given, netted.rows, time, None, prepare)
+    return SeverityPlan(trial.models, criteria, netted.losses, trial)
+
+
+def _prepare(
+    specification: Specification,
+    options: argparse.Namespace,
+    netted: Netted,
+    frequency: ModelView,
+    data: pd.DataFrame,
+) -> dict[str, candidates.Prepared]:
+    """The severities of one formula: that which is named, or else those that suit the data."""
+    formula = specification.formula
+    common: dict[str, Any] = {"counts": netted.count}
+    if specification.groups:
+        common["groups"] = list(specification.groups)
     if options.freq_weights:
         common["freq_weights"] = frequency.layout.roles["freq_weights"]
     if options.severity_model:
@@ -58,9 +96,9 @@ def plan_severity(
                 f"claims, such as Gamma or Lognormal. {tried[0].name} is not one."
             )
     else:
-        suitable = candidates.suitable("amount", netted.formula, netted.rows, common)
+        suitable = candidates.suitable("amount", formula, netted.rows, common)
         tried = [candidate for candidate in suitable if not candidate.refused(common, {})]
-    models = candidates.prepare_all(tried, netted.formula, netted.rows, common, {})
+    models = candidates.prepare_all(tried, formula, netted.rows, common, {})
 
     layout = next(iter(models.values())).view.layout
     try:
@@ -69,23 +107,18 @@ def plan_severity(
     except DataError as error:
         raise DataError(
             f"The rows with paid claims do not show how to price all the others. {error} Merge "
-            "a level that has no claims with another, or leave its rows out with --where."
+            "a level that has no claims with another, leave its rows out with --where, or give "
+            "its factor credibility with shrink()."
         ) from None
-
-    # A candidate's name selects the frequency alone.
-    select = options.select if options.select in ("aic", "bic", "holdout") else None
-    # AIC rewards a severity that takes heavy tails for differences between groups.
-    criteria = Criteria(
-        select, time, None if holdout is None else holdout.rows, tested=bool(groups)
-    )
-    return SeverityPlan(models, criteria, netted.losses)
+    return models
 
 
 def study_severity(
     plan: SeverityPlan, frequency: Results, options: argparse.Namespace
 ) -> tuple[Study, list[Finding]]:
     """Choose among the severities that collect the losses. Also gives what the pair collects."""
-    fits = candidates.fit_all(plan.models)
+    models, of_trial = settle(plan.trial, plan.criteria) if plan.trial else (plan.models, [])
+    fits = candidates.fit_all(models)
     collected = {name: _collected(frequency, fit, options) for name, fit in fits.items()}
     errors = {
         name: max(abs(total / plan.losses - 1) for total in totals.values())
@@ -97,6 +130,7 @@ def study_severity(
     reason = f"not collecting the losses to within {allowed:.1%}"
     barred = {name: reason for name in fits if errors[name] > allowed}
     study = choose(fits, plan.criteria, barred)
+    study.findings += of_trial
 
     findings = []
     for basis, total in collected[study.chosen].items():
