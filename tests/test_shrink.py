@@ -147,7 +147,7 @@ def test_the_effects_follow_the_claims_and_not_the_variance_that_a_mean_sets(boo
     effects = np.log(cm.relativities(fit).loc["shrink(zone)", "relativity"])
     excess = (rows.claims - fit.predict(rows)).groupby(rows.zone).sum()
     assert_allclose(excess, effects[excess.index] / fit.terms().variance.item(), atol=2e-3)
-    assert fit.converged and fit.model.score(fit.params) == approx(0, abs=1e-2)
+    assert fit.converged and fit.model.score(fit.params)[2:] == approx(0, abs=1e-2)
 
 
 def test_shuffled_labels_earn_no_credibility(book):
@@ -166,6 +166,27 @@ def test_shuffled_labels_earn_no_credibility(book):
     assert "earns no credibility" in fit.summary().extra_txt
     assert_allclose(fit.params, plain.params, rtol=1e-7)
     assert_allclose(fit.bse, plain.bse / np.sqrt(2), rtol=1e-5)
+
+
+def test_variances_of_zero_converge_on_many_small_books():
+    rng = np.random.default_rng(3)
+    n_zero = 0
+    for _ in range(25):
+        rows = pd.DataFrame({"a": rng.choice(3, 300, p=[0.02, 0.28, 0.7]), "x": rng.random(300)})
+        rows["claims"] = rng.poisson(0.5, 300)
+        fit = cm.Poisson.from_formula("claims ~ shrink(a) + smooth(x)", rows).fit()
+        assert fit.converged and fit.mle_retvals["iterations"] < 12
+        n_zero += (fit.terms().variance == 0).sum()
+    assert n_zero > 20
+
+
+def test_a_power_of_the_mean_waits_for_the_classes_to_be_priced(real):
+    rows = real("french_motor_panel").query("Year < 2003")
+    terms = "shrink(Usage) + shrink(VehType) + shrink(VehPower) + shrink(Usage, VehType)"
+    options = {"groups": "IDpol", "exposure": "Expo", "heterogeneity": "power"}
+    fit = cm.PoissonGamma.from_formula(f"NbClaim ~ {terms}", rows, **options).fit()
+    assert fit.converged and fit.mle_retvals["iterations"] < 15
+    assert -1.5 < fit.params["elasticity"] < 0 and fit.terms().variance.max() < 3
 
 
 def test_a_term_that_others_give_already_has_no_variance(book):

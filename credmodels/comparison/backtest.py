@@ -138,7 +138,17 @@ def out_of_sample(
     """Every model's premiums for the rows of a backtest."""
     periods = check_whole("periods", periods, 1)
     folds = check_whole("folds", folds, 2)
-    entrants = _entrants(models)
+    return score_entrants(_entrants(models), time, periods, folds, report)
+
+
+def score_entrants(
+    entrants: dict[Any, Entrant],
+    time: str | None,
+    periods: int = 3,
+    folds: int = 5,
+    report: Callable[[str], None] | None = None,
+) -> Scores:
+    """Fit the entrants to each split's training rows, and price its other rows."""
     first = next(iter(entrants.values()))
     risks = finest_risks([entrant.rows for entrant in entrants.values()])
     copies = first.rows.get("freq_weights", 1)

@@ -140,7 +140,9 @@ class WorkingModel:
         lower = np.full(n_terms, _AS_ZERO)
         upper = np.full(n_terms, np.log1p(MAX_VARIANCE / self._unit))
         problem = Problem(self._restricted_likelihood, lower, upper, np.zeros(n_terms, dtype=bool))
-        optimum = maximise(problem, np.log1p(start / self._unit), 100, _TOLERANCE)
+        # The unit moves between rounds, and must not lift a variance of zero just off its bound.
+        x = np.log1p(start / self._unit)
+        optimum = maximise(problem, np.where(x < 1000 * _AS_ZERO, lower, x), 100, _TOLERANCE)
 
         variances = self._unit * np.expm1(optimum.x)
         covariance = self.priors.posterior(self.information, variances)

@@ -7,6 +7,10 @@ The fit starts from the optimum without effects. One round then has two steps.
    coefficients and the effects take its Newton step, halved while their penalised likelihood falls.
 2. With the effects held, the coefficients and the shapes take one step of the usual optimiser.
 
+Under ``heterogeneity="power"`` a mean also sets its risk's variance, and so many effects could fit
+the risks' spread in place of their claims. So step 1 takes each risk's variance as given, and step
+2 moves only the shapes.
+
 Each risk's own level is integrated out in both steps, exactly as in any other fit. The docstring of
 the package `engine` defines C, R, T and W.
 """
@@ -44,6 +48,8 @@ from credmodels.models.mixed.engine.search import MixedObjective
 _FIRST_VARIANCE = 0.01
 #: The fit ends when the squared length of a round's steps, in standard errors, is less than this.
 _TOLERANCE = 1e-8
+#: The effects are near their optimum once the squared length of their step is less than this.
+_NEAR = 1.0
 #: A step that moves no unknown by more than this, on the log scale, is safe without a trial.
 _SHORT_STEP = 0.1
 
@@ -66,7 +72,11 @@ class ShrunkFit:
         are_smooth = [factor.is_smooth for factor in self.coding.shrunk]
         self._n_free = self.objective.basis.free
         self._priors = Priors(sizes, are_smooth, self._n_free)
-        self._quick = self.objective.quick()
+        # How risks' variances depend on their class means little until the classes are priced. So
+        # those slopes, which are the only further shapes, begin held at zero.
+        at_zero = tuple(replace(slope, lower=0.0, upper=0.0) for slope in self.objective.further)
+        self._first_objective = replace(self.objective, further=at_zero)
+        self._quick = self._first_objective.quick()
         self._x = np.zeros(0)
         self._effects = np.zeros(sum(sizes))
         self._variances = np.full(len(sizes), _FIRST_VARIANCE)
@@ -78,10 +88,12 @@ class ShrunkFit:
     def run(self, start: Array | None) -> ShrunkOptimum:
         """Take rounds until neither step moves."""
         search = self.search
-        self._x = self.objective.optimum(replace(search, report=None), start).x
-        tolerance = max(_TOLERANCE, search.tol**2)
+        self._x = self._first_objective.optimum(replace(search, report=None), start).x
+        tolerance = np.clip(search.tol**2, _TOLERANCE, _NEAR)
         for n_rounds in range(1, max(search.maxiter, 1) + 1):
             information, solution, effects_step = self._move_effects()
+            if effects_step < _NEAR:
+                self._quick = self.objective.quick()
             shapes_step = self._move_shapes()
             if search.report:
                 search.report(n_rounds, self._log_likelihood(self._x, self._effects), self._x)
@@ -185,6 +197,8 @@ class ShrunkFit:
         width = objective.width
         if problem.held[width:].all():
             return 0.0
+        if objective.variation and not objective.variation.formula:
+            problem.held[:width] = True
         tilt = self._allowance_for_edf(objective)
 
         def tilted(x: Array, derivatives: bool) -> Point:
@@ -317,13 +331,10 @@ def _block_derivatives(
     """
     likelihood = BlockLikelihood(config, block, matrix, x)
     is_tied = bool(config.kernel.law.tie)
-    terms = likelihood.terms(order=2 if is_tied or config.heterogeneity else 1)
+    terms = likelihood.terms(order=2 if is_tied else 1)
     ordinary = matrix[:, :n_free]
     dummies = block.dummies(n_effects)
-    # Under heterogeneity="power" a mean also sets its risk's variance. The effects must not follow
-    # that: so many of them could fit the risks' spread in place of their claims.
-    of_ordinary = block.to_cells(likelihood.total_d_eta(terms)) @ ordinary
-    of_effects = dummies.T @ block.to_cells(terms.d_eta)
+    slopes = block.to_cells(terms.d_eta)
 
     diagonal, factors = terms.dd_eta, terms.factors
     if curvature == "concave":
@@ -334,7 +345,7 @@ def _block_derivatives(
         diagonal, factors = -c * block.row_weights() * block.rows.counts, None
     return [
         terms.value @ block.count,
-        np.concatenate([of_ordinary, of_effects]),
+        np.concatenate([slopes @ ordinary, dummies.T @ slopes]),
         terms.d_shape[0] @ block.count if is_tied else 0.0,
         block.gram(diagonal, factors, ordinary),
         block.gram(diagonal, factors, dummies, ordinary),

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from credmodels.cli.console import progress
 from credmodels.cli.rating.candidates import Prepared
@@ -16,16 +15,13 @@ from credmodels.cli.rating.choice import Criteria, backtest_rows
 from credmodels.comparison.backtest import (
     Entrant,
     Split,
-    _by_folds,
-    _by_period,
     _entrants,
-    _score_split,
     ranked,
+    score_entrants,
 )
-from credmodels.comparison.scores import Scores, finest_risks, score
+from credmodels.comparison.scores import Scores, score
 from credmodels.data.portfolio import Portfolio
-from credmodels.data.values.columns import column
-from credmodels.errors import ComparisonWarning, DataError, DroppedRowsWarning, warn
+from credmodels.errors import DataError
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import ModelView, View
 
@@ -53,12 +49,13 @@ def price_unseen(
     entrants[CHALLENGER] = _Screening(entrants[CHALLENGER], challenger)
     if criteria.time:
         try:
-            return _score_entrants(entrants, criteria.time), backtest_rows(criteria.time)
+            scores = score_entrants(entrants, criteria.time, report=progress)
+            return scores, backtest_rows(criteria.time)
         except DataError:
             # With one period, or a level for each, random parts can still be priced.
             if criteria.select == "backtest":
                 raise
-    return _score_entrants(entrants, None), backtest_rows(None)
+    return score_entrants(entrants, None, report=progress), backtest_rows(None)
 
 
 def margin(scores: Scores, judge: str) -> tuple[bool, str]:
@@ -120,38 +117,3 @@ class _Screening(Entrant):
         if not fit.converged:
             raise DataError("Its fit to some of the rows did not converge.")
         return fit, View(fit).layout.read(self._part(split.test))
-
-
-def _score_entrants(entrants: dict[Any, Entrant], time: str | None) -> Scores:
-    """Price the splits that ``backtest`` makes by default."""
-    first = next(iter(entrants.values()))
-    risks = finest_risks([entrant.rows for entrant in entrants.values()])
-    copies = first.rows.get("freq_weights", 1)
-    if time is None:
-        splits = _by_folds(copies, 5)
-    else:
-        splits = _by_period(column(first.table, time), time, copies, risks, 3)
-
-    parts = []
-    tested = []
-    unseen = 0.0
-    failed: dict[Any, ValueError] = {}
-    for number, (train, test) in enumerate(splits, 1):
-        known = np.logical_and.reduce([entrant.knows(train) for entrant in entrants.values()])
-        unseen += test[~known].sum()
-        split = Split(train, test * known)
-        if split.test.any():
-            stage = f"Backtest {number} of {len(splits)}"
-            parts.append(_score_split(entrants, split, failed, stage, progress))
-            tested.append(np.flatnonzero(split.test))
-    if not parts:
-        raise DataError("Every row to price has a factor level that the fitted rows lack.")
-    if unseen:
-        words = f"Left out {unseen:,.0f} rows whose factor levels were not among those fitted to."
-        warn(words, DroppedRowsWarning)
-    for name, reason in failed.items():
-        warn(f"{name} was left out of the backtest: {reason}", ComparisonWarning)
-    scores = Scores.join(parts)
-    if risks is None:
-        return scores
-    return replace(scores, risks=pd.factorize(risks[np.concatenate(tested)])[0])

@@ -180,17 +180,6 @@ class BlockLikelihood:
             self._add_heterogeneity(terms, positions, gradient, hessian)
         return Point(terms.value @ block.count, gradient, hessian)
 
-    def total_d_eta(self, terms: Terms) -> Array:
-        """Return the slopes in eta (T, R), with what eta does through a risk's own variance.
-
-        Under ``heterogeneity="power"``, a row's eta moves ζ by the elasticity times the row's share
-        in its risk's mean, and ζ moves ω by ω/2.
-        """
-        if not self._shape_differs_by_risk or self._share_of_mean is None:
-            return terms.d_eta
-        d_zeta = terms.d_shape[0] * self._d_tau * self._risk_sds.own / 2
-        return terms.d_eta + d_zeta * self.x[self._slope_positions] * self._share_of_mean
-
     def scores(self, terms: Terms) -> Array:
         """Return each risk's gradient in ``x`` (R, P)."""
         scores = np.zeros((len(terms.value), len(self.x)))
