@@ -27,6 +27,7 @@ nav:
   - Worked jobs:
       - Motor renewals: index.md
       - A postcode factor: postcodes.md
+      - Credibility for every term: terms.md
       - A fleet: fleet.md
       - Large losses: layers.md
   - Choosing a model: choosing.md

@@ -5,6 +5,7 @@ A block's output is the ``text`` block after it. A picture is a file that the pa
 
 import contextlib
 import io
+import os
 import re
 import shlex
 import shutil
@@ -55,12 +56,20 @@ def rendered(page, folder):
     return page
 
 
+def lacks_its_data(page):
+    """Whether the page's examples read the real portfolios, and nothing says where those are."""
+    variable = "CREDMODELS_REFERENCE_DATA"
+    return f'os.environ["{variable}"]' in page and not os.environ.get(variable)
+
+
 def pictures(page):
     return re.findall(r"img/([\w-]+\.png)", page)
 
 
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if BLOCK.search(page)])
 def test_examples_print_what_is_shown(name, tmp_path):
+    if lacks_its_data(PAGES[name]):
+        pytest.skip("CREDMODELS_REFERENCE_DATA does not name the folder of real portfolios")
     shown, found = PAGES[name], rendered(PAGES[name], tmp_path)
     assert NUMBER.sub("0", found).split() == NUMBER.sub("0", shown).split()
     for new, old in zip(NUMBER.findall(found), NUMBER.findall(shown), strict=True):
@@ -86,7 +95,7 @@ def test_the_safe_list_is_documented():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PAGES:
+    for name in sys.argv[1:] or [name for name in PAGES if not lacks_its_data(PAGES[name])]:
         with tempfile.TemporaryDirectory() as folder:
             PATHS[name].write_text(rendered(PAGES[name], folder), encoding="utf-8")
             for each in pictures(PAGES[name]):
