@@ -163,6 +163,8 @@ def test_shuffled_labels_earn_no_credibility(book):
     fit = fitted("age + shrink(copy)", rows, cm.Poisson, groups=None)
     assert fit.terms().to_numpy().tolist() == [[0, 0, 2]]
     assert fit.mle_retvals["iterations"] <= 3 and not fit.on_boundary
+    table = cm.relativities(fit).loc["shrink(copy)"]
+    assert (table.lower < 0.995).all() and (table.relativity == 1).all() and not table.z.any()
     assert "earns no credibility" in fit.summary().extra_txt
     assert_allclose(fit.params, plain.params, rtol=1e-7)
     assert_allclose(fit.bse, plain.bse / np.sqrt(2), rtol=1e-5)
@@ -192,6 +194,8 @@ def test_a_power_of_the_mean_waits_for_the_classes_to_be_priced(real):
 def test_a_term_that_others_give_already_has_no_variance(book):
     fit = fitted("fuel + shrink(fuel) + smooth(one)", book.assign(one=1))
     assert (fit.terms().variance == 0).all() and fit.llf == approx(fitted("fuel", book).llf)
+    limits = [cm.relativities(f).upper["fuel", "petrol"] for f in (fit, fitted("fuel", book))]
+    assert limits[0] == approx(limits[1], rel=1e-5)
 
 
 def test_the_effects_do_not_take_a_claims_dispersion():

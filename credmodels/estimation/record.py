@@ -131,7 +131,7 @@ class Fit(Generic[Estimates]):
             in_params = np.pad(matrix, [(0, 0), (0, len(self.params) - width)])
             by_cell[cells] = self.variance_of(in_params, level_dummies(positions, n_effects))
             if positions.size:
-                by_cell[cells] += (positions == n_effects) @ self.shrinkage.variances
+                by_cell[cells] += (positions == n_effects) @ self.shrinkage.plausible_variances
         return by_cell[design.cell]
 
     def predictor_covariance(self, design: Design, places: slice) -> Array:

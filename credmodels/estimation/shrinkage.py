@@ -39,6 +39,8 @@ class Shrinkage:
     are_smooth: list[bool]
     variances: Array
     edf: Array
+    #: The variances from which intervals come. They differ from the estimates only at zero.
+    plausible_variances: Array
     #: What each level adds to the linear predictor.
     effects: Array
     #: H, which is sparse; shape (levels, levels).
@@ -53,7 +55,8 @@ class Shrinkage:
 
     @cached_property
     def _given_params(self) -> SparseInverse:
-        return self.priors.posterior(self.information, np.maximum(self.variances, _TINY_VARIANCE))
+        variances = np.maximum(self.plausible_variances, _TINY_VARIANCE)
+        return self.priors.posterior(self.information, variances)
 
     def variance_of(self, in_params: Array, in_effects: Any) -> Array:
         """The variance of each of some sums of parameters and effects.

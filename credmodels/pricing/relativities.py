@@ -286,7 +286,7 @@ def _effect(view: View, base_class: RatingClass, lines: Sequence[Line]) -> Effec
     variance = view.record.variance_of(weights @ prices.gradient, in_predictors @ effects.weights)
     if shrinkage := view.record.shrinkage:
         # All that is known of an unseen level's effect is its term's variance.
-        variance += (in_predictors @ effects.is_unseen) ** 2 @ shrinkage.variances
+        variance += (in_predictors @ effects.is_unseen) ** 2 @ shrinkage.plausible_variances
 
     of_coefficients = weights @ matrices[MAIN]
     is_unbounded, is_undefined = _without_errors(view, of_coefficients)

@@ -92,6 +92,29 @@ class Priors:
                 traces.append(covariance.diagonal[span].sum())
         return self.sizes - np.array(traces) / variances
 
+    def plausible_variances(self, information: Any, solution: Solution) -> Array:
+        """Return the variances from which intervals come.
+
+        An estimate of zero does not show that the levels are equal, so its standard error stands in
+        for it. At zero the information in v is ``trace((H·P⁻¹)²)/2``, with H taken as diagonal.
+        """
+        variances = solution.variances.copy()
+        for term in np.flatnonzero(solution.is_zero):
+            own = information.diagonal()[self.spans[term]]
+            if self.are_smooth[term]:
+                # The intercept takes the bands' mean.
+                centred = np.diag(own) - np.outer(own, own) / own.sum()
+                ratio = np.linalg.solve(self.structures[term].toarray(), centred)
+                squares = np.sum(ratio * ratio.T)
+            else:
+                squares = own @ own
+            variances[term] = min(np.sqrt(2 / max(squares, 1e-12)), MAX_VARIANCE)
+        if not solution.is_zero.any():
+            return variances
+        # A term that other terms give already has no doubt of its own.
+        edf = self.edf(self.posterior(information, variances), variances)
+        return np.where(edf > _AS_ZERO, variances, 0.0)
+
 
 def _smooth_structure(n_bands: int) -> Any:
     """Return ``D'D + 11'/K``, where D takes the differences between the K neighbouring bands.

@@ -275,6 +275,7 @@ class ShrunkFit:
             are_smooth=list(priors.are_smooth),
             variances=np.where(solution.is_zero, 0.0, solution.variances),
             edf=np.where(solution.is_zero, 0.0, solution.edf),
+            plausible_variances=self._priors.plausible_variances(information, solution),
             effects=effects,
             information=of_effects,
             effects_root=follow @ root,
