@@ -280,7 +280,7 @@ def panel_table() -> pd.DataFrame:
         ["Usage:VehType:VehPower", "IDpol"],
         heterogeneity="power",
     )
-    terms = ["shrink(Usage)", "shrink(VehType)", "shrink(VehPower)", "smooth(Year)"]
+    terms = ["shrink(Usage)", "shrink(VehType)", "shrink(VehPower)", "latest(Year)"]
     fits["Shrunk"] = fit(terms)
     fits["Shrunk, power"] = without_pairs = fit(terms, heterogeneity="power")
     terms += best_pairs(without_pairs)

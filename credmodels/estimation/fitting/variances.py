@@ -99,7 +99,7 @@ class Priors:
         for it. At zero the information in v is ``trace((H·P⁻¹)²)/2``, with H taken as diagonal.
         """
         variances = solution.variances.copy()
-        for term in np.flatnonzero(solution.is_zero):
+        for term in np.flatnonzero(solution.is_zero).tolist():
             own = information.diagonal()[self.spans[term]]
             if self.are_smooth[term]:
                 # The intercept takes the bands' mean.
