@@ -4,7 +4,7 @@
 hands those on, and the upper layers never ask which class a fit is.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -122,8 +122,22 @@ class View(PricerView):
     def fitted_rows_at(self, values: Mapping[str, Any]) -> PricingRows:
         return reading.fitted_rows_at(self.results, values)
 
-    def newcomer_price(self, matrices: Mapping[str, Array], effects: Array) -> Array:
-        return newcomers.newcomer_price(self.results, matrices, effects)
+    def newcomer_price(self, matrices: Mapping[str, Array], effects: Array, rule: str) -> Array:
+        return newcomers.newcomer_price(self.results, matrices, effects, rule)
+
+    @property
+    def variance_follows_amount(self) -> bool:
+        return newcomers.variance_follows_amount(self.results)
+
+    def class_prices(self, frame: pd.DataFrame, keep: Collection[str], rule: str) -> Array:
+        """A newcomer's price for one unit in each row, before any offset or manual rate.
+
+        Each ``latest`` term is in its last period, unless it reads a column to ``keep``.
+        """
+        manual = 1.0 if "manual" in self.layout.roles else None
+        known = {"exposure": 1.0, "offset": 0.0, "manual": manual}
+        rows = reading.read_rows(self.results, frame, which="prior", **known)  # type: ignore[arg-type]
+        return price(self.results, rows.at_latest(keep), rule).mean
 
     def link_prices(self, matrices: Mapping[str, Array], effects: Array) -> newcomers.LinkPrices:
         return newcomers.link_prices(self.results, matrices, effects)

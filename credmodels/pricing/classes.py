@@ -73,7 +73,7 @@ class RatingFactors:
                 self.factors.setdefault(key_of(factor), factor)
                 if factor.levels is None:
                     self.widths[factor.code] = _width(coding, factor)
-            for term in _terms(coding):
+            for term in terms_of(coding):
                 terms.setdefault(frozenset(term.keys), term)
         self.terms = list(terms.values())
         #: The levels of each factor that has any.
@@ -278,7 +278,7 @@ def _width(coding: Coding, factor: Factor) -> int:
     return 1 + max((int(number) for name in names for number in pattern.findall(name)), default=0)
 
 
-def _terms(coding: Coding) -> list[Term]:
+def terms_of(coding: Coding) -> list[Term]:
     """A formula's terms. A term's name joins its factors' codes, which may hold colons too."""
     factors = {factor.code: factor for factor in coding.factors}
     terms = []

@@ -3,56 +3,31 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from credmodels._types import Array
-from credmodels.data.formula.design import Coding
 from credmodels.errors import DataError, check_choice
 from credmodels.estimation.inference.wald import critical_value
-from credmodels.estimation.predicting.newcomers import MAIN
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import View
 from credmodels.pricing.classes import (
-    ClassEffects,
     RatingClass,
     RatingFactors,
     Term,
-    class_effects,
-    design_rows,
     key_of,
 )
+from credmodels.pricing.contrasts import BASE, Changes, Contrast, Line, newcomer_rate, price_lines
 from credmodels.pricing.shrunk_levels import codes_of
 
 #: A class without claims is held about 40 below the others on the log scale, and no real
 #: relativity is as far from one as half of that.
 _UNBOUNDED = 20.0
-
-#: The values by which a class differs from the base class.
-Changes = frozenset[tuple[str, Any]]
-#: A sum of newcomers' log prices: the weight of each class in it.
-Contrast = dict[Changes, float]
-_BASE: Changes = frozenset()
-
-
-@dataclass
-class Line:
-    """A line of the table."""
-
-    term: str
-    level: str
-    contrast: Contrast
-    exposure: float = np.nan
-    #: For a line that is one coefficient of the main formula, and no class: its place.
-    coefficient: int | None = None
-    #: For a line of one factor: that factor's key, and its value.
-    own: tuple[str, Any] | None = None
 
 
 class Effect(NamedTuple):
@@ -149,14 +124,8 @@ def curves(view: View, points: int) -> dict[str, pd.DataFrame]:
 
 
 def _base_rate(factors: RatingFactors) -> BaseRate:
-    classes = [factors.largest_class()]
-    rate = 1.0
-    for view in factors.views:
-        matrices = {
-            name: coding.without_spare(design_rows(coding, classes))
-            for name, coding in view.price_formulas.items()
-        }
-        rate *= float(view.newcomer_price(matrices, class_effects(view, classes).total)[0])
+    base_class = factors.largest_class()
+    rate = math.prod(newcomer_rate(view, base_class) for view in factors.views)
     return BaseRate(rate, factors.describe_largest())
 
 
@@ -233,7 +202,7 @@ def _contrast(factors: RatingFactors, changes: Mapping[str, Any]) -> Contrast:
 
     if not numbers:
         add(frozenset(levels.items()), 1.0)
-        add(_BASE, -1.0)
+        add(BASE, -1.0)
     else:
         # A slope is a difference at these levels, and that of a product is a repeated difference.
         for count in range(len(numbers) + 1):
@@ -270,7 +239,7 @@ def _curve_lines(factors: RatingFactors, name: str, values: Array) -> list[Line]
     lines = []
     for value in values:
         changes = frozenset((key, factors.evaluate(key, {name: value})) for key in keys)
-        lines.append(Line(name, f"{value:.4g}", {changes: 1.0, _BASE: -1.0}))
+        lines.append(Line(name, f"{value:.4g}", {changes: 1.0, BASE: -1.0}))
     return lines
 
 
@@ -278,80 +247,13 @@ def _curve_lines(factors: RatingFactors, name: str, values: Array) -> list[Line]
 
 
 def _effect(view: View, base_class: RatingClass, lines: Sequence[Line]) -> Effect:
-    """Price every class that the lines compare, and combine the prices line by line."""
-    matrices, effects, weights, is_priced = _classes_to_price(view, base_class, lines)
-    prices = view.link_prices(matrices, effects.total)
-    value = weights @ prices.values
-    in_predictors = weights @ sparse.diags_array(prices.slope)
-    variance = view.record.variance_of(weights @ prices.gradient, in_predictors @ effects.weights)
-    if shrinkage := view.record.shrinkage:
-        # All that is known of an unseen level's effect is its term's variance.
-        variance += (in_predictors @ effects.is_unseen) ** 2 @ shrinkage.plausible_variances
-
-    of_coefficients = weights @ matrices[MAIN]
-    is_unbounded, is_undefined = _without_errors(view, of_coefficients)
+    """The lines' effects as a table shows them: NaN where the fit cannot give one."""
+    value, variance, is_unbounded, is_priced = price_lines(view, base_class, lines)
     if view.link.multiplies:
         # A class without claims has a price of zero, and two such classes have no ratio.
         limit = np.where(np.abs(value) > _UNBOUNDED, np.copysign(np.inf, value), np.nan)
         value = np.where(is_unbounded, limit, value)
-    variance[is_unbounded | is_undefined] = np.nan
-    return Effect(np.where(is_priced, value, np.nan), np.where(is_priced, variance, np.nan))
-
-
-def _classes_to_price(
-    view: View, base_class: RatingClass, lines: Sequence[Line]
-) -> tuple[dict[str, Array], ClassEffects, Any, Array]:
-    """The classes' designs and effects, the lines' weights on them, and the lines with a price."""
-    # The base class is first, and a copy of it follows for each line that is a coefficient.
-    places = {_BASE: 0}
-    classes = [dict(base_class)]
-    raised_coefficients = {}
-    weights = {}
-    for row, line in enumerate(lines):
-        for changes, weight in line.contrast.items():
-            if changes not in places:
-                places[changes] = len(classes)
-                classes.append({**base_class, **dict(changes)})
-            weights[row, places[changes]] = weight
-        if line.coefficient is not None:
-            raised_coefficients[len(classes)] = line.coefficient
-            weights |= {(row, len(classes)): 1.0, (row, 0): -1.0}
-            classes.append(dict(base_class))
-    entries = np.reshape(list(weights), (-1, 2)).astype(int).T
-    matrix = sparse.csr_array((list(weights.values()), entries), shape=(len(lines), len(classes)))
-
-    matrices = {}
-    is_priced = np.ones(len(lines), dtype=bool)
-    for name, coding in view.price_formulas.items():
-        whole = design_rows(coding, classes)
-        is_priced &= _is_estimated(coding, matrix @ whole)
-        matrices[name] = coding.without_spare(np.nan_to_num(whole))
-    for place, coefficient in raised_coefficients.items():
-        matrices[MAIN][place, coefficient] += 1
-    return matrices, class_effects(view, classes), matrix, is_priced
-
-
-def _is_estimated(coding: Coding, contrasts: Array) -> Array:
-    """Whether each line needs only levels, and combinations of them, that the fit has seen."""
-    has_levels = np.isnan(contrasts).sum(axis=1) == 0
-    if not coding.aliases:
-        return has_levels
-    # Rounding removes what is left of the columns that cancel in a line.
-    spare_columns = coding.aliases.needed(np.nan_to_num(contrasts).round(9))
-    return has_levels & (spare_columns.sum(axis=1) == 0)
-
-
-def _without_errors(view: View, contrasts: Array) -> tuple[Array, Array]:
-    """Which contrasts of the coefficients involve a class without claims, or a flat direction."""
-    width = contrasts.shape[1]
-    undefined = view.record.undefined[:width]
-    # The directions in which the coefficients of classes without claims run off to infinity.
-    directions = view.record.unbounded
-    if directions is None:
-        directions = np.zeros((width, 0))
-    is_unbounded = np.abs(contrasts @ directions).sum(axis=1) > 1e-9
-    flat = undefined & ~directions.any(axis=1)
-    return is_unbounded, np.abs(contrasts[:, flat]).sum(axis=1) > 1e-12
+    return Effect(np.where(is_priced, value, np.nan), variance)
 
 
 def _credibility(view: View, lines: Sequence[Line]) -> Array:

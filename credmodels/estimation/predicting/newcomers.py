@@ -60,12 +60,17 @@ def _variance_moves_price(fit: Results) -> bool:
     return fit.model._response.is_amount and fit.model._options.heterogeneity is not None
 
 
-def newcomer_price(fit: Results, matrices: Mapping[str, Array], effects: Array) -> Array:
+def variance_follows_amount(fit: Results) -> bool:
+    """Whether the ratio of two classes' prices depends on the level of the prices."""
+    return fit.model._options.heterogeneity == "power" and _variance_moves_price(fit)
+
+
+def newcomer_price(fit: Results, matrices: Mapping[str, Array], effects: Array, rule: str) -> Array:
     """The price of one unit in each row of these designs, before any offset or manual rate.
 
     ``effects`` holds each row's sum of the shrunk terms' effects.
     """
-    return price(fit, _rows(fit, matrices, effects)).mean
+    return price(fit, _rows(fit, matrices, effects), rule).mean
 
 
 def link_prices(fit: Results, matrices: Mapping[str, Array], effects: Array) -> LinkPrices:
@@ -73,8 +78,7 @@ def link_prices(fit: Results, matrices: Mapping[str, Array], effects: Array) -> 
     # Rows are taken relative to the first, so that no price overflows, as it could in the year 0.
     first = matrices[MAIN][0]
     offset = 0.0
-    if fit.model._options.heterogeneity == "power" and _variance_moves_price(fit):
-        # Here the variance, and so the ratio of two prices, depends on the level of the prices.
+    if variance_follows_amount(fit):
         offset = first @ fit._coefficients + fit.model._data.summary.median_offset
     relative = matrices[MAIN] - first
     rows = _rows(fit, {**matrices, MAIN: relative}, offset + effects)
