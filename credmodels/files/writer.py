@@ -21,7 +21,7 @@ from credmodels.errors import DataError
 from credmodels.storage.document import write_bytes
 
 #: Excel's limits on the rows below a header, on the columns, and on the characters of a cell.
-_EXCEL_ROWS = 1_048_575
+EXCEL_ROWS = 1_048_575
 _EXCEL_COLUMNS = 16_384
 _EXCEL_CHARACTERS = 32_767
 #: What XML cannot hold, which a workbook spells as _x0001_, and text that looks like that spelling.
@@ -105,9 +105,9 @@ def _safe_column(values: pd.Series, sep: str) -> pd.Series:
 
 def _as_workbook(frame: pd.DataFrame) -> bytes:
     """Return the columns as an Excel file with one sheet."""
-    if len(frame) > _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
+    if len(frame) > EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
         raise DataError(
-            f"A sheet holds {_EXCEL_ROWS:,} rows and {_EXCEL_COLUMNS:,} columns, but there are "
+            f"A sheet holds {EXCEL_ROWS:,} rows and {_EXCEL_COLUMNS:,} columns, but there are "
             f"{len(frame):,} and {frame.shape[1]:,}. Use CSV."
         )
     header = [str(name) for name in frame.columns]
@@ -123,7 +123,7 @@ def _as_workbook(frame: pd.DataFrame) -> bytes:
     sheet = book.create_sheet("table")
 
     def as_cell(value: Any) -> Any:
-        value = _excel_value(value)
+        value = excel_value(value)
         if not isinstance(value, str):
             return value
         cell = openpyxl.cell.WriteOnlyCell(sheet, value)
@@ -138,7 +138,7 @@ def _as_workbook(frame: pd.DataFrame) -> bytes:
     return out.getvalue()
 
 
-def _excel_value(value: Any) -> float | datetime.date | str | None:
+def excel_value(value: Any) -> float | datetime.date | str | None:
     """Return a value as a number or a date if a sheet can hold it as one, and else as text."""
     if isinstance(value, np.number | np.bool_):
         value = value.item()

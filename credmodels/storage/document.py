@@ -29,7 +29,7 @@ MAX_BYTES = 2**31
 #: A pickle of protocol 2 or later starts with this byte.
 _PICKLE_START = b"\x80"
 #: What decoding or restoring may raise when a file's content is not what it should be.
-_SIGNS_OF_DAMAGE = (
+SIGNS_OF_DAMAGE = (
     ValueError,
     TypeError,
     LookupError,
@@ -59,6 +59,8 @@ def unwrap(document: Any) -> State:
 
 def _checked_version(document: object) -> int:
     """Return a document's version, and refuse anything that this release cannot read."""
+    if isinstance(document, dict) and document.get("format") == "credmodels tariff":
+        raise FormatError("This is a tariff, and not a model. Open it with Tariff.read.")
     if not isinstance(document, dict) or document.get("format") != "credmodels":
         raise FormatError("This is not a model saved by credmodels.")
     version = document.get("version")
@@ -204,7 +206,7 @@ def read(
         raise
     except json.JSONDecodeError as error:
         raise FormatError(f"{path} is truncated, or is not JSON: {error}.") from None
-    except _SIGNS_OF_DAMAGE as error:
+    except SIGNS_OF_DAMAGE as error:
         raise FormatError(f"{path} is damaged: {type(error).__name__}: {error}") from error
 
 
