@@ -60,6 +60,8 @@ from credmodels.pricing.relativities import relativities
 from credmodels.pricing.scale import BonusMalusScale
 from credmodels.reporting.report import write_report
 from credmodels.structure import Structure
+from credmodels.tariff.renewal import Renewal, renew
+from credmodels.tariff.tariff import Tariff
 
 _compatibility.keep_old_paths()
 
@@ -113,7 +115,9 @@ __all__ = [
     "PoissonMixture",
     "ReadWarning",
     "RecursiveCredibility",
+    "Renewal",
     "Structure",
+    "Tariff",
     "Tweedie",
     "TwoPoisson",
     "UndefinedMomentError",
@@ -130,6 +134,7 @@ __all__ = [
     "plots",
     "read_table",
     "relativities",
+    "renew",
     "write_report",
     "write_table",
 ]

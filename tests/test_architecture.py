@@ -22,7 +22,7 @@ TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
     for path in PACKAGE.rglob("*.py")
 }
-UPPER = ("comparison", "pricing", "plots", "reporting", "cli")
+UPPER = ("comparison", "pricing", "tariff", "plots", "reporting", "cli")
 MODELS = sorted({case.model for case in cases.ALL}, key=str)
 LAYERS = [
     "_version _types _text _optional _cached _compatibility errors",
@@ -35,6 +35,7 @@ LAYERS = [
     "models",
     "credibility",
     "comparison pricing files datasets",
+    "tariff",
     "plots",
     "reporting",
     "cli",

@@ -39,6 +39,7 @@ def test_identities(combination, tmp_path):
     layers_are_differences_of_limited_prices(combination, fit)
     actual_is_what_happened(combination, fit)
     the_model_prices_as_the_fit(combination, fit)
+    a_tariff_gives_the_fits_prices(combination, fit)
     live = tables(combination, fit)
     a_saved_fit_gives_the_same(combination, fit, live, tmp_path / "fit.json")
     if combination.has("counted"):
@@ -227,6 +228,17 @@ def actual_is_what_happened(combination, fit):
 def the_model_prices_as_the_fit(combination, fit):
     rows = next_year(awkward.book()[:30])
     assert_allclose(fit.model.predict(fit.params, rows), fit.predict(rows), rtol=1e-6)
+
+
+def a_tariff_gives_the_fits_prices(combination, fit):
+    if "effect" in cm.relativities(fit) or variance_follows_the_amount(combination):
+        with pytest.raises(cm.DataError, match="no product of tables"):
+            cm.Tariff.from_fits(fit)
+        return
+    rows = next_year(awkward.book())
+    rows = pd.concat([rows, rows[:20].assign(policy="new"), rows[:9].assign(sector="", policy="")])
+    tariff = cm.Tariff.from_fits(fit)
+    assert_allclose(tariff.price(rows), fit.predict(rows), rtol=1e-10)
 
 
 def tables(combination, fit):

@@ -103,14 +103,17 @@ def _same_values(series: pd.Series, table_column: pd.Series) -> bool:
 
 
 def warn_of_stray_labels(
-    frame: pd.DataFrame, name: str | None, known: pd.Index, used: Collection[Hashable]
+    frame: pd.DataFrame,
+    name: str | None,
+    known: pd.Index,
+    used: Collection[Hashable],
+    remedy: str = "Pass groups= with their labels or, for new business, which='prior'.",
 ) -> None:
     """Warn if rows that lack the group column ``name`` seem to have their labels elsewhere.
 
     Rows without that column are priced as new business. That is probably a mistake if the index, or
     a column that is not ``used`` by the model, holds the labels of ``known`` risks.
     """
-    remedy = "Pass groups= with their labels or, for new business, which='prior'."
     if name is None:
         warn(
             f"The fit took its groups as an array, so these rows are priced as new risks. {remedy}",
