@@ -110,20 +110,25 @@ class BonusMalusScale:
                 shares = rating_class.share * probabilities[batch]
                 yield _Policyholders(rating_class, theta[batch], shares, moves)
 
-    def _occupancy(self, matrices: Array, years: int | None) -> Array:
+    def _occupancy(self, matrices: Array, years: int | None, horizon: int | None) -> Array:
         """Return P(level | Θ) after some years, or in the long run if ``years`` is None.
 
         It is the row of M(Θ)^years for the starting level, and has the shape (values of Θ, levels).
+        With ``horizon``, it is the average of those rows over the first years.
         """
+        if horizon is not None:
+            return _first_years(matrices, self.start, check_whole("horizon", horizon, 1))
         if years is None:
             return _long_run(matrices, self.start)
         return np.linalg.matrix_power(matrices, check_whole("years", years))[:, self.start]
 
-    def _moments(self, frequency: Any, years: int | None) -> tuple[Array, Array]:
+    def _moments(
+        self, frequency: Any, years: int | None, horizon: int | None = None
+    ) -> tuple[Array, Array]:
         """For each level, return its share P(level), and P(level) · E[Θ | level]."""
         moments = np.zeros((2, self.levels))
         for group in self._policyholders(frequency):
-            occupancy = self._occupancy(group.transition_matrices(), years)
+            occupancy = self._occupancy(group.transition_matrices(), years, horizon)
             moments += np.array([group.shares, group.shares * group.theta]) @ occupancy
         shares, theta_totals = np.maximum(moments, 0)
         return shares, theta_totals
@@ -150,7 +155,12 @@ class BonusMalusScale:
         return pd.Series(shares, index=self._index, name="share")
 
     def relativities(
-        self, frequency: Any, *, linear: bool = False, years: int | None = None
+        self,
+        frequency: Any,
+        *,
+        linear: bool = False,
+        years: int | None = None,
+        horizon: int | None = None,
     ) -> pd.Series:
         """The premium at each level, relative to the a-priori premium, with least squared error.
 
@@ -163,15 +173,24 @@ class BonusMalusScale:
             ``E[Θ | level]``.
         years : int, optional
             For policyholders of this age in the scale, in place of the long run.
+        horizon : int, optional
+            For a new scale's first so many years together, in place of the long run. Everybody
+            spends the first year at ``start``, nobody leaves, and the years count alike.
 
         Returns
         -------
         Series
-            They average to one. Norberg's is NaN at a level that nobody occupies.
+            They average to one: with ``horizon``, over those years together and not in each.
+            Norberg's is NaN at a level that nobody occupies.
         """
+        if years is not None and horizon is not None:
+            raise ValueError(
+                "Give years, for one age in the scale, or horizon, for all the first years; "
+                "not both."
+            )
         if not np.isfinite(_rating_classes(frequency)[0].mean):
             raise UndefinedMomentError("The mean claim frequency is infinite. Use a lighter tail.")
-        shares, theta_totals = self._moments(frequency, years)
+        shares, theta_totals = self._moments(frequency, years, horizon)
         if linear:
             values = _linear_relativities(shares, theta_totals)
         else:
@@ -245,6 +264,17 @@ def _checked_table(levels: int, transitions: Values) -> Array:
             f"from 0, and entries from 0 to {levels - 1}."
         )
     return table
+
+
+def _first_years(matrices: Array, start: int, horizon: int) -> Array:
+    """Return each chain's distribution, averaged over the years after 0 to horizon - 1 moves."""
+    this_year = np.zeros(matrices.shape[:2])
+    this_year[:, start] = 1
+    total = this_year.copy()
+    for _ in range(horizon - 1):
+        this_year = np.einsum("ti,tij->tj", this_year, matrices)
+        total += this_year
+    return total / horizon
 
 
 def _long_run(matrices: Array, start: int) -> Array:

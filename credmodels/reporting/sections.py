@@ -17,6 +17,8 @@ from credmodels.reporting.markup import figure, figures, html_table, text
 #: A risk with more years than this is no policy, but a postcode or a class.
 _YEARS = 30
 _MOST_CHARTS = 12
+#: A new scale is shown balanced over this many years.
+_HORIZON = 5
 
 
 def data(view: View) -> Iterator[str]:
@@ -67,9 +69,40 @@ def scale(view: View, ladder: BonusMalusScale | None) -> Iterator[str]:
         f"Newcomers start at level {ladder.start}. Each level's premium is relative to the "
         "a-priori one."
     )
-    columns = {"Long-run share": ladder.stationary(fit), "Relativity": ladder.relativities(fit)}
-    columns["In equal steps"] = ladder.relativities(fit, linear=True)
-    yield html_table(pd.DataFrame(columns), lambda _, value: f"{value:.3f}")
+    long_run_shares = ladder.stationary(fit)
+    long_run = ladder.relativities(fit)
+    at_launch = ladder.relativities(fit, horizon=_HORIZON)
+    columns = {
+        "Long-run share": long_run_shares,
+        "Long-run relativity": long_run,
+        "Long run, in equal steps": ladder.relativities(fit, linear=True),
+        f"First {_HORIZON} years' relativity": at_launch,
+        f"First {_HORIZON} years, in equal steps": ladder.relativities(
+            fit, linear=True, horizon=_HORIZON
+        ),
+    }
+    yield html_table(pd.DataFrame(columns), _share_or_blank)
+
+    yield text(
+        "The long-run relativities balance only once the policies have spread over the scale. "
+        f"If everybody starts at level {ladder.start}, those of the first {_HORIZON} years balance "
+        "over those years together, and must then be revised. The next table shows what each set "
+        "collects, where 1 is the expected cost. It is blank where policies reach a level that "
+        "has no relativity."
+    )
+    shares = {f"Year {moves + 1}": ladder.distribution(fit, moves) for moves in range(_HORIZON)}
+    shares[f"Years 1 to {_HORIZON}"] = sum(shares.values()) / _HORIZON
+    shares["Long run"] = long_run_shares
+    sets = {"Long-run relativities": long_run, f"First {_HORIZON} years' relativities": at_launch}
+    collected = {
+        when: {name: share[share > 0] @ prices[share > 0] for name, prices in sets.items()}
+        for when, share in shares.items()
+    }
+    yield html_table(pd.DataFrame(collected), _share_or_blank)
+
+
+def _share_or_blank(_: str, value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.3f}"
 
 
 def actual_expected(view: View, time: str | None) -> Iterator[str]:
