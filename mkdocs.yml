@@ -46,6 +46,7 @@ nav:
       - Reading files: files.md
       - Kinds of file: formats.md
       - Policies and claims: claims.md
+      - Trend and development: trend.md
       - Plots and the report: plots.md
       - Saving models: saving.md
       - Large portfolios: dask.md

@@ -57,6 +57,7 @@ from credmodels.models.tweedie import Tweedie
 from credmodels.pricing.bonus_malus import BonusMalus
 from credmodels.pricing.loading import load
 from credmodels.pricing.relativities import relativities
+from credmodels.pricing.restating import restate
 from credmodels.pricing.scale import BonusMalusScale
 from credmodels.reporting.report import write_report
 from credmodels.structure import Structure
@@ -135,6 +136,7 @@ __all__ = [
     "read_table",
     "relativities",
     "renew",
+    "restate",
     "write_report",
     "write_table",
 ]

@@ -12,6 +12,7 @@ from credmodels._version import __version__
 from credmodels.cli.console import say
 from credmodels.cli.demo import demo
 from credmodels.cli.predict import predict
+from credmodels.cli.rating import restating
 from credmodels.cli.rating.command import rate
 from credmodels.cli.rating.inputs import CLAIMS, ROLES
 from credmodels.data.values.dates import ORDERS
@@ -185,6 +186,7 @@ def _add_rate_arguments(rating: argparse.ArgumentParser) -> None:
     group.add_argument("--workers", type=int, metavar="N", help="start so many on this machine")
     group.add_argument("--scheduler", metavar="ADDRESS", help="use a cluster that is running")
     _add_renewal(rating)
+    restating.add_arguments(rating)
     _add_claims(rating)
     _add_cleaning(rating)
     _add_reading(rating)

@@ -32,6 +32,8 @@ class Joined:
     unmatched: str
     #: Given amounts, each row's `claim_kinds`.
     kinds: pd.DataFrame | None
+    #: Given amounts, those of the attached claims before any cap, by the positions of their rows.
+    listing: pd.Series | None
 
 
 def attach_claims(
@@ -166,13 +168,11 @@ def join_claims(
         f"Attached {counted.sum():,} of {len(claims):,} claims "
         f"to {(table['claims'] > 0).sum():,} of {wanted.sum():,} policy rows"
     )
-    kinds = None
+    kinds = amounts = None
     if paid is not None:
-        capped = np.minimum(paid[attached], np.inf if cap is None else cap)
-        totals = np.bincount(rows[attached], weights=capped, minlength=len(policies))
-        table["amount"] = totals.astype(float)
-        kinds = claim_kinds(capped, 1).groupby(rows[attached]).sum()
-        kinds = kinds.reindex(range(len(policies)), fill_value=0).set_axis(policies.index)
+        amounts = pd.Series(paid[attached], rows[attached])
+        table["amount"], kinds = totals_by_row(paid[attached], rows[attached], policies.index, cap)
+        capped = _capped(paid[attached], cap)
         reconciliation += f": {capped.sum():,.2f} of {paid.sum():,.2f}"
         if cap is not None:
             reconciliation += f", with {(paid[attached] - capped).sum():,.2f} above the cap"
@@ -188,7 +188,24 @@ def join_claims(
     left_out = ""
     if is_unmatched.any():
         left_out = f"Left out {_in_words(is_unmatched, paid)}, for want of a matching policy row."
-    return Joined(table, reconciliation, left_out, kinds)
+    return Joined(table, reconciliation, left_out, kinds, amounts)
+
+
+def totals_by_row(
+    amounts: Array, rows: Array, index: pd.Index, cap: float | None
+) -> tuple[Array, pd.DataFrame]:
+    """Cap the claims, and return each policy row's total and its `claim_kinds`.
+
+    ``rows`` holds the position in ``index`` of each claim's row.
+    """
+    capped = _capped(amounts, cap)
+    totals = np.bincount(rows, weights=capped, minlength=len(index))
+    kinds = claim_kinds(capped, 1).groupby(rows).sum()
+    return totals.astype(float), kinds.reindex(range(len(index)), fill_value=0).set_axis(index)
+
+
+def _capped(amounts: Array, cap: float | None) -> Array:
+    return amounts if cap is None else np.minimum(amounts, cap)
 
 
 def claim_kinds(amounts: Array, counts: Array | int) -> pd.DataFrame:

@@ -22,6 +22,8 @@ class Exhibit:
     scale: BonusMalusScale | None = None
     #: The premiums by risk, or the costs by limit. None until they are computed.
     table: pd.DataFrame | None = None
+    #: How the losses were restated, in words that follow "the losses are"; empty if they were not.
+    restated: str = ""
 
     def premiums(self, view: View) -> pd.DataFrame:
         """A fit's premiums under these options. ``values`` are for the innermost level alone."""

@@ -50,7 +50,6 @@ _PERCENTILES = {
     "Upper quartile": 0.75,
     "99th percentile": 0.99,
 }
-_NO_LOADING = "It has no loading for expenses, trend or profit."
 
 
 def pure_premiums(frequency: View, exhibit: Exhibit) -> Iterator[str]:
@@ -62,7 +61,7 @@ def pure_premiums(frequency: View, exhibit: Exhibit) -> Iterator[str]:
     yield text(
         "Each premium is for one unit of exposure. It is the risk's expected number of paid claims "
         "times its expected claim, each with the credibility that its model gives to experience. "
-        f"{_NO_LOADING}{_basis(exhibit)} "
+        f"{_loadings(exhibit)}{_basis(exhibit)} "
         f"At their past exposure of {money(volume.sum())}, the {len(table):,} risks would pay "
         f"{money(total)}, or {figure(total / volume.sum())} a unit."
     )
@@ -92,7 +91,8 @@ def premiums(view: View, exhibit: Exhibit) -> Iterator[str]:
     else:
         origin = "is the a-priori rate, whatever the risk's own experience"
     headings["premium"] = "Premium"
-    yield text(f"Each premium is for {unit}, and {origin}. {_NO_LOADING}{period}{_basis(exhibit)}")
+    basis = f"{_loadings(exhibit)}{period}{_basis(exhibit)}"
+    yield text(f"Each premium is for {unit}, and {origin}. {basis}")
     yield from _by_risk(view, table, headings, view.copies)
     if credible:
         yield figures(
@@ -103,6 +103,13 @@ def premiums(view: View, exhibit: Exhibit) -> Iterator[str]:
 
 def _volume(view: View) -> str:
     return "Exposure" if "exposure" in view.layout.roles else view.response.labels[0]
+
+
+def _loadings(exhibit: Exhibit) -> str:
+    """What a premium allows for, and what it does not."""
+    if exhibit.restated:
+        return f"The losses are {exhibit.restated}. There is no loading for expenses or profit."
+    return "It has no loading for expenses, trend or profit."
 
 
 def _basis(exhibit: Exhibit) -> str:

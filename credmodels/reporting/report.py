@@ -23,6 +23,7 @@ from credmodels.estimation.results import Results
 from credmodels.estimation.view import View
 from credmodels.pricing.scale import BonusMalusScale
 from credmodels.reporting import charts, prices, sections
+from credmodels.reporting.drift import drift
 from credmodels.reporting.exhibit import Exhibit
 from credmodels.reporting.markup import caution, figure, figures, html_table, section, text
 from credmodels.reporting.thin import thin_levels
@@ -81,7 +82,7 @@ def write_report(
     elif chosen not in fits:
         raise DataError(f"There is no model {chosen!r}. {suggestion(chosen, fits)}")
     checked = review(Study(fits, chosen, holdout=holdout), rule)
-    findings = checked.findings + thin_levels(checked.study)
+    findings = checked.findings + thin_levels(checked.study) + drift([checked.study])
     write_reviews([checked], findings, Exhibit(rule, scale=scale), path, title)
 
 

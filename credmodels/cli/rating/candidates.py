@@ -128,6 +128,15 @@ def response_of(source: Source) -> Array:
     return numbers(values, source.response.code, source.frame.index)
 
 
+def are_counts(response: Array) -> bool:
+    """Whether a response looks like numbers of claims."""
+    sizes = np.abs(response[np.isfinite(response) & (response != 0)])
+    if not sizes.size:
+        return True
+    # A few fractions among small whole numbers are mistakes, which the count models will name.
+    return bool(np.mean(sizes == np.rint(sizes)) > 0.8 and np.median(sizes) <= 100)
+
+
 def kind_of(formula: str, data: pd.DataFrame, common: dict[str, Any]) -> str:
     """What the response is, from the options or else from its values."""
     if common.keys() & {"weights", "cap", "decay", "power", "permanent"}:
@@ -136,11 +145,9 @@ def kind_of(formula: str, data: pd.DataFrame, common: dict[str, Any]) -> str:
         return "amount"
     source = from_formula(formula, data, {}, None)
     response = response_of(source)
-    sizes = np.abs(response[np.isfinite(response) & (response != 0)])
-    # A few fractions among small whole numbers are mistakes, which the count models will name.
-    if not sizes.size or (np.mean(sizes == np.rint(sizes)) > 0.8 and np.median(sizes) <= 100):
+    if are_counts(response):
         return "count"
-    # Likewise a few zeros in a listing of claims, which the severity models will name.
+    # A few zeros in a listing of claims are mistakes, which the severity models will name.
     most_zeros = 0 if "groups" in common else 0.02
     if common.keys() & {"exposure", "manual", "time"} or (response <= 0).mean() > most_zeros:
         say(f"Taking {source.response.code} as a total or ratio; --kind overrides.")

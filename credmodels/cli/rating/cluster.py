@@ -107,6 +107,11 @@ def _check_options(options: argparse.Namespace) -> None:
             "on a sample without --workers or --scheduler, and give the formula that it prints; "
             "or write shrink(x) and smooth(x) in the formula yourself."
         )
+    if inputs.is_restated(options):
+        raise DataError(
+            "--trend and --development need all the rows in memory. Leave out --workers and "
+            "--scheduler, or restate the files first with credmodels.restate."
+        )
     refused = [name for name in _IN_MEMORY_OPTIONS if getattr(options, name)]
     if options.select and options.select != "aic":
         refused.append("select")

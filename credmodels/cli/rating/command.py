@@ -24,6 +24,7 @@ from credmodels.errors import ComparisonWarning, FitWarning, warn
 from credmodels.estimation.view import View
 from credmodels.files.writer import write_table
 from credmodels.pricing.bonus_malus import BonusMalus
+from credmodels.reporting.drift import drift
 from credmodels.reporting.exhibit import Exhibit
 from credmodels.reporting.report import write_reviews
 from credmodels.reporting.thin import thin_levels
@@ -62,6 +63,7 @@ def rate(options: argparse.Namespace) -> None:
     findings += [finding for part in reviews for finding in part.findings]
     for part in studies:
         findings += thin_levels(part, None if options.shrink else "--shrink")
+    findings += drift(studies, options.trend)
     descriptions = [_describe(part, options) for part in studies]
 
     # Files come first: a reader that stops early, such as head, must not leave old ones in place.

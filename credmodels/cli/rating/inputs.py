@@ -51,6 +51,8 @@ class Book:
     findings: list[Finding] = field(default_factory=list)
     #: With a listing of amounts, each row's `claim_kinds`.
     kinds: pd.DataFrame | None = None
+    #: With a listing of amounts, each claim's before any cap, by the number of its row.
+    listing: pd.Series | None = None
     #: Whether its claims come from the listing.
     listed: bool = False
     #: The columns of ``--blank-as-zero`` that this file has.
@@ -95,6 +97,11 @@ def fit_settings(options: argparse.Namespace) -> dict[str, Any]:
     """The options that are arguments of ``fit`` in Python."""
     settings = {"k": options.k, "within": options.within}
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def is_restated(options: argparse.Namespace) -> bool:
+    """Whether the losses are to be trended or developed."""
+    return options.trend is not None or bool(options.development)
 
 
 def group_names(options: argparse.Namespace) -> list[str]:
@@ -180,14 +187,16 @@ def _read(path: str, options: argparse.Namespace, may_have_claims: bool = False)
         conditions = [name for name in where.columns_of(options.where) if name not in joined]
         groups = _group_columns(table, group_names(options))
         in_use = table.match([*names, *groups])
-        if groups and not options.time:
-            periods = period_names(dict.fromkeys(table.names))[:1]
-            in_use = table.match(periods, optional=True) | in_use
+        periods = {}
+        if not options.time and (groups or is_restated(options)):
+            periods = table.match(period_names(dict.fromkeys(table.names))[:1], optional=True)
+        if groups:
+            in_use = periods | in_use
         labels = table.match({*_keys(options), *groups} - {*terms}, optional=True)
         # With a listing, a column to fill may be the listing's. `_read_claims` looks there.
         blanks = table.match(options.blank_as_zero, optional=bool(options.claims))
         tested = table.match(conditions)
-        wanted = blanks | tested | in_use
+        wanted = periods | blanks | tested | in_use
         data = table.frame(wanted, options.decimal, table.match(options.text), labels)
         unused = [place for place in range(len(table.names)) if place not in in_use]
         others = table.as_found([] if groups else unused, is_workbook(options.out))
@@ -271,6 +280,10 @@ def _attach(books: list[Book], options: argparse.Namespace) -> None:
             book.data[name] = joined.table[name].to_numpy()[rows]
         if joined.kinds is not None:
             book.kinds = joined.kinds.iloc[rows]
+        if joined.listing is not None:
+            positions = joined.listing.index - rows.start
+            is_own = (positions >= 0) & (positions < len(book.data))
+            book.listing = joined.listing[is_own].set_axis(book.data.index[positions[is_own]])
     books[0].findings.append(Finding(joined.reconciliation))
     if joined.unmatched:
         books[0].findings.append(Finding(joined.unmatched, Gravity.DOUBT))

@@ -15,6 +15,7 @@ from credmodels.cli.rating.choice import Criteria
 from credmodels.cli.rating.inputs import Book
 from credmodels.cli.rating.netting import net_claims
 from credmodels.cli.rating.pure_premium import SeverityPlan, plan_severity
+from credmodels.cli.rating.restating import restate_books
 from credmodels.cli.rating.shrink.rewriting import Specification, quoted
 from credmodels.cli.rating.shrink.trial import Trial, plan_trial
 from credmodels.data.layout import Layout
@@ -61,11 +62,13 @@ def _check_options(options: argparse.Namespace) -> None:
     for name in ("on", "claim_cap", "unmatched", "date_order", *inputs.CLAIMS):
         if getattr(options, name) and not options.claims:
             raise DataError(f"{flag(name)} needs --claims.")
+    for source in options.development or ():
+        check_outputs([source], [options.out, options.report, options.save])
     if options.date_order and not options.date:
         raise DataError("--date-order needs --date and --start.")
-    for name in ("at", "level", "modifications"):
-        if getattr(options, name) and options.severity:
-            raise DataError(f"--{name} does not go with --severity. Use --save, and then predict.")
+    _refuse_with_severity(options, "level", "modifications")
+    if options.trend is None:
+        _refuse_with_severity(options, "at")
     if options.severity_model and not options.severity:
         raise DataError("--severity-model needs --severity, the formula of the amounts.")
     if options.scale and not options.report:
@@ -82,9 +85,18 @@ def _check_options(options: argparse.Namespace) -> None:
         require("matplotlib.figure", "plot")
 
 
+def _refuse_with_severity(options: argparse.Namespace, *names: str) -> None:
+    for name in names:
+        if getattr(options, name) and options.severity:
+            raise DataError(f"--{name} does not go with --severity. Use --save, and then predict.")
+
+
 def _plan(options: argparse.Namespace) -> Plan:
     book, holdout = inputs.read_books(options)
     time = inputs.find_period(book.data, options)
+    options, restated = restate_books(book, holdout, time, options)
+    # The trend has by now taken its period from --at.
+    _refuse_with_severity(options, "at")
     netted = netted_holdout = None
     if options.severity:
         netted = net_claims(book, options)
@@ -102,6 +114,7 @@ def _plan(options: argparse.Namespace) -> Plan:
     if options.severity and not all(view.layout.kind.is_count for view in views):
         raise DataError("--severity needs a model of claim counts for --formula.")
     exhibit = tables.plan_exhibit(options, views, book.data)
+    exhibit.restated = restated
     criteria = Criteria(
         options.select,
         time,
