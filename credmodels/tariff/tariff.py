@@ -232,11 +232,11 @@ class Tariff:
         if np.ndim(exposure):
             raise DataError("With a Dask table, exposure must be a column's name or a number.")
         # A column that the table lacks is refused at once, and not when the prices are computed.
-        self.price(rows._meta, exposure)
+        no_rows = require("dask.dataframe.utils", "dask").make_meta(rows)
+        example = self.price(no_rows, exposure)
         keys = find_keys(rows, self.columns)
         # As one task, the tariff reaches each worker once.
         task = require("dask", "dask").delayed(self, pure=False, traverse=False)
-        example = pd.Series(index=rows._meta.index, dtype=float, name="premium")
         return rows.map_partitions(partial(_price_partition, keys, exposure), task, meta=example)
 
     # New tariffs.

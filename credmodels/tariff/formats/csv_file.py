@@ -135,7 +135,7 @@ def _line(table: RatingTable, line_of_level: Mapping[str, int], row: Row) -> Rea
     keys: list[Any] = []
     for axis, code in zip(table.axes, table.cells[line], strict=True):
         values = [axis.texts[code]] if isinstance(axis, Labels) else axis.ends[code]
-        keys.append([level._replace(value=value) for value in values])
+        keys.append([Entry(value, level.place) for value in values])
     bands = [place for place, axis in enumerate(table.axes) if isinstance(axis, Bands)]
     if bands:
         keys[bands[0]] = [row["from"], row["to"]]
