@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from credmodels._version import __version__
+from credmodels.cli import renew, tariffs
 from credmodels.cli.console import say
 from credmodels.cli.demo import demo
 from credmodels.cli.predict import predict
@@ -185,6 +186,7 @@ def _add_rate_arguments(rating: argparse.ArgumentParser) -> None:
     group = rating.add_argument_group("a folder of Parquet files, on Dask")
     group.add_argument("--workers", type=int, metavar="N", help="start so many on this machine")
     group.add_argument("--scheduler", metavar="ADDRESS", help="use a cluster that is running")
+    tariffs.add_arguments(rating)
     _add_renewal(rating)
     restating.add_arguments(rating)
     _add_claims(rating)
@@ -193,7 +195,9 @@ def _add_rate_arguments(rating: argparse.ArgumentParser) -> None:
 
 
 def _add_predict_arguments(pricing: argparse.ArgumentParser) -> None:
-    pricing.add_argument("model", metavar="MODEL", help="a file from 'rate --save'")
+    pricing.add_argument(
+        "model", metavar="MODEL", help="a file from 'rate --save' or 'rate --tariff'"
+    )
     pricing.add_argument("file", metavar="FILE", help="the rows to price")
     pricing.add_argument(
         "--exposure", metavar="COLUMN", help="another column, or a number such as 1"
@@ -234,6 +238,9 @@ def _parser() -> argparse.ArgumentParser:
     add_command(demo)
     _add_rate_arguments(add_command(rate))
     _add_predict_arguments(add_command(predict))
+    renewing = add_command(renew.renew)
+    renew.add_arguments(renewing)
+    _add_reading(renewing)
     return parser
 
 

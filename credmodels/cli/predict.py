@@ -1,4 +1,4 @@
-"""The ``predict`` command, which writes a table out again with a saved model's prices."""
+"""The ``predict`` command, which writes a table out again with a model's or a tariff's prices."""
 
 import argparse
 import warnings
@@ -7,15 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from credmodels.cli.console import (
-    check_outputs,
-    emit,
-    is_workbook,
-    number_or_name,
-    open_table,
-    progress,
-    say,
+from credmodels.cli.console import check_outputs, emit, flag, number_or_name, progress, say
+from credmodels.cli.rows import (
+    Rows,
+    append_columns,
+    describe_matches,
+    describe_unit,
+    read_rows,
+    read_tariff_rows,
 )
+from credmodels.cli.tariffs import is_tariff_file
 from credmodels.data.grouping import find_labels, locate
 from credmodels.data.layout import Layout
 from credmodels.data.values.schema import ColumnType
@@ -24,12 +25,40 @@ from credmodels.estimation.results import Results
 from credmodels.estimation.view import View
 from credmodels.files.writer import check_suffix
 from credmodels.pricing.loading import load
+from credmodels.tariff.view import TariffView
 
 
 def predict(options: argparse.Namespace) -> None:
-    """Price the rows of a table with a saved model."""
+    """Price the rows of a table with a saved model or a tariff."""
     check_outputs([options.model, options.file], [options.out])
     check_suffix(options.out)
+    if is_tariff_file(options.model):
+        _predict_by_tariff(options)
+    else:
+        _predict_by_model(options)
+
+
+def _predict_by_tariff(options: argparse.Namespace) -> None:
+    for name in ("limit", "above"):
+        if getattr(options, name) is not None:
+            raise DataError(f"{flag(name)} needs a saved model, and {options.model} is a tariff.")
+    if options.rule != "bayes":
+        raise DataError("A tariff keeps the rule that it was made with. Give --rule to rate.")
+    view = TariffView(options.model)
+    tariff = view.tariff
+    exposure = None if options.exposure is None else number_or_name(options.exposure)
+    fixed_values = _fixed_values(options.at, tariff.columns, view.text_columns)
+    data, output = read_tariff_rows(options, view, [exposure], fixed_values)
+
+    progress("Pricing ...")
+    data = data.assign(**fixed_values)
+    _warn_of_absent_groups(data, view.risk_columns)
+    append_columns(output, tariff.price(data, exposure).to_frame(), _other_name)
+    matches = describe_matches(view.known_rows(data), len(data))
+    say(*matches, *describe_unit(exposure), *emit(output, options.out))
+
+
+def _predict_by_model(options: argparse.Namespace) -> None:
     results: Any = load(options.model, trust=options.trust)
     # A saved bonus-malus system has two fits. The first gives the groups and the exposure.
     if isinstance(results, Results):
@@ -39,7 +68,8 @@ def predict(options: argparse.Namespace) -> None:
     layouts = [fit.layout for fit in fits]
 
     overrides = _overrides(options, fits)
-    fixed_values = _fixed_values(options.at, layouts)
+    in_use = [name for layout in layouts for name in layout.columns]
+    fixed_values = _fixed_values(options.at, in_use, _label_columns(layouts))
     data, output = _read_rows(options, layouts, overrides, fixed_values)
 
     progress("Pricing ...")
@@ -47,8 +77,9 @@ def predict(options: argparse.Namespace) -> None:
     prices = results.predict(data, rule=options.rule, **overrides)
     if len(fits) == 1:
         prices = prices.to_frame("premium")
-    _append_prices(output, prices)
-    say(*_describe_matches(fits[0], data), *emit(output, options.out))
+    append_columns(output, prices, _other_name)
+    matches = describe_matches(_known_rows(fits[0], data), len(data))
+    say(*matches, *emit(output, options.out))
 
 
 def _overrides(options: argparse.Namespace, fits: list[View]) -> dict[str, float | str]:
@@ -65,19 +96,19 @@ def _overrides(options: argparse.Namespace, fits: list[View]) -> dict[str, float
     return overrides
 
 
-def _fixed_values(settings: list[str], layouts: list[Layout]) -> dict[str, float | str]:
+def _fixed_values(
+    settings: list[str], in_use: Collection[str], label_columns: Collection[str]
+) -> dict[str, float | str]:
     """Read each ``--at COLUMN=VALUE``, which gives a column one value in all the rows."""
     texts = {}
     for setting in settings:
         name, _, text = setting.partition("=")
         texts[name] = text
 
-    label_columns = _label_columns(layouts)
     values: dict[str, float | str] = {}
     for name, text in texts.items():
-        is_in_use = any(name in layout.columns for layout in layouts)
-        if not text or not is_in_use:
-            hint = suggestion(name, layouts[0].columns)
+        if not text or name not in in_use:
+            hint = suggestion(name, dict.fromkeys(in_use))
             raise DataError(f"Write --at COLUMN=VALUE, for a column in use. {hint}")
         values[name] = text if name in label_columns else number_or_name(text)
     return values
@@ -88,8 +119,8 @@ def _read_rows(
     layouts: list[Layout],
     overrides: dict[str, float | str],
     fixed_columns: Collection[str],
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Read the file into two tables: the columns to price by, and all of them to write again."""
+) -> Rows:
+    """Read the columns that the models and the options name."""
     required = []
     for layout in layouts:
         required += [name for name in layout.factor_columns if name not in fixed_columns]
@@ -98,27 +129,17 @@ def _read_rows(
     sources = [*_group_columns(main_layout), *(roles | overrides).values()]
     optional = [source for source in sources if isinstance(source, str)]
 
-    with open_table(options.file, required, options) as table:
-        in_use = table.match(required) | table.match(optional, optional=True)
-        as_text = table.match(options.text) | table.match(_label_columns(layouts), optional=True)
-        data = table.frame(in_use, options.decimal, as_text)
-        output = table.as_found(range(len(table.names)), is_workbook(options.out))
-    for name in main_layout.groups:
+    rows = read_rows(options, required, optional, _label_columns(layouts))
+    _warn_of_absent_groups(rows.data, main_layout.groups)
+    return rows
+
+
+def _warn_of_absent_groups(data: pd.DataFrame, groups: Sequence[str | None]) -> None:
+    for name in groups:
         if name and find_labels(data, name) is None:
             say(
                 f"warning: The file has no column {name!r}, so no row gets that level's experience."
             )
-
-    # The columns in use take the model's names and, except for labels, the values that were read.
-    for position, name in in_use.items():
-        if position not in as_text:
-            output.isetitem(position, data[name])
-    output.columns = [in_use.get(position, name) for position, name in enumerate(output.columns)]
-
-    # A model that uses no column still needs the rows. Messages count them from 1.
-    data = data.reindex(output.index)
-    data.index += 1
-    return data, output
 
 
 def _group_columns(layout: Layout) -> list[str]:
@@ -151,33 +172,21 @@ def _starts_with_text(labels: Sequence[Any] | None) -> bool:
     return isinstance(labels[0], str)
 
 
-def _append_prices(output: pd.DataFrame, prices: pd.DataFrame) -> None:
-    """Add the prices as the last columns, under another name where the file has theirs already."""
-    for name, values in prices.items():
-        if name not in output:
-            title = name
-        elif name == "premium":
-            title = "predicted"
-        else:
-            title = f"predicted_{name}"
-        output.insert(output.shape[1], title, values.to_numpy(), allow_duplicates=True)
+def _other_name(name: str) -> str:
+    """Name a column of prices, where the file has one of that name already."""
+    return "predicted" if name == "premium" else f"predicted_{name}"
 
 
-def _describe_matches(fit: View, data: pd.DataFrame) -> list[str]:
-    """Say, for each grouping, how many rows were priced from their own risk's experience."""
+def _known_rows(fit: View, data: pd.DataFrame) -> dict[str, int]:
+    """Count, for each grouping, the rows whose risk the fit has seen."""
     # Pricing has given the same warnings already.
     with warnings.catch_warnings(action="ignore"):
         group_columns = fit.layout.path(data, None)
         if not group_columns:
-            return []
+            return {}
         known_risks = [labels for labels, _ in fit.risks]
         positions_by_grouping = locate(known_risks, group_columns)
-    messages = []
-    for grouping, positions in zip(fit.layout.groups, positions_by_grouping, strict=False):
-        known_count = int((positions >= 0).sum())
-        new_count = int((positions < 0).sum())
-        messages.append(
-            f"Matched {known_count:,} of {len(data):,} rows to a known {grouping}; "
-            f"{new_count:,} are priced as new."
-        )
-    return messages
+    return {
+        str(grouping): int((positions >= 0).sum())
+        for grouping, positions in zip(fit.layout.groups, positions_by_grouping, strict=False)
+    }

@@ -127,7 +127,7 @@ class View(PricerView):
 
     @property
     def variance_follows_amount(self) -> bool:
-        return newcomers.variance_follows_amount(self.results)
+        return newcomers.variance_follows_amount(self.results.model)
 
     def class_prices(self, frame: pd.DataFrame, keep: Collection[str], rule: str) -> Array:
         """A newcomer's price for one unit in each row, before any offset or manual rate.
@@ -172,8 +172,14 @@ class ModelView:
             raise TypeError(f"{name} is not a credmodels model. Make it with from_formula.")
         self._model = model
         self.layout = model._layout
+        self.name = type(model).__name__
+        self.link = model._link
         self.rows = model._portfolio
         self.fit = given._refit if isinstance(given, Results) else type(model)._usual_fit
+
+    @property
+    def variance_follows_amount(self) -> bool:
+        return newcomers.variance_follows_amount(self._model)
 
     def remaker(self) -> tuple[pd.DataFrame, Callable[[pd.DataFrame], Model]]:
         """The table with every role as a column, and how to make the model of some of its rows."""

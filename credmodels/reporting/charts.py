@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from credmodels._drawing import BLUE, GREY, RED, axes, literal, ticks
+from credmodels._drawing import BLUE, GREY, RED, axes, evenly, literal, ticks
 from credmodels.comparison.scores import Scores
 
 
@@ -71,3 +71,46 @@ def spread(name: str, volume: str, table: pd.DataFrame, ax: Any) -> Any:
     ax.hist(modifications, edges, weights=shares, color=BLUE, alpha=0.7)
     ax.axvline(1, color=GREY, linewidth=0.8)
     return ax
+
+
+def changes(shares: pd.Series, ax: Any) -> Any:
+    """Draw a histogram of the renewing policies' changes, with rises in red and falls in blue."""
+    ax = axes(ax, "Changes in premium", "Change (%)", "Policies")
+    percents = (100 * shares).round(6)
+    # The most extreme thousandth at each end is counted in the outermost bar.
+    low, high = np.quantile(percents, [0.001, 0.999])
+    width = max(high - low, 1) / 40
+    # The bars are centred on multiples of their width, so that the one at zero is no change.
+    counts = (percents.clip(low, high) / width).round().value_counts()
+    ax.bar(counts.index * width, counts, 0.9 * width, color=_by_sign(counts.index))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    return ax
+
+
+def current_and_new(table: pd.DataFrame, ax: Any) -> Any:
+    """Draw each policy's new premium against its current one. Long tables are thinned evenly."""
+    shown = table.sort_values("current").iloc[evenly(len(table))]
+    title = "Each policy" if len(shown) == len(table) else f"{len(shown):,} of the policies"
+    ax = axes(ax, title, "Current premium", "New premium")
+    colours = _by_sign(shown["change"].round(8))
+    ax.scatter(shown["current"], shown["premium"], s=8, c=colours, alpha=0.5, linewidths=0)
+    ends = shown["current"].iloc[[0, -1]]
+    ax.plot(ends, ends, color=GREY, linewidth=0.8, label="No change")
+    ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def change_by_level(name: str, shares: pd.Series, ax: Any) -> Any:
+    """Draw the change in each level's total premium."""
+    ax = axes(ax, literal(name), "", "Change in premium (%)")
+    x = np.arange(len(shares))
+    percents = (100 * shares).round(6)
+    ax.bar(x, percents, color=_by_sign(percents))
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ticks(ax, x, shares.index)
+    return ax
+
+
+def _by_sign(values: Any) -> list[str]:
+    """Colour each rise red, each fall blue, and no change grey."""
+    return np.select([values > 0, values < 0], [RED, BLUE], GREY).tolist()

@@ -2,17 +2,21 @@
 
 import base64
 import io
+import os
 import threading
 from collections.abc import Callable, Iterator
 from html import escape
+from importlib import resources
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from credmodels._optional import require
+from credmodels._version import __version__
 from credmodels.errors import DataError, UndefinedMomentError
 from credmodels.estimation.summary import Table, number
+from credmodels.storage.document import write_bytes
 
 #: matplotlib has one style for the whole process, so only one thread at a time may swap it.
 _STYLE_LOCK = threading.RLock()
@@ -89,3 +93,17 @@ def section(heading: str, parts: Iterator[str]) -> list[str]:
     if not content:
         return []
     return [f"<h2>{heading}</h2>", *content]
+
+
+def write_page(title: str, body: list[str], path: str | os.PathLike[str]) -> None:
+    """Write some sections as one file, which needs nothing else to display."""
+    style = resources.files(__package__).joinpath("report.css").read_text()
+    lines = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{style}</style></head><body>",
+        f"<h1>{escape(title)}</h1>",
+        *body,
+        f"<footer>Written by credmodels {__version__}.</footer></body></html>",
+    ]
+    write_bytes("\n".join(lines).encode(), path)

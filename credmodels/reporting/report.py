@@ -7,13 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from html import escape
-from importlib import resources
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from credmodels._version import __version__
 from credmodels.comparison.backtest import ranked
 from credmodels.comparison.ranking import compare, named
 from credmodels.comparison.scores import Scores
@@ -25,10 +23,17 @@ from credmodels.pricing.scale import BonusMalusScale
 from credmodels.reporting import charts, prices, sections
 from credmodels.reporting.drift import drift
 from credmodels.reporting.exhibit import Exhibit
-from credmodels.reporting.markup import caution, figure, figures, html_table, section, text
+from credmodels.reporting.markup import (
+    caution,
+    figure,
+    figures,
+    html_table,
+    section,
+    text,
+    write_page,
+)
 from credmodels.reporting.thin import thin_levels
 from credmodels.reporting.verdict import Finding, Gravity, Review, Study, review, verdict
-from credmodels.storage.document import write_bytes
 
 _HEADINGS = {
     "k": "Parameters",
@@ -97,7 +102,6 @@ def write_reviews(
 
     ``findings`` are all that the verdict rests on, those of the reviews included.
     """
-    style = resources.files(__package__).joinpath("report.css").read_text()
     with silenced():
         body = section("Verdict", _verdict(reviews, findings))
         if len(reviews) > 1:
@@ -107,15 +111,7 @@ def write_reviews(
         for part in reviews:
             for heading, content in _sections(part, exhibit).items():
                 body += section(part.study.prefix + heading, content)
-    lines = [
-        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title><style>{style}</style></head><body>",
-        f"<h1>{escape(title)}</h1>",
-        *body,
-        f"<footer>Written by credmodels {__version__}.</footer></body></html>",
-    ]
-    write_bytes("\n".join(lines).encode(), path)
+    write_page(title, body, path)
 
 
 def _sections(part: Review, exhibit: Exhibit) -> dict[str, Iterator[str]]:

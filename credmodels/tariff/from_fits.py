@@ -23,7 +23,7 @@ from credmodels.errors import (
     suggestion,
     warn,
 )
-from credmodels.estimation.view import View
+from credmodels.estimation.view import ModelView, View
 from credmodels.tariff.building import FitPart, rating_tables
 from credmodels.tariff.grid import MAX_ERROR, Grid
 from credmodels.tariff.tables import Labels, RatingTable, Slope, line_numbers, plain_label
@@ -52,7 +52,7 @@ def tabulate(frequency: Any, severity: Any, at: Mapping[str, Any], rule: str) ->
     grid = Grid(views, at)
     parts = [_part_of(view, rule, grid) for view in views]
     for part in parts:
-        _refuse_other_than_products(part)
+        refuse_other_than_products(part.view)
 
     base_rates = [part.base_rate() for part in parts]
     base = float(np.prod(base_rates))
@@ -99,8 +99,8 @@ def _part_of(view: View, rule: str, grid: Grid) -> FitPart:
     return FitPart(view, column, own_rule, grid)
 
 
-def _refuse_other_than_products(part: FitPart) -> None:
-    view = part.view
+def refuse_other_than_products(view: View | ModelView) -> None:
+    """Refuse a model whose prices can be no product of tables. It need not be fitted yet."""
     if not view.link.multiplies and (view.layout.coding.factors or view.layout.has_offset):
         raise DataError(
             f"The terms of {view.name} add, so its prices are no product of tables. Fit "

@@ -52,6 +52,12 @@ def check_tariff_suffix(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
+def read_tariff_data(path: str | os.PathLike[str]) -> TariffData:
+    """Read a tariff's content, in the format that the file's ending gives."""
+    _, read = _FORMATS[check_tariff_suffix(path)]
+    return state.read_file(path, read)
+
+
 class Tariff:
     """A base rate, its relativities, and the known risks' modifications.
 
@@ -343,8 +349,7 @@ class Tariff:
             If the file is damaged or from a newer release, or if a change leaves no valid tariff.
             The message names the sheet and the cell.
         """
-        _, read = _FORMATS[check_tariff_suffix(path)]
-        return cls(state.read_file(path, read))
+        return cls(read_tariff_data(path))
 
     def to_sql(self, table: str, *, exposure: str | None = None) -> str:
         """One ``SELECT`` that gives a table's columns and the ``premium``.

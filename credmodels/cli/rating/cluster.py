@@ -112,6 +112,11 @@ def _check_options(options: argparse.Namespace) -> None:
             "--trend and --development need all the rows in memory. Leave out --workers and "
             "--scheduler, or restate the files first with credmodels.restate."
         )
+    if options.tariff is not None or options.loadings:
+        raise DataError(
+            "--tariff and --loadings do not go with --workers or --scheduler. Leave those out; or "
+            "use --save, and give the loaded model to credmodels.Tariff.from_fits."
+        )
     refused = [name for name in _IN_MEMORY_OPTIONS if getattr(options, name)]
     if options.select and options.select != "aic":
         refused.append("select")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from credmodels.cli import tariffs
 from credmodels.cli.console import about, emit, progress, say, write_together, wrote
 from credmodels.cli.rating import candidates, tables
 from credmodels.cli.rating.choice import choose
@@ -29,6 +30,7 @@ from credmodels.reporting.exhibit import Exhibit
 from credmodels.reporting.report import write_reviews
 from credmodels.reporting.thin import thin_levels
 from credmodels.reporting.verdict import Finding, Gravity, Review, Study, review, verdict
+from credmodels.tariff.tariff import Tariff
 
 
 def rate(options: argparse.Namespace) -> None:
@@ -57,6 +59,11 @@ def rate(options: argparse.Namespace) -> None:
         priced = BonusMalus(study.fit, severity.fit)
         exhibit.table = priced.premiums(options.rule)
 
+    tariff = None
+    if options.tariff:
+        progress("Making the tariff ...")
+        tariff = tariffs.make_tariff([part.fit for part in studies], plan.tariff_values, options)
+
     by_row = not View(study.fit).layout.groups and not plan.criteria.by_limit
     table = tables.with_labels(exhibit.table, plan.book.others if by_row else None)
     reviews = [review(part, options.rule) for part in studies]
@@ -67,7 +74,7 @@ def rate(options: argparse.Namespace) -> None:
     descriptions = [_describe(part, options) for part in studies]
 
     # Files come first: a reader that stops early, such as head, must not leave old ones in place.
-    written = _write(options, table, priced, reviews, findings, exhibit)
+    written = _write(options, table, priced, tariff, reviews, findings, exhibit)
     screen = sys.stderr if options.out == "-" else sys.stdout
     print(*descriptions, sep="\n\n", file=screen)
     if not options.out:
@@ -104,6 +111,7 @@ def _write(
     options: argparse.Namespace,
     table: pd.DataFrame,
     priced: Any,
+    tariff: Tariff | None,
     reviews: list[Review],
     findings: list[Finding],
     exhibit: Exhibit,
@@ -118,6 +126,9 @@ def _write(
         writers[options.save] = priced.save
         names = " and ".join(part.study.chosen for part in reviews)
         written.append(f"Saved {names} to {options.save}")
+    if tariff is not None:
+        writers[options.tariff] = tariff.save
+        written += tariffs.describe(tariff, options.tariff)
     if options.out and options.out != "-":
         writers[options.out] = partial(write_table, table, index=False)
         written.append(wrote(table, options.out))

@@ -3,11 +3,13 @@
 import argparse
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from credmodels._optional import require
+from credmodels.cli import tariffs
 from credmodels.cli.console import about, check_outputs, flag
 from credmodels.cli.rating import candidates, inputs, tables, where
 from credmodels.cli.rating.candidates import Candidate, Prepared
@@ -43,6 +45,8 @@ class Plan:
     findings: list[Finding]
     #: With ``--shrink``, the trial that decides which models are fitted in place of ``models``.
     trial: Trial | None
+    #: The columns that ``--at`` sets in the tariff.
+    tariff_values: dict[str, Any]
 
 
 def make_plan(options: argparse.Namespace) -> Plan:
@@ -56,18 +60,18 @@ def make_plan(options: argparse.Namespace) -> Plan:
 
 def _check_options(options: argparse.Namespace) -> None:
     """Refuse options that must fail, before any file is read."""
-    check_outputs(
-        [options.file, options.holdout, options.claims], [options.out, options.report, options.save]
-    )
+    outputs = [options.out, options.report, options.save, options.tariff]
+    tariffs.check_options(options)
+    check_outputs([options.file, options.holdout, options.claims], outputs)
     for name in ("on", "claim_cap", "unmatched", "date_order", *inputs.CLAIMS):
         if getattr(options, name) and not options.claims:
             raise DataError(f"{flag(name)} needs --claims.")
     for source in options.development or ():
-        check_outputs([source], [options.out, options.report, options.save])
+        check_outputs([source], outputs)
     if options.date_order and not options.date:
         raise DataError("--date-order needs --date and --start.")
     _refuse_with_severity(options, "level", "modifications")
-    if options.trend is None:
+    if options.trend is None and not options.tariff:
         _refuse_with_severity(options, "at")
     if options.severity_model and not options.severity:
         raise DataError("--severity-model needs --severity, the formula of the amounts.")
@@ -96,7 +100,8 @@ def _plan(options: argparse.Namespace) -> Plan:
     time = inputs.find_period(book.data, options)
     options, restated = restate_books(book, holdout, time, options)
     # The trend has by now taken its period from --at.
-    _refuse_with_severity(options, "at")
+    if not options.tariff:
+        _refuse_with_severity(options, "at")
     netted = netted_holdout = None
     if options.severity:
         netted = net_claims(book, options)
@@ -133,6 +138,13 @@ def _plan(options: argparse.Namespace) -> Plan:
             )
 
     findings = list(book.findings)
+    tariff_values = exhibit.values
+    if severity is not None and options.at:
+        of_severity = [prepared.view for prepared in severity.models.values()]
+        tariff_values = tables.values_at(options, views + of_severity, book.data)
+        findings.append(
+            Finding("With --severity, --at sets the tariff alone, and not the other premiums.")
+        )
     if holdout is not None:
         with about("Holdout"):
             _check_holdout(holdout, views, options)
@@ -140,7 +152,7 @@ def _plan(options: argparse.Namespace) -> Plan:
                 for prepared in severity.models.values():
                     prepared.view.layout.read(severity.criteria.holdout)
         findings += [replace(note, words=f"Holdout: {note.words}") for note in holdout.findings]
-    return Plan(book, models, criteria, exhibit, severity, findings, trial)
+    return Plan(book, models, criteria, exhibit, severity, findings, trial, tariff_values)
 
 
 def _models_and_trial(
@@ -190,7 +202,8 @@ def _prepare(
     settings = inputs.fit_settings(options)
     if kind is None:
         named = [candidates.by_name(name) for name in options.model]
-        return candidates.prepare_all(named, options.formula, data, common, settings)
+        models = candidates.prepare_all(named, options.formula, data, common, settings)
+        return _with_tariffs(models, options)
 
     if kind == "ratio" and settings and "manual" in common:
         # Only the k of Poisson's variance is in the unit of the expected total.
@@ -200,7 +213,22 @@ def _prepare(
     tried = [candidate for candidate in useful if not candidate.refused(common, settings)]
     # If none takes the options, the last will say which it refuses.
     tried = tried or useful[-1:] or suitable[-1:]
-    return candidates.prepare_all(tried, options.formula, data, common, settings)
+    models = candidates.prepare_all(tried, options.formula, data, common, settings)
+    return _with_tariffs(models, options)
+
+
+def _with_tariffs(models: dict[str, Prepared], options: argparse.Namespace) -> dict[str, Prepared]:
+    """With ``--tariff``, leave out the models that can have none, and say why."""
+    if not options.tariff:
+        return models
+    refusals = {}
+    for name, prepared in models.items():
+        try:
+            tariffs.check_candidate(prepared.view, options)
+        except DataError as error:
+            refusals[name] = DataError(f"--tariff: {error}")
+    candidates.report_failures(refusals, fatal=len(refusals) == len(models))
+    return {name: prepared for name, prepared in models.items() if name not in refusals}
 
 
 def _drop_disputed_rows(

@@ -39,7 +39,8 @@ def plan_exhibit(
         raise DataError(
             "With groups or --severity the table is by risk, so --limits needs --report."
         )
-    values = _values_at(options, models, data)
+    # The table of a frequency and a severity is at each risk's own values.
+    values = {} if options.severity else values_at(options, models, data)
     return Exhibit(options.rule, values, options.level, options.limits, options.scale)
 
 
@@ -106,7 +107,7 @@ def _check_level(options: argparse.Namespace, layout: Layout) -> None:
         raise DataError("--at prices the innermost groups. Leave out --level.")
 
 
-def _values_at(
+def values_at(
     options: argparse.Namespace, models: list[ModelView], data: pd.DataFrame
 ) -> dict[str, Any]:
     """The columns of ``--at``, by the models' own names for them."""

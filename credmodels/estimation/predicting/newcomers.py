@@ -17,6 +17,7 @@ from credmodels.estimation.predicting.price import price
 from credmodels.estimation.predicting.rows import PricingRows
 
 if TYPE_CHECKING:
+    from credmodels.estimation.model import Model
     from credmodels.estimation.results import Results
 
 #: The name of the model's own formula, beside those of ``zero_inflation`` and ``heterogeneity``.
@@ -60,9 +61,9 @@ def _variance_moves_price(fit: Results) -> bool:
     return fit.model._response.is_amount and fit.model._options.heterogeneity is not None
 
 
-def variance_follows_amount(fit: Results) -> bool:
+def variance_follows_amount(model: Model) -> bool:
     """Whether the ratio of two classes' prices depends on the level of the prices."""
-    return fit.model._options.heterogeneity == "power" and _variance_moves_price(fit)
+    return model._options.heterogeneity == "power" and model._response.is_amount
 
 
 def newcomer_price(fit: Results, matrices: Mapping[str, Array], effects: Array, rule: str) -> Array:
@@ -78,7 +79,7 @@ def link_prices(fit: Results, matrices: Mapping[str, Array], effects: Array) -> 
     # Rows are taken relative to the first, so that no price overflows, as it could in the year 0.
     first = matrices[MAIN][0]
     offset = 0.0
-    if variance_follows_amount(fit):
+    if variance_follows_amount(fit.model):
         offset = first @ fit._coefficients + fit.model._data.summary.median_offset
     relative = matrices[MAIN] - first
     rows = _rows(fit, {**matrices, MAIN: relative}, offset + effects)
