@@ -5,6 +5,7 @@ A *class* gives each factor a value: a level, or for a numeric factor a tuple of
 
 from __future__ import annotations
 
+import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from credmodels._types import Array
+from credmodels._types import Array, State
 from credmodels.data.formula.design import Coding
 from credmodels.data.formula.factors import Factor
 from credmodels.data.formula.shrunk import Part, ShrunkFactor
@@ -43,7 +44,18 @@ def key_of(factor: Factor) -> str:
         return " by ".join(map(_key_of_part, factor.parts))
     if factor.levels is not None and factor.is_column:
         return f"levels of {factor.columns[0]}"
+    if factor.memory:
+        # One expression is two factors if it has learnt other knots, or another mean, in each fit.
+        return f"{factor.code} with {_digest(factor.memory)}"
     return factor.code
+
+
+def _digest(memory: list[State]) -> str:
+    """A short text that differs if what some stateful transforms have learnt does."""
+    learnt = [
+        {name: np.asarray(value).tolist() for name, value in state.items()} for state in memory
+    ]
+    return hashlib.sha256(repr(learnt).encode()).hexdigest()
 
 
 def _key_of_part(part: Part) -> str:
@@ -72,9 +84,12 @@ class RatingFactors:
             for factor in coding.factors:
                 self.factors.setdefault(key_of(factor), factor)
                 if factor.levels is None:
-                    self.widths[factor.code] = _width(coding, factor)
+                    self.widths[key_of(factor)] = _width(coding, factor)
             for term in terms_of(coding):
-                terms.setdefault(frozenset(term.keys), term)
+                # The two fits may spell different terms alike, as when each has its own knots.
+                is_taken = any(term.name == other.name for other in terms.values())
+                name = f"{term.name} (severity)" if is_taken else term.name
+                terms.setdefault(frozenset(term.keys), Term(name, term.keys))
         self.terms = list(terms.values())
         #: The levels of each factor that has any.
         self.levels = {key: self._levels(key) for key in self.factors if not self.is_numeric(key)}

@@ -180,8 +180,9 @@ def _choices(
     levels = factors.levels.get(key)
     if levels is None:
         width = factors.widths[key]
+        code = factors.factors[key].code
         for column, unit in enumerate(np.eye(width)):
-            yield f"{key}[{column}]" if width > 1 else "", tuple(base_class[key] + unit), np.nan
+            yield f"{code}[{column}]" if width > 1 else "", tuple(base_class[key] + unit), np.nan
     elif largest:
         exposures = factors.exposures(key)
         for place in factors.natural_order(key):
