@@ -13,7 +13,7 @@ from credmodels.tariff.from_fits import refuse_other_than_products
 from credmodels.tariff.state import FORMAT, LOADING_NAMES, Loadings
 from credmodels.tariff.tariff import Tariff, check_tariff_suffix
 
-#: A JSON file names its format within so many bytes of its start.
+#: A tariff's file shows its format within so many bytes of its start.
 _HEAD = 4096
 
 
@@ -98,6 +98,10 @@ def is_tariff_file(path: str) -> bool:
         return False
     with open(path, "rb") as file:
         head = file.read(_HEAD)
-    if suffix != ".json":
-        return not head.startswith((b"{", b"["))
+    is_json = head.startswith((b"{", b"["))
+    if suffix == ".xlsx":
+        return not is_json
+    if suffix == ".csv":
+        # Any other table, such as the policies given in the wrong place, lacks this heading.
+        return not is_json and b"relativity" in head.lower()
     return re.search(rf'"format"\s*:\s*"{FORMAT}"'.encode(), head) is not None
