@@ -71,6 +71,16 @@ def test_sql_gives_the_price_or_null(engine, max_cases, monkeypatch):
     assert_allclose(result.sort_values("index").premium, expected, rtol=1e-12)
 
 
+def test_sql_can_stand_beside_todays_premium():
+    tariff = cm.Tariff.from_fits(frequency("area"))
+    rows = BOOK[tariff.columns].assign(premium=-1.0)
+    with duckdb.connect() as connection:
+        connection.register("book", rows)
+        result = connection.sql(tariff.to_sql("book", name="new premium")).df()
+    assert list(result) == [*rows, "new premium"]
+    assert_allclose(result["new premium"], tariff.price(rows), rtol=1e-12)
+
+
 def assert_same(first, second, rtol=0):
     assert_frame_equal(first.table, second.table, rtol=rtol, atol=0)
     assert_series_equal(first.modifications, second.modifications, rtol=rtol, atol=0)
@@ -100,6 +110,29 @@ def test_labels_stay_text(tmp_path):
     assert {cell.data_type for cell in cells if str(cell.value).startswith("=1+1")} == {"s"}
     assert {cell.parent.title for cell in cells if cell.data_type == "f"} == {"Calculator"}
     assert len(book["Calculator"].data_validations.dataValidation) == 5
+
+
+@pytest.mark.parametrize(
+    ("severity", "number_format"), [("1", "#,##0.00"), (None, "#,##0.0000")], ids=["money", "count"]
+)
+def test_the_workbook_is_fit_to_print(severity, number_format, tmp_path):
+    fit = frequency("area + age")
+    tariff = tariff_of("area + age", severity) if severity else cm.Tariff.from_fits(fit)
+    tariff.save(tmp_path / "tariff.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "tariff.xlsx")
+    premium = book["Calculator"]["B"][-1]
+    assert premium.number_format == book["Rates"]["B5"].number_format == number_format
+    assert {cell.font.name for sheet in book for row in sheet for cell in row} == {"Calibri"}
+    assert book["area"].print_title_rows == "$1:$4"
+
+
+def test_the_workbook_states_a_lines_origin_in_full(tmp_path):
+    rows = BOOK.assign(age=BOOK.age + 0.123456789)
+    tariff = cm.Tariff.from_fits(cm.Poisson.from_formula("claims ~ age", rows).fit())
+    tariff.save(tmp_path / "tariff.xlsx")
+    note = openpyxl.load_workbook(tmp_path / "tariff.xlsx")["age"]["A3"].value
+    stated = float(note.split()[-1].rstrip("."))
+    assert stated == pytest.approx(tariff.table["origin"].iloc[0], rel=1e-14)
 
 
 def through_libreoffice(path, suffix="xlsx"):

@@ -351,7 +351,7 @@ class Tariff:
         """
         return cls(read_tariff_data(path))
 
-    def to_sql(self, table: str, *, exposure: str | None = None) -> str:
+    def to_sql(self, table: str, *, exposure: str | None = None, name: str = "premium") -> str:
         """One ``SELECT`` that gives a table's columns and the ``premium``.
 
         Where `price` would refuse a row, its premium is NULL.
@@ -362,12 +362,14 @@ class Tariff:
             The table's name, after any schema's and a dot. It must have all the `columns`.
         exposure : str, optional
             The column of each row's exposure. By default, one unit.
+        name : str
+            The name of the new column. Choose another if the table has a ``premium`` already.
 
         Returns
         -------
         str
         """
-        return sql.query(self._data, table, exposure)
+        return sql.query(self._data, table, exposure, name)
 
     def __repr__(self) -> str:
         names = ", ".join(table.name for table in self._data.tables) or "no factors"

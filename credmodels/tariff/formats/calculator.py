@@ -28,12 +28,15 @@ from credmodels.tariff.tables import Bands, Labels, RatingTable
 
 _NOTE = "Choose or type in the yellow cells. Copy column B to the right to compare policies."
 _MULTIPLIER = "0.0000"
-#: A premium shows two decimals, and a claim frequency shows enough of its own.
-MONEY = "#,##0.00####"
 
 
-def write_calculator(sheet: Any, choices: Any, sheets: Sequence[TableSheet], pen: Pen) -> None:
-    """Fill the calculator, and the hidden sheet of its drop-downs' ``choices``."""
+def write_calculator(
+    sheet: Any, choices: Any, sheets: Sequence[TableSheet], money: str, pen: Pen
+) -> None:
+    """Fill the calculator, and the hidden sheet of its drop-downs' ``choices``.
+
+    ``money`` is the number format of the premiums.
+    """
     pen.head(sheet, "Premium calculator", _NOTE)
     pen.headings(sheet, HEADING_ROW, ["Policy", "value"])
     examples = _example_policy([table_sheet.table for table_sheet in sheets])
@@ -52,14 +55,14 @@ def write_calculator(sheet: Any, choices: Any, sheets: Sequence[TableSheet], pen
     loaded = f"(B{pure_row}+{rate['fixed']})/(1-{rate['variable']}-{rate['profit']})"
     exposure = f"B{exposure_row}"
     steps = [
-        ("Base rate", rate["base"], MONEY),
+        ("Base rate", rate["base"], money),
         *((f"× {each.table.name}", _multiplier(each, inputs), _MULTIPLIER) for each in sheets),
-        ("Pure premium", f"PRODUCT(B{base_row}:B{pure_row - 1})", MONEY),
-        ("With loadings", f"MAX({loaded},{rate['minimum']})", MONEY),
+        ("Pure premium", f"PRODUCT(B{base_row}:B{pure_row - 1})", money),
+        ("With loadings", f"MAX({loaded},{rate['minimum']})", money),
         (
             "Premium",
             f"IF(AND(ISNUMBER({exposure}),{exposure}>=0),B{pure_row + 1}*{exposure},NA())",
-            MONEY,
+            money,
         ),
     ]
     pen.headings(sheet, base_row - 1, ["Build-up", "value"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,6 +29,14 @@ RATE_ROWS = {name: row for row, name in enumerate(["base", *LOADING_NAMES], FIRS
 SPARE_ROWS = 500
 #: A sheet's name has at most 31 characters, and a few are kept for a number that makes it unique.
 _NAME_LENGTH = 27
+#: The font of a workbook's plain cells. A font without a name would be the program's choice.
+_FONT = {"name": "Calibri", "size": 11}
+
+
+def money_format(base: float) -> str:
+    """Two decimals, or as many as show four digits of a small base rate, such as a frequency."""
+    decimals = max(2, 3 - math.floor(math.log10(base)))
+    return "#,##0." + "0" * decimals
 
 
 def letter(column: int) -> str:
@@ -124,14 +133,18 @@ class Pen:
     def mark_as_input(self, cell: Any) -> None:
         cell.fill = self._input_fill
 
-    def embolden(self, cell: Any) -> None:
-        cell.font = self._styles.Font(bold=True)
+    def _font(self, **changes: Any) -> Any:
+        return self._styles.Font(**(_FONT | changes))
 
-    def head(self, sheet: Any, title: str, note: str) -> None:
-        """Write a sheet's title and its note."""
-        self.put(sheet, 1, 1, title).font = self._styles.Font(bold=True, size=14)
-        # In the format of text, Excel shows a long note as a row of hashes.
-        self.put(sheet, 2, 1, note, "General").font = self._styles.Font(italic=True, color="595959")
+    def embolden(self, cell: Any) -> None:
+        cell.font = self._font(bold=True)
+
+    def head(self, sheet: Any, title: str, *notes: str) -> None:
+        """Write a sheet's title, and one or two lines of notes."""
+        self.put(sheet, 1, 1, title).font = self._font(bold=True, size=14)
+        for row, note in enumerate(notes, 2):
+            # In the format of text, Excel shows a long note as a row of hashes.
+            self.put(sheet, row, 1, note, "General").font = self._font(italic=True, color="595959")
         sheet.sheet_view.showGridLines = False
         sheet.page_setup.fitToHeight = 0
         sheet.sheet_properties.pageSetUpPr.fitToPage = True
@@ -140,7 +153,7 @@ class Pen:
         """Write a row of headings, of which the first ``n_left`` are aligned to the left."""
         for column, heading in enumerate(headings, 1):
             cell = self.put(sheet, row, column, heading)
-            cell.font = self._styles.Font(bold=True, color="FFFFFF")
+            cell.font = self._font(bold=True, color="FFFFFF")
             cell.fill = self._heading_fill
             self.align(cell, "left" if column <= n_left else "right")
 

@@ -21,7 +21,7 @@ _LARGEST = "1.797e308"
 _ROWS = '"rated"'
 
 
-def query(data: TariffData, table_name: str, exposure: str | None) -> str:
+def query(data: TariffData, table_name: str, exposure: str | None, name: str) -> str:
     """The text of `Tariff.to_sql`."""
     factors = [_number(data.base)]
     joins = []
@@ -45,8 +45,8 @@ def query(data: TariffData, table_name: str, exposure: str | None) -> str:
         premium = f"({premium})\n  * CASE WHEN {volume} BETWEEN 0 AND {_LARGEST} THEN {volume} END"
 
     source = ".".join(map(_name, table_name.split(".")))
-    lines = [f"SELECT {_ROWS}.*,", f'  {premium} AS "premium"', f"FROM {source} AS {_ROWS}", *joins]
-    return "\n".join(lines)
+    lines = [f"SELECT {_ROWS}.*,", f"  {premium} AS {_name(name)}", f"FROM {source} AS {_ROWS}"]
+    return "\n".join([*lines, *joins])
 
 
 def _multiplier(table: RatingTable, relativity: str) -> str:

@@ -13,7 +13,7 @@ from credmodels._optional import require
 from credmodels.errors import DataError, FormatError
 from credmodels.files.decoding import check_size
 from credmodels.files.writer import EXCEL_ROWS, excel_value
-from credmodels.tariff.formats.calculator import MONEY, shown_labels, write_calculator
+from credmodels.tariff.formats.calculator import shown_labels, write_calculator
 from credmodels.tariff.formats.edits import NO_PRICE, Entry, ReadLine, edited_rates, edited_table
 from credmodels.tariff.formats.sheets import (
     CALCULATOR,
@@ -27,19 +27,23 @@ from credmodels.tariff.formats.sheets import (
     Pen,
     TableSheet,
     letter,
+    money_format,
     table_sheets,
 )
 from credmodels.tariff.state import TariffData, outline_pieces, read_outline
 from credmodels.tariff.tables import NUMBERS, Bands, Labels, RatingTable
 
-#: By the name of each number on the sheet of rates: its words, and its format.
+#: By the name of each number on the sheet of rates, its words.
 _RATES = {
-    "base": ("Base rate", MONEY),
-    "fixed": ("Fixed expenses", MONEY),
-    "variable": ("Variable expenses", "0.0#%"),
-    "profit": ("Profit", "0.0#%"),
-    "minimum": ("Minimum premium", MONEY),
+    "base": "Base rate",
+    "fixed": "Fixed expenses",
+    "variable": "Variable expenses",
+    "profit": "Profit",
+    "minimum": "Minimum premium",
 }
+#: The rates that are shares of the premium. The others are money.
+_SHARES = ("variable", "profit")
+_TABLE_NOTE = "Only the yellow cells set prices. Lower and upper are the fitted 95% limits."
 _RATES_NOTE = "One unit pays (pure premium + fixed) / (1 - variable - profit), or the minimum."
 
 
@@ -60,7 +64,7 @@ def write(data: TariffData) -> bytes:
     choices.sheet_state = outline.sheet_state = "hidden"
     for row, piece in enumerate(outline_pieces(data), 1):
         pen.put(outline, row, 1, piece)
-    write_calculator(calculator, choices, sheets, pen)
+    write_calculator(calculator, choices, sheets, money_format(data.base), pen)
     content = io.BytesIO()
     book.save(content)
     return content.getvalue()
@@ -70,7 +74,8 @@ def _write_rates(sheet: Any, data: TariffData, pen: Pen) -> None:
     pen.head(sheet, "Base rate and loadings", _RATES_NOTE)
     pen.headings(sheet, HEADING_ROW, ["For one unit of exposure", "value"])
     values = {"base": data.base, **asdict(data.loadings)}
-    for name, (words, number_format) in _RATES.items():
+    for name, words in _RATES.items():
+        number_format = "0.0#%" if name in _SHARES else money_format(data.base)
         pen.put(sheet, RATE_ROWS[name], 1, words)
         pen.mark_as_input(pen.put(sheet, RATE_ROWS[name], 2, values[name], number_format))
     pen.set_widths(sheet, [26, 16])
@@ -81,9 +86,10 @@ def _write_table(sheet: Any, layout: TableSheet, pen: Pen) -> None:
     if FIRST_ROW + len(table.numbers) + SPARE_ROWS > EXCEL_ROWS:
         raise DataError(f"{table.name} has more lines than a sheet has rows. Save it as CSV.")
     n_keys = layout.relativity_column - 1
-    pen.head(sheet, table.name, _note(table))
+    pen.head(sheet, table.name, _TABLE_NOTE, _how_to_read(table))
     pen.headings(sheet, HEADING_ROW, layout.headings, n_keys)
     sheet.freeze_panes = sheet.cell(FIRST_ROW, 1)
+    sheet.print_title_rows = f"1:{HEADING_ROW}"
 
     keys = _key_cells(table)
     formats = ["#,##0.0" if name == "exposure" else "0.0000" for name in NUMBERS]
@@ -124,15 +130,15 @@ def _key_cells(table: RatingTable) -> list[list[Any]]:
     return keys
 
 
-def _note(table: RatingTable) -> str:
-    sentences = ["Only the yellow relativities set prices. The other numbers are the fits'."]
+def _how_to_read(table: RatingTable) -> str:
+    sentences = []
     for side in {axis.closed for axis in table.axes if isinstance(axis, Bands)}:
         sentences.append(f"A band includes its {'upper' if side == 'right' else 'lower'} edge.")
     if table.is_experience:
         sentences.append("Any other risk has 1.")
     if table.slope and not table.slope.is_rate:
-        slope = table.slope
-        sentences.append(f"It applies once for each unit of {slope.column} above {slope.origin:g}.")
+        column, origin = table.slope.column, table.slope.origin
+        sentences.append(f"The relativity applies for each unit of {column} above {origin:.15g}.")
     return " ".join(sentences)
 
 
@@ -174,11 +180,11 @@ def _rows(book: Any, name: str, width: int) -> dict[int, list[Entry]]:
 
 def _read_rates(book: Any) -> dict[str, Entry]:
     by_words = {words.value: number for words, number in _rows(book, RATES, 2).values()}
-    for name, (words, _) in _RATES.items():
+    for name, words in _RATES.items():
         if words not in by_words:
             place = f"sheet {RATES!r}, cell A{RATE_ROWS[name]}"
             raise Entry(None, place).error(f"{words!r} was saved here, and is gone. Put it back.")
-    return {name: by_words[words] for name, (words, _) in _RATES.items()}
+    return {name: by_words[words] for name, words in _RATES.items()}
 
 
 def _read_table(book: Any, layout: TableSheet) -> RatingTable:
