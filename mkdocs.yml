@@ -25,7 +25,8 @@ plugins:
             filters: ["!^_"]
 nav:
   - Worked jobs:
-      - Motor renewals: index.md
+      - From claims to renewal: index.md
+      - Motor bonus-malus: motor.md
       - A postcode factor: postcodes.md
       - Credibility for every term: terms.md
       - A fleet: fleet.md
@@ -42,6 +43,7 @@ nav:
   - Using them:
       - Fitting and results: results.md
       - Judging a fit: judging.md
+      - Tariffs and renewals: tariffs.md
       - Command line: cli.md
       - Reading files: files.md
       - Kinds of file: formats.md

@@ -6,6 +6,7 @@ first, so entering today's module there under its old name is enough.
 These names are in pickles too, and must stay where they are:
 
 - ``estimation.model.unpickle_model`` and ``estimation.results.unpickle_results``;
+- ``tariff.tariff.unpickle_tariff``;
 - ``structure.Structure`` and ``credibility.recursive.RecursiveStructure``;
 - ``pricing.bonus_malus.BonusMalus`` and ``pricing.scale.BonusMalusScale``;
 - ``comparison.likelihood_ratio.LikelihoodRatioTest``, and the public model classes.

@@ -43,7 +43,7 @@ _RATES = {
 }
 #: The rates that are shares of the premium. The others are money.
 _SHARES = ("variable", "profit")
-_TABLE_NOTE = "Only the yellow cells set prices. Lower and upper are the fitted 95% limits."
+_TABLE_NOTE = "The yellow relativities are charged. Lower and upper are the fitted 95% limits."
 _RATES_NOTE = "One unit pays (pure premium + fixed) / (1 - variable - profit), or the minimum."
 
 
