@@ -160,7 +160,12 @@ class SeverityDistribution(Distribution):
         """
         scaled_mean = self._kernel.selected(self._shape, bottom / self._scale, top / self._scale)
         mean_payment = np.maximum(self._scale * scaled_mean - bottom, 0)
-        return self.sf(bottom) * mean_payment
+        # In a layer that is narrow for its height, the payment has lost its digits too. The cost
+        # then lies closely between the width times the chance of reaching each end.
+        width = top - bottom
+        reaches_bottom = self.sf(bottom)
+        least = np.where(np.isfinite(top), width, 0.0) * self.sf(top)
+        return np.maximum(reaches_bottom * np.minimum(mean_payment, width), least)
 
     def premium(
         self, claims: Values, total: Values, limit: float | None = None, rule: str = "bayes"
