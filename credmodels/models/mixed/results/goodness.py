@@ -8,12 +8,13 @@ internal scale, and is (S,), or (S, N) if the mixing law differs by risk.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import interpolate, sparse, special, stats
 
-from credmodels._types import Array, Values
+from credmodels._types import Array, Seed, Values
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.values.columns import combine
 from credmodels.distributions.kernels.amounts import AmountKernel
@@ -274,9 +275,13 @@ def kolmogorov(kernel: AmountKernel, shape: Array, rows: Portfolio, scale: Array
         finite_limit = np.where(has_limit, limit, rows.y)
         probability_capped = np.where(has_limit, survival(finite_limit), 0.0)
     fitted = np.clip((1 - survival(rows.y)) / (1 - probability_capped), 0, 1)
+    return uniformity(rows, fitted)
 
+
+def uniformity(rows: Portfolio, fitted: Array) -> GoodnessOfFit:
+    """The Kolmogorov-Smirnov test that the uncapped rows' ``fitted`` probabilities are uniform."""
     # Keep the uncapped rows, in the order of their probabilities.
-    uncapped = np.flatnonzero(rows.y < limit)
+    uncapped = np.flatnonzero(rows.y < rows.get("limit", np.inf))
     order = uncapped[np.argsort(fitted[uncapped], kind="stable")]
     fitted = fitted[order]
     weights = rows.get("freq_weights", 1)[order]
@@ -296,3 +301,11 @@ def kolmogorov(kernel: AmountKernel, shape: Array, rows: Portfolio, scale: Array
         note += "; it also ignores the dependence within a risk"
     note += ". Use gof(bootstrap=200) for one that holds."
     return GoodnessOfFit(statistic, np.nan, pvalue, table, "Kolmogorov-Smirnov", note)
+
+
+def bootstrapped(fit: Any, test: GoodnessOfFit, count: int, seed: Seed) -> GoodnessOfFit:
+    """Take a test's p-value from so many simulated and refitted sets of amounts, if any."""
+    if not count:
+        return test
+    refits = (fit._refit(fit.model._with_rows(rows)) for rows in fit._simulate(count, seed))
+    return test._against([refit.gof().statistic for refit in refits])

@@ -21,6 +21,7 @@ from credmodels.estimation.predicting.price import price, quote
 from credmodels.estimation.predicting.reading import read_rows
 from credmodels.estimation.predicting.rows import PricingRows
 from credmodels.estimation.predicting.tables import premium_table
+from credmodels.models.layers import layer_table
 from credmodels.models.mixed.frozen.severity import (
     SeverityDistribution,
     checked_amounts,
@@ -306,6 +307,8 @@ class SeverityResults(MixedResults):
             cost[is_thin] = self._distribution_of(row).layer(bottom[is_thin], width[is_thin])
         return scalar_or_array(cost)
 
+    layer_table = layer_table
+
     def premium(
         self,
         claims: Values,
@@ -354,10 +357,4 @@ class SeverityResults(MixedResults):
         rows = given_outer_levels(self, fitted)
         shapes = self._parameters.shapes_by_row(fitted)
         test = goodness.kolmogorov(self._kernel, shapes, rows, self._parameters.scale(rows))
-        if not bootstrap:
-            return test
-        statistics = []
-        for simulated in self._simulate(bootstrap, seed):
-            refit = self._refit(self.model._with_rows(simulated))
-            statistics.append(refit.gof().statistic)
-        return test._against(statistics)
+        return goodness.bootstrapped(self, test, bootstrap, seed)
