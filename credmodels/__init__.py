@@ -53,6 +53,8 @@ from credmodels.models.severity import (
     ExponentialLognormal,
 )
 from credmodels.models.shaped_severity import Gamma, GammaGamma, Lognormal, Weibull, WeibullGamma
+from credmodels.models.spliced.model import Spliced
+from credmodels.models.spliced.tail import tail_table
 from credmodels.models.tweedie import Tweedie
 from credmodels.pricing.bonus_malus import BonusMalus
 from credmodels.pricing.loading import load
@@ -117,6 +119,7 @@ __all__ = [
     "ReadWarning",
     "RecursiveCredibility",
     "Renewal",
+    "Spliced",
     "Structure",
     "Tariff",
     "Tweedie",
@@ -137,6 +140,7 @@ __all__ = [
     "relativities",
     "renew",
     "restate",
+    "tail_table",
     "write_report",
     "write_table",
 ]

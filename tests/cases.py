@@ -128,6 +128,9 @@ def _cases():
             yield Case("GLMM-tweedie", model, "loss", options)
         elif "power" in takes:
             yield Case(name, model, "loss", {"groups": groups, "exposure": "volume"})
+        elif model is cm.Spliced:
+            # It is no mixed distribution, and its density jumps. `ALL` has it.
+            continue
         elif "offset" not in takes:
             roles = {"weights": "volume"} | ({"time": "year"} if "decay" not in takes else {})
             options = {role: column for role, column in roles.items() if role in takes}
@@ -174,7 +177,7 @@ def _options():
 WITH_OPTIONS = list(_options())
 LEVELS = list(_levels())
 ONE_LEVEL = list(_cases())
-ALL = ONE_LEVEL + LEVELS
+ALL = [*ONE_LEVEL, *LEVELS, Case("Spliced-rows", cm.Spliced, "amount", {"threshold": "70%"})]
 MIXED = [case for case in ONE_LEVEL if case.kind in ("count", "amount")]
 LIKELY = [case for case in ALL if case.model is not cm.MultiplicativeCredibility]
 PANELS = [case for case in ALL if "groups" in case.options]

@@ -68,9 +68,13 @@ class Model(GenericLikelihoodModel, ABC):
     _keywords: ClassVar[tuple[str, ...]]
     _required: ClassVar[tuple[str, ...]] = ()
     _defaults: ClassVar[dict[str, Any]] = {}
+    #: What to tell a user who gives one of other families' options, by the option's name.
+    _advice: ClassVar[dict[str, str]] = {}
     #: Whether it takes several nested groupings, and whether it takes a Dask table.
     _nests = False
     _takes_partitions = False
+    #: Whether the terms scale or shift a claim's whole distribution, and not just a part of it.
+    _is_proportional = True
     #: Whether its formula may hold ``shrink`` and ``smooth``.
     _shrinks = False
 

@@ -138,7 +138,14 @@ class ModelOptions:
         '{"lognormal", "gamma", "inverse_gaussian"}',
         "The law of the level, which has mean one.",
     )
+    threshold: float | str | None = _option(
+        Use.SETTING,
+        "float or str",
+        'Where the tail begins: an amount, or a quantile of the claims such as ``"90%"``.',
+    )
 
+    #: The threshold as an amount.
+    threshold_amount: float | None = _option(Use.SETTING)
     #: Whether deductibles or limits call for the kernel that integrates each claim numerically.
     covered: bool | None = _option(Use.SETTING)
     #: The ``names`` of the extra zeros' coefficients, and the ``basis`` that they are fitted in.
@@ -272,7 +279,9 @@ def rejecting_unknown_keywords(method: Method, ignored: Collection[str] = _IGNOR
             if name in known or name in ignored or _asks_for_nothing(name, value):
                 continue
             owner = f"{type(self).__name__}.{method.__name__}".removesuffix(".__init__")
-            advice = _ADVICE.get(name) or suggestion(name, list(known)[1:])
+            advice = (_ADVICE | getattr(self, "_advice", {})).get(name) or suggestion(
+                name, list(known)[1:]
+            )
             raise TypeError(f"{owner} cannot take {name}=. {advice}")
         taken = {name: value for name, value in keywords.items() if name in known}
         return method(self, *args, **taken)

@@ -126,8 +126,8 @@ class View(PricerView):
         return newcomers.newcomer_price(self.results, matrices, effects, rule)
 
     @property
-    def variance_follows_amount(self) -> bool:
-        return newcomers.variance_follows_amount(self.results.model)
+    def ratios_depend_on_level(self) -> bool:
+        return newcomers.ratios_depend_on_level(self.results.model)
 
     def class_prices(self, frame: pd.DataFrame, keep: Collection[str], rule: str) -> Array:
         """A newcomer's price for one unit in each row, before any offset or manual rate.
@@ -178,8 +178,8 @@ class ModelView:
         self.fit = given._refit if isinstance(given, Results) else type(model)._usual_fit
 
     @property
-    def variance_follows_amount(self) -> bool:
-        return newcomers.variance_follows_amount(self._model)
+    def ratios_depend_on_level(self) -> bool:
+        return newcomers.ratios_depend_on_level(self._model)
 
     def remaker(self) -> tuple[pd.DataFrame, Callable[[pd.DataFrame], Model]]:
         """The table with every role as a column, and how to make the model of some of its rows."""

@@ -106,10 +106,10 @@ def refuse_other_than_products(view: View | ModelView) -> None:
             f"The terms of {view.name} add, so its prices are no product of tables. Fit "
             "MultiplicativeCredibility, or a count or severity model."
         )
-    if view.variance_follows_amount:
+    if view.ratios_depend_on_level and (view.layout.coding.factors or view.layout.has_offset):
         raise DataError(
-            f"Under heterogeneity='power', the relativities of {view.name} depend on one another, "
-            "so they are no product of tables. Fit it without that option."
+            f"The relativities of this {view.name} depend on one another, so they are no product "
+            "of tables. Fit a severity such as Gamma, without heterogeneity='power'."
         )
 
 

@@ -48,7 +48,7 @@ def price_formulas(fit: Results) -> dict[str, Coding]:
 def is_linear(fit: Results) -> bool:
     """Whether the link of a newcomer's price is just ``x'β`` and a constant."""
     has_extra_zero_factors = any(side.factors for side in _sides(fit))
-    return not (has_extra_zero_factors or _variance_moves_price(fit))
+    return fit.model._is_proportional and not (has_extra_zero_factors or _variance_moves_price(fit))
 
 
 def _sides(fit: Results) -> list[Coding]:
@@ -61,9 +61,10 @@ def _variance_moves_price(fit: Results) -> bool:
     return fit.model._response.is_amount and fit.model._options.heterogeneity is not None
 
 
-def variance_follows_amount(model: Model) -> bool:
+def ratios_depend_on_level(model: Model) -> bool:
     """Whether the ratio of two classes' prices depends on the level of the prices."""
-    return model._options.heterogeneity == "power" and model._response.is_amount
+    variance_follows_mean = model._options.heterogeneity == "power"
+    return not model._is_proportional or (variance_follows_mean and model._response.is_amount)
 
 
 def newcomer_price(fit: Results, matrices: Mapping[str, Array], effects: Array, rule: str) -> Array:
@@ -76,18 +77,19 @@ def newcomer_price(fit: Results, matrices: Mapping[str, Array], effects: Array, 
 
 def link_prices(fit: Results, matrices: Mapping[str, Array], effects: Array) -> LinkPrices:
     """The newcomers' prices for these designs of `price_formulas`, up to a common constant."""
-    # Rows are taken relative to the first, so that no price overflows, as it could in the year 0.
-    first = matrices[MAIN][0]
-    offset = 0.0
-    if variance_follows_amount(fit.model):
-        offset = first @ fit._coefficients + fit.model._data.summary.median_offset
-    relative = matrices[MAIN] - first
-    rows = _rows(fit, {**matrices, MAIN: relative}, offset + effects)
+    if ratios_depend_on_level(fit.model):
+        design, offset = matrices[MAIN], fit.model._data.summary.median_offset
+    else:
+        # Rows are taken relative to the first, so that no price overflows, as in the year 0.
+        design, offset = matrices[MAIN] - matrices[MAIN][0], 0.0
+    rows = _rows(fit, {**matrices, MAIN: design}, offset + effects)
 
     with np.errstate(all="ignore"):
         # Where the mean claim is infinite, the plug-in price is still proportional to the scale.
         is_finite = np.isfinite(price(fit, rows.take(np.arange(1))).mean).all()
         rule = "plugin" if fit.model._response.is_amount and not is_finite else "bayes"
+        if not fit.model._is_proportional:
+            fit._check_premiums(price(fit, rows).mean)
 
         def on_link(fit: Results, rows: PricingRows) -> Array:
             prices = price(fit, rows, rule).mean
@@ -97,7 +99,7 @@ def link_prices(fit: Results, matrices: Mapping[str, Array], effects: Array) -> 
         lowered = on_link(fit, replace(rows, offset=rows.offset - _STEP))
         slope = (raised - lowered) / (2 * _STEP)
         gradient = np.zeros((len(rows), len(fit._fit.params)))
-        gradient[:, : len(first)] = slope[:, None] * (matrices[MAIN] if offset else relative)
+        gradient[:, : design.shape[1]] = slope[:, None] * design
         for place in _moving_shapes(fit):
             step = np.zeros(len(fit._fit.params))
             step[place] = _STEP * np.sqrt(fit._fit.covariance[place, place])
