@@ -16,12 +16,14 @@ import pandas as pd
 
 from credmodels._cached import cached_property
 from credmodels._types import Array, Values
+from credmodels.credibility.engine.between_periods import RiskPeriods
 from credmodels.credibility.engine.gaussian import ratios, volumes
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.response import RATIO
 from credmodels.data.sources import Source
+from credmodels.data.values.columns import describe
 from credmodels.data.wide import to_long
-from credmodels.errors import check_positive
+from credmodels.errors import DataError, check_choice, check_positive
 from credmodels.estimation.diagnostics.dispersion import (
     CountScatter,
     Dispersion,
@@ -47,6 +49,12 @@ class DistributionFreeModel(Model):
     """A model that assumes only means and variances."""
 
     _response = RATIO
+    _advice = {
+        "between": (
+            "It is an option of fit in Buhlmann, BuhlmannStraub and MultiplicativeCredibility, "
+            "for one grouping whose levels are constant in time."
+        )
+    }
     #: The options that `from_wide` passes to the class, unless the user gives others.
     _wide_options: ClassVar[dict[str, str]] = {}
 
@@ -114,6 +122,36 @@ class DistributionFreeModel(Model):
         excess = capped.weights @ (uncapped.y - capped.y)
         return 1 + excess / (capped.weights @ capped_premiums)
 
+    def _risk_periods(self, between: str | None, k: float | None) -> RiskPeriods | None:
+        """Check ``between``. Return the rows by risk and period if it asks for them, else None."""
+        if between is None:
+            return None
+        check_choice("between", between, ("periods",))
+        if k is not None:
+            raise ValueError(
+                "With k given there is no variance between risks to estimate. Leave out between."
+            )
+        if self._data.partitions:
+            raise DataError(
+                "between='periods' takes no Dask table. Call compute() on it, or leave out between."
+            )
+        rows = self._counted
+        if "time" not in rows.columns:
+            raise ValueError("between='periods' needs the model's time=, the period of each row.")
+        if rows.outer:
+            raise DataError(
+                "between='periods' is for one grouping, and not for nested groups= or crossed=. "
+                "Leave out between, or the other groupings."
+            )
+        periods = RiskPeriods(rows)
+        if not periods.has_pairs:
+            time = describe("time", self._layout.roles["time"])
+            raise DataError(
+                f"No risk has two periods in {time}, and between='periods' compares a risk's "
+                "different periods. Check groups= and time=, or leave out between."
+            )
+        return periods
+
     def predict(self, params: Values, exog: Any = None, **options: Any) -> pd.Series:
         """Predict at given parameters. The options are those of the results' ``predict``."""
         results = self._results_at(self._vector(params))
@@ -151,7 +189,8 @@ class DistributionFreeModel(Model):
             The right side of the formula. It may use the other columns, and ``period``, which
             counts from 1.
         **options
-            The other arguments of the class, such as ``cap`` and ``decay``.
+            The other arguments of the class, such as ``cap`` and ``decay``. For
+            ``fit(between="periods")``, give ``time="period"``.
 
         Returns
         -------

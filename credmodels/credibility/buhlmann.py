@@ -109,6 +109,7 @@ class BuhlmannStraub(LinearModel):
         *,
         collective: str | float = "credibility",
         within: str | None = None,
+        between: str | None = None,
         k: float | None = None,
         maxiter: int = 200,
         cov_type: str = "nonrobust",
@@ -130,6 +131,9 @@ class BuhlmannStraub(LinearModel):
             weighted by exposure; or given.
         within : {None, "poisson"}
             With ``"poisson"`` the variance within risks is the mean, so one row a risk is enough.
+        between : {None, "periods"}
+            With ``"periods"`` the variance between risks comes from products of different periods
+            only, so that no large claim is squared. It needs ``time``, and ``"moments"``.
         k : float, optional
             A given credibility constant, in the unit of the weights. Then one risk is enough.
         maxiter, cov_type, cov_kwds, disp, callback, tol, full_output
@@ -141,6 +145,11 @@ class BuhlmannStraub(LinearModel):
         NestedResults
         """
         check_choice("method", method, ("moments", "iterative", "ml", "reml"))
+        periods = self._risk_periods(between, k)
+        if periods is not None and method != "moments":
+            raise ValueError(
+                f"between='periods' is a moment estimator. Leave out between, or method={method!r}."
+            )
         nested = self._dependence
         given_coordinates = self._coordinates_of_collective(collective, method)
         epv = None
@@ -160,6 +169,9 @@ class BuhlmannStraub(LinearModel):
                 estimate = self._maximise_likelihood(
                     method, maxiter, tol, disp, callback, given_coordinates
                 )
+            elif periods is not None:
+                vhm = periods.vhm(nested.sample, epv)
+                estimate = self._with_boundary_notes(np.array([vhm, epv]))
             else:
                 estimate = self._with_boundary_notes(nested.moments(epv, method))
         if within is not None:
@@ -178,7 +190,7 @@ class BuhlmannStraub(LinearModel):
             estimate.coordinates = np.zeros(len(covariance))
             estimate.covariance = covariance
 
-        estimate.options = FitOptions(collective=collective, within=within, k=k)
+        estimate.options = FitOptions(collective=collective, within=within, between=between, k=k)
         return self._finish(estimate, method, cov_type, cov_kwds)
 
     def _variances_from_k(self, k: float, epv: float | None, method: str) -> VarianceEstimate:

@@ -313,6 +313,7 @@ class LinearResults(DistributionFreeResults):
         notes = ["The likelihood and standard errors are those of the Gaussian mixed model."]
         if self.method == "reml":
             notes.append("Restricted likelihoods compare only between fits of the same formula.")
+        notes += self._between_note()
         return [structure_table(self.structure())], notes + self._base_note + self._cap_note()
 
 

@@ -19,6 +19,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from credmodels._cached import cached_property
 from credmodels._types import Array, Values
 from credmodels.credibility.base import DistributionFreeModel
+from credmodels.credibility.engine.between_periods import RiskPeriods
 from credmodels.credibility.engine.crossed import (
     coordinate_covariance,
     solve_at,
@@ -35,6 +36,7 @@ from credmodels.credibility.engine.ohlsson import (
     TariffGLM,
     by_constant,
     by_moments,
+    by_periods,
     known_within_variance,
     no_relativities,
     over_tariff,
@@ -166,6 +168,7 @@ class MultiplicativeCredibility(DistributionFreeModel):
         *,
         collective: str = "credibility",
         within: str | None = None,
+        between: str | None = None,
         k: float | None = None,
         balance: bool = True,
         maxiter: int = 500,
@@ -186,6 +189,9 @@ class MultiplicativeCredibility(DistributionFreeModel):
             own intercept.
         within : {None, "poisson"}
             With ``"poisson"``, at ``power=1``, the variance within groups is the mean.
+        between : {None, "periods"}
+            With ``"periods"`` the variance between groups comes from products of different periods
+            only, so that no large claim is squared. It needs ``time``, and one grouping.
         k : float, optional
             A given credibility constant for one grouping: ``z = E/(E + k)``, where E sums
             ``weight·mean^(2 - power)``. At ``power=1`` that is the a-priori expected total.
@@ -210,6 +216,7 @@ class MultiplicativeCredibility(DistributionFreeModel):
         check_choice("method", method, ("moments",))
         check_choice("collective", collective, ("credibility", "glm"))
         self._check_within(within)
+        periods = self._risk_periods(between, k)
         if k is None:
             self._check_identified()
         else:
@@ -224,8 +231,10 @@ class MultiplicativeCredibility(DistributionFreeModel):
             report=self._reporter(disp, callback),
         )
         with np.errstate(all="ignore"):
-            solution, fit = self._estimate(ohlsson, within is not None, k)
-        fit.options = FitOptions(collective=collective, within=within, k=k, balance=balance)
+            solution, fit = self._estimate(ohlsson, within is not None, k, periods)
+        fit.options = FitOptions(
+            collective=collective, within=within, between=between, k=k, balance=balance
+        )
         if self._basis.held.size:
             fit.unbounded = self._basis.held_directions
         self._set_premium_level(fit, ohlsson.glm, solution, balance)
@@ -274,7 +283,9 @@ class MultiplicativeCredibility(DistributionFreeModel):
 
         return report
 
-    def _estimate(self, ohlsson: Ohlsson, poisson: bool, k: float | None) -> tuple[Solution, Fit]:
+    def _estimate(
+        self, ohlsson: Ohlsson, poisson: bool, k: float | None, periods: RiskPeriods | None
+    ) -> tuple[Solution, Fit]:
         """Run the iteration, and record its estimates before any balancing."""
         glm = ohlsson.glm
         basis = self._basis
@@ -284,6 +295,8 @@ class MultiplicativeCredibility(DistributionFreeModel):
                 solution, scoring = solve_crossed(ohlsson, start, poisson)
             except np.linalg.LinAlgError:
                 raise DataError(_NO_RATE) from None
+        elif periods is not None:
+            solution = ohlsson.solve(start, by_periods(periods, poisson))
         elif k is None:
             solution = ohlsson.solve(start, by_moments(poisson))
         else:

@@ -247,6 +247,7 @@ class MultiplicativeResults(DistributionFreeResults):
         if self._fit.estimates.unscaled:
             return [], [*notes, UNSCALED, *self._cap_note()]
         notes.append("The variances are on the ratio's scale, and the standard errors approximate.")
+        notes += self._between_note()
         return [structure_table(self.structure())], notes + self._cap_note()
 
 

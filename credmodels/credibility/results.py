@@ -34,6 +34,12 @@ class DistributionFreeResults(Results):
             f"The estimates are of capped totals. The excess adds {excess:.2%} to every premium."
         ]
 
+    def _between_note(self) -> list[str]:
+        """Return the summary's note on the estimator of vhm, if it is not the classical one."""
+        if self._fit.options.between is None:
+            return []
+        return ["vhm is estimated from products of different periods only (between='periods')."]
+
     def _unloaded_premiums(self, counted: Portfolio) -> Array:
         """Return the fitted rows' premiums for their decayed volumes, without the cap's loading."""
         rows = observed_rows(self, self.model._portfolio)

@@ -39,6 +39,7 @@ class FitOptions:
     n_quad: int | None = None
     collective: str | float | None = None
     within: str | None = None
+    between: str | None = None
     k: float | None = None
     balance: bool | None = None
     center: bool | None = None

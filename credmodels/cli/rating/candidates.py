@@ -56,6 +56,8 @@ class Candidate:
     variant: str = ""
     arguments: dict[str, Any] = field(default_factory=dict)
     fit: dict[str, Any] = field(default_factory=dict)
+    #: Whether it estimates the variance between risks from different periods only.
+    by_periods: bool = False
 
     @property
     def name(self) -> str:
@@ -64,8 +66,8 @@ class Candidate:
     def given(self, common: dict[str, Any]) -> dict[str, Any]:
         """Its arguments."""
         given = common | self.arguments
-        # Only drift and decay use the periods.
-        if "decay" not in common and self.model != "RecursiveCredibility":
+        uses_periods = "decay" in common or self.by_periods or self.model == "RecursiveCredibility"
+        if not uses_periods:
             given.pop("time", None)
         # A likelihood takes the volume behind an average under statsmodels' name for it.
         takes = self._takes("from_formula")
@@ -77,7 +79,16 @@ class Candidate:
     def refused(self, common: dict[str, Any], settings: dict[str, Any]) -> list[str]:
         """The options that it cannot take."""
         arguments = self.given(common).keys() - self._takes("from_formula")
-        return sorted(arguments | (settings.keys() - self._takes("fit")))
+        fit_takes = self._takes("fit")
+        if self.by_periods:
+            # A given constant leaves no variance to estimate.
+            fit_takes.remove("k")
+        return sorted(arguments | (settings.keys() - fit_takes))
+
+    def fit_settings(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of its ``fit``: the user's settings, and its own."""
+        estimator = {"between": "periods"} if self.by_periods else {}
+        return settings | self.fit | estimator
 
     def check(self, common: dict[str, Any], settings: dict[str, Any]) -> None:
         """Refuse options that it cannot take."""
@@ -267,6 +278,7 @@ def _for_ratios(shape: _Shape, common: dict[str, Any]) -> list[Candidate]:
     tried.append(Candidate("HierarchicalCredibility" if shape.groups[1:] else "BuhlmannStraub"))
     tried.append(Candidate("MultiplicativeCredibility"))
     if "time" in common and not shape.several:
+        tried.append(Candidate("MultiplicativeCredibility", "periods", by_periods=True))
         tried.append(Candidate("RecursiveCredibility"))
         tried.append(Candidate("RecursiveCredibility", "permanent", {"permanent": True}))
     return tried
@@ -309,7 +321,7 @@ def prepare_all(
         given = candidate.given(common)
         try:
             model = MODELS[candidate.model].from_formula(formula, data, eval_env={}, **given)
-            prepared[candidate.name] = Prepared(model, settings | candidate.fit, given)
+            prepared[candidate.name] = Prepared(model, candidate.fit_settings(settings), given)
         except DataError as error:
             failures[candidate.name] = error
     report_failures(failures, fatal=not prepared)

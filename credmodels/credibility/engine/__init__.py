@@ -6,6 +6,7 @@ which says how the risks' levels vary:
 - `gaussian`: the `Dependence` base class, the `Sample` of rows that it works on, and the
   likelihood.
 - `nested`: constant levels, nested to any depth (Bühlmann-Straub and hierarchical credibility).
+- `between_periods`: the variance between risks, from products of different periods only.
 - `regression`: coefficients that vary by risk (Hachemeister).
 - `kalman`: levels that drift over time (recursive credibility).
 - `profiles`: the profile likelihood of one parameter, for confidence intervals.

@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from credmodels._types import Array
+from credmodels.credibility.engine.between_periods import RiskPeriods
 from credmodels.credibility.engine.fixed_point import fixed_point
 from credmodels.credibility.engine.gaussian import Sample, cross, masses, ratios, solve, volumes
 from credmodels.credibility.engine.nested import NestedCovariance
@@ -213,6 +214,16 @@ def by_moments(poisson: bool) -> VarianceRule:
 
     def rule(position: int, nested: NestedCovariance, mean: float) -> Array:
         return nested.moments(within_variance(nested, poisson), "ohlsson")
+
+    return rule
+
+
+def by_periods(periods: RiskPeriods, poisson: bool) -> VarianceRule:
+    """Step 3 for one grouping, whose variance comes from products of different periods only."""
+
+    def rule(position: int, nested: NestedCovariance, mean: float) -> Array:
+        epv = within_variance(nested, poisson)
+        return np.array([periods.vhm(nested.sample, epv), epv])
 
     return rule
 
