@@ -55,6 +55,14 @@ def _limits(text: str) -> list[float]:
     return limits
 
 
+def _amount_or_quantile(text: str) -> float | str:
+    """Read a number, or keep a quantile such as ``95%`` as it is written."""
+    try:
+        return text if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError("write an amount, or a quantile such as 95%") from None
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading FILE (needed only when it is ambiguous)")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
@@ -78,7 +86,13 @@ def _add_claims(parser: argparse.ArgumentParser) -> None:
         "--date-order", choices=ORDERS, help="of day, month and year, if the dates leave it open"
     )
     group.add_argument(
-        "--claim-cap", type=float, metavar="NUMBER", help="the most that one claim counts for"
+        "--claim-cap",
+        type=_amount_or_quantile,
+        metavar="AMOUNT",
+        help="the most that one claim counts for, or a quantile such as 95%%",
+    )
+    group.add_argument(
+        "--load-excess", action="store_true", help="spread what the cap cuts off over all prices"
     )
     group.add_argument(
         "--unmatched",
@@ -176,6 +190,12 @@ def _add_rate_arguments(rating: argparse.ArgumentParser) -> None:
         "--severity", metavar="FORMULA", help="also fit the amounts, for a pure premium"
     )
     rating.add_argument("--severity-model", metavar="NAME", help="the severity's model class")
+    rating.add_argument(
+        "--threshold",
+        type=_amount_or_quantile,
+        metavar="AMOUNT",
+        help="where the tail of Spliced begins; default: the quantile 90%%",
+    )
     rating.add_argument(
         "--scale", type=_scale, metavar="LEVELS,START", help="a bonus-malus scale to report on"
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from credmodels._types import Array
+from credmodels.comparison.capping import ClaimCap
 from credmodels.comparison.ranking import named
 from credmodels.comparison.scores import Basis, Scores, finest_risks
 from credmodels.data.portfolio import Portfolio
@@ -76,16 +77,29 @@ class Split(NamedTuple):
 class Entrant:
     """A model in a backtest, on the rows of its table that every model can use."""
 
-    def __init__(self, view: ModelView, table: pd.DataFrame, make: Any, used: Array) -> None:
+    def __init__(
+        self, view: ModelView, table: pd.DataFrame, make: Any, used: Array, cap: ClaimCap | None
+    ) -> None:
         self._view, self._make = view, make
+        self._cap = cap
         self.table = table[used]
         kept = view.rows.kept
         self.rows = view.rows.take(np.flatnonzero(used if kept is None else used[kept]))
 
     def fit(self, split: Split) -> tuple[Any, Portfolio]:
         """The fit to the training rows, and its reading of the rows to price."""
-        fit = self._view.fit(self._make(self._part(split.train)))
-        return fit, View(fit).layout.read(self._part(split.test))
+        training, tested = self._part(split.train), self._part(split.test)
+        if self._cap is not None:
+            copies = split.train[split.train > 0]
+            training = training.assign(amount=self._cap.capped_losses(training.index, copies))
+            tested = tested.assign(amount=self._cap.losses(tested.index))
+        fit = self._fit_to(training)
+        if self._cap is not None:
+            self._cap.load(fit)
+        return fit, View(fit).layout.read(tested)
+
+    def _fit_to(self, training: pd.DataFrame) -> Any:
+        return self._view.fit(self._make(training))
 
     def _part(self, copies: Array) -> pd.DataFrame:
         present = copies > 0
@@ -134,11 +148,22 @@ def out_of_sample(
     periods: int = 3,
     folds: int = 5,
     report: Callable[[str], None] | None = None,
+    cap: ClaimCap | None = None,
 ) -> Scores:
-    """Every model's premiums for the rows of a backtest."""
+    """Every model's premiums for the rows of a backtest.
+
+    With a ``cap``, each fit is to capped claims, is loaded, and is scored on the whole losses.
+    """
     periods = check_whole("periods", periods, 1)
     folds = check_whole("folds", folds, 2)
-    return score_entrants(_entrants(models), time, periods, folds, report)
+    return score_entrants(_entrants(models, cap), time, periods, folds, report)
+
+
+def fits_by_fold(model: Any, folds: int = 5) -> Iterator[tuple[Any, Portfolio]]:
+    """Yield, for each random part of a model's rows, the fit to the others and that part."""
+    (entrant,) = _entrants([model]).values()
+    for train, test in _by_folds(entrant.rows.get("freq_weights", 1), folds):
+        yield entrant.fit(Split(train, test * entrant.knows(train)))
 
 
 def score_entrants(
@@ -186,7 +211,7 @@ def score_entrants(
     return replace(scores, risks=pd.factorize(risks[np.concatenate(tested)])[0])
 
 
-def _entrants(models: Any) -> dict[Any, Entrant]:
+def _entrants(models: Any, cap: ClaimCap | None = None) -> dict[Any, Entrant]:
     views = {name: ModelView(model) for name, model in named(models, ModelView).items()}
     makers = {name: view.remaker() for name, view in views.items()}
     indexes = [table.index for table, _ in makers.values()]
@@ -196,7 +221,7 @@ def _entrants(models: Any) -> dict[Any, Entrant]:
     for view in views.values():
         if view.rows.kept is not None:
             used &= view.rows.kept
-    entrants = {name: Entrant(view, *makers[name], used) for name, view in views.items()}
+    entrants = {name: Entrant(view, *makers[name], used, cap) for name, view in views.items()}
     copies = [entrant.rows.get("freq_weights", 1) for entrant in entrants.values()]
     if not all(np.array_equal(values, copies[0]) for values in copies):
         raise DataError("The models have different freq_weights. Give them all the same.")

@@ -169,7 +169,9 @@ class Basis:
     def add(self, name: Any, fit: Results, rule: str = "bayes") -> None:
         """Price the rows by one of the models, and add that to `scores`."""
         rows = self._samples[name]
-        self.scores.expected[name] = View(fit).expected(rows, rule) * self._unit(rows)
+        view = View(fit)
+        premiums = view.expected(rows, rule) * view.record.excess_loading
+        self.scores.expected[name] = premiums * self._unit(rows)
 
 
 def _agree(columns: list[Array]) -> bool:
@@ -187,6 +189,7 @@ def score(fits: Mapping[Any, Results], holdout: Any, rule: str = "bayes") -> Sco
     views = {name: View(fit) for name, fit in fits.items()}
     if holdout is None:
         samples = [view.rows for view in views.values()]
+        fits = {name: view.without_excess() for name, view in views.items()}
     else:
         samples = _read_holdout(list(views.values()), holdout)
     responses = {name: view.response for name, view in views.items()}

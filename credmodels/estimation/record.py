@@ -87,6 +87,9 @@ class Fit(Generic[Estimates]):
     cautions: dict[str, str] = field(default_factory=dict)
     #: What multiplies every price, to spread the excess over a cap.
     loading: float = 1.0
+    #: What multiplies every price too, if the claims were capped before the model saw them. The
+    #: fitted rows lack that excess, so whatever is compared with them leaves this out.
+    excess_loading: float = 1.0
     #: As columns, the directions in which classes without claims take the coefficients to infinity.
     unbounded: Array | None = None
     #: The estimates of the formula's shrunk terms, if it has any.
@@ -184,7 +187,7 @@ class Fit(Generic[Estimates]):
 
 
 #: The fields of `Fit` itself that the saved form has under ``settings``.
-_IN_SETTINGS = ("loading", "unbounded")
+_IN_SETTINGS = ("loading", "excess_loading", "unbounded")
 
 
 def filled_fields(record: Any) -> State:

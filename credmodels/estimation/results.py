@@ -267,8 +267,17 @@ class Results(WaldResults, Pricer):
     # Prices.
 
     def _expected(self, portfolio: Portfolio, rule: str = "bayes") -> Array:
-        """The expected response in observed rows, given the fitted experience."""
-        return price(self, observed_rows(self, portfolio), rule).mean
+        """The expected response in observed rows, given the fitted experience.
+
+        Their claims are taken to be capped as the fitted ones were.
+        """
+        return price(self, observed_rows(self, portfolio), rule).mean / self._fit.excess_loading
+
+    def _without_excess(self) -> Self:
+        """The fit before any loading for capped claims, which prices the rows as it saw them."""
+        if self._fit.excess_loading == 1:
+            return self
+        return type(self)(self.model, replace(self._fit, excess_loading=1.0), self._risks)
 
     def _predictor_variance(self, rows: PricingRows) -> Array:
         """The variance that the coefficients' error gives each row's linear predictor."""
@@ -279,6 +288,9 @@ class Results(WaldResults, Pricer):
         self, predict: Callable[[Self], Prediction], which: str
     ) -> Prediction:
         """The intervals of ``get_prediction``. A class's mean does not depend on the variances."""
+        if (loading := self._fit.excess_loading) != 1:
+            unloaded = self._without_excess()._with_variance_uncertainty(predict, which)
+            return unloaded._times(loading)
         if which == "prior":
             return predict(self)
         return intervals.add_variance_uncertainty(self, predict)

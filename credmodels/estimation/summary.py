@@ -322,7 +322,10 @@ def summary_tables(
     fit: Results, alpha: float, title: str | None, yname: str | None, xname: Sequence[str] | None
 ) -> Tables:
     """Build a fit's summary: the facts, the estimates, the family's own tables, and the notes."""
-    family_tables, family_notes = fit._structure_tables()
+    family_tables, family_notes = fit._without_excess()._structure_tables()
+    if (loading := fit._fit.excess_loading) != 1:
+        note = f"The estimates are of capped claims. Every price is multiplied by {loading:.5f}."
+        family_notes = [*family_notes, note]
     facts = _fit_facts(fit)
     if yname:
         facts["Dep. Variable"] = yname

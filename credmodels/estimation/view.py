@@ -58,6 +58,7 @@ class View(PricerView):
 
         # Prices.
         self.expected = results._expected
+        self.without_excess = results._without_excess
         self.premiums_of = results._premiums_of
         self.premiums_at = results._premiums_at
         self.average_class = results._average_class

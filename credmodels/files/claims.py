@@ -12,6 +12,7 @@ from credmodels.data.grouping import find_labels
 from credmodels.data.values.columns import as_frame, column, encode, numbers, refuse
 from credmodels.data.values.dates import ORDERS
 from credmodels.data.values.labels import match, spell
+from credmodels.data.values.quantiles import amount_or_quantile, quantile_share
 from credmodels.data.values.spans import Spans, read_spans
 from credmodels.errors import DataError, check_choice, check_positive, listing
 
@@ -45,7 +46,7 @@ def attach_claims(
     date: str | None = None,
     start: str | None = None,
     end: str | None = None,
-    cap: float | None = None,
+    cap: float | str | None = None,
     nil: str = "count",
     unmatched: str = "raise",
     date_order: str | None = None,
@@ -68,8 +69,9 @@ def attach_claims(
         The policies' columns with each row's first and last day, year or period. A day on which
         one row ends and the next starts belongs to the next. A blank end is still open. Without
         ``end``, a row lasts until the policy's next one, and for a year at most.
-    cap : float, optional
-        The most that one claim counts for.
+    cap : float or str, optional
+        The most that one claim counts for: an amount, or a quantile such as ``"95%"`` of the
+        positive claims that are attached.
     nil : {"count", "drop"}
         Whether a claim of zero counts as a claim. ``"drop"`` needs ``amount``. A recovery, which
         is a claim below zero, counts in either case.
@@ -127,7 +129,7 @@ def join_claims(
     date: str | None,
     start: str | None,
     end: str | None,
-    cap: float | None,
+    cap: float | str | None,
     nil: str,
     unmatched: str,
     date_order: str | None = None,
@@ -148,7 +150,9 @@ def join_claims(
             raise DataError("date_order needs date and start.")
     if nil == "drop" and not amount:
         raise DataError("nil='drop' needs amount, the column that shows which claims are nil.")
-    if cap is not None and cap != np.inf:
+    if isinstance(cap, str):
+        quantile_share("cap", cap)
+    elif cap is not None and cap != np.inf:
         check_positive(cap=cap)
     new_columns = ["claims", "amount"] if amount else ["claims"]
     for name in new_columns:
@@ -171,11 +175,16 @@ def join_claims(
     kinds = amounts = None
     if paid is not None:
         amounts = pd.Series(paid[attached], rows[attached])
+        is_quantile = isinstance(cap, str)
+        if isinstance(cap, str):
+            cap = amount_or_quantile("cap", cap, paid[attached & (paid > 0)])
         table["amount"], kinds = totals_by_row(paid[attached], rows[attached], policies.index, cap)
         capped = _capped(paid[attached], cap)
         reconciliation += f": {capped.sum():,.2f} of {paid.sum():,.2f}"
         if cap is not None:
             reconciliation += f", with {(paid[attached] - capped).sum():,.2f} above the cap"
+        if is_quantile:
+            reconciliation += f" of {cap:,.2f}"
     reconciliation += "."
 
     nil_count = (attached & ~counted).sum()

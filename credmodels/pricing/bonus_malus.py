@@ -302,7 +302,9 @@ def _match_policies(frequency: View, severity: View, policies: pd.Index, claims:
 
     frequency_is_grouped = bool(frequency.layout.groups)
     severity_is_grouped = bool(severity.layout.groups)
-    if frequency_is_grouped and not severity_is_grouped and not severity.varies:
+    # A listing of single claims repeats the label of a row that has several.
+    is_listing = not severity_risks.is_unique
+    if (frequency_is_grouped or is_listing) and not severity_is_grouped and not severity.varies:
         # The severity has no level for each risk, so no policy's own amounts affect its price.
         return np.full(len(policies), -1)
 

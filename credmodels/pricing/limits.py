@@ -10,6 +10,7 @@ import pandas as pd
 
 from credmodels._types import Array, Values
 from credmodels.data.formula.base_class import counted_quantiles
+from credmodels.data.portfolio import Portfolio
 from credmodels.estimation.predicting.rows import PricingRows
 from credmodels.estimation.view import View
 
@@ -61,6 +62,13 @@ def limit_table(
     table = pd.DataFrame(lines, pd.Index(limits, name="limit"), _COLUMNS)
     table.insert(1, "ilf", table["lev"] / table["lev"].iloc[0] if len(table) else np.nan)
     return table
+
+
+def average_costs(view: View, claims: Portfolio, limits: Array) -> Array:
+    """The fitted cost of the average one of some single claims, up to each limit."""
+    rows = view.observed_rows(claims)
+    sample, shares = _representatives(rows, rows.predictor(view.record), claims.weights)
+    return np.array([_average_cost(view, sample, shares, limit) for limit in limits])
 
 
 def _round_limits(sizes: Array, claims: Array, deductible: float) -> Array:

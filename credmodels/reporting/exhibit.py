@@ -24,6 +24,8 @@ class Exhibit:
     table: pd.DataFrame | None = None
     #: How the losses were restated, in words that follow "the losses are"; empty if they were not.
     restated: str = ""
+    #: What the premiums have been multiplied by, to pay for the claims above a cap.
+    excess_loading: float = 1.0
 
     def premiums(self, view: View) -> pd.DataFrame:
         """A fit's premiums under these options. ``values`` are for the innermost level alone."""

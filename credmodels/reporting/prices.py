@@ -107,9 +107,12 @@ def _volume(view: View) -> str:
 
 def _loadings(exhibit: Exhibit) -> str:
     """What a premium allows for, and what it does not."""
+    words = "It has no loading for expenses, trend or profit."
     if exhibit.restated:
-        return f"The losses are {exhibit.restated}. There is no loading for expenses or profit."
-    return "It has no loading for expenses, trend or profit."
+        words = f"The losses are {exhibit.restated}. There is no loading for expenses or profit."
+    if exhibit.excess_loading != 1:
+        words += f" It is multiplied by {exhibit.excess_loading:.5f} for the claims above the cap."
+    return words
 
 
 def _basis(exhibit: Exhibit) -> str:
@@ -328,6 +331,9 @@ def _beside(table: pd.DataFrame, chart: str, view: View) -> str:
 def limits(view: View, exhibit: Exhibit) -> Iterator[str]:
     """What a claim costs up to each limit."""
     if not view.response.is_amount:
+        return
+    if view.record.excess_loading != 1:
+        yield text("The model has seen only capped claims, so it prices no limits or layers.")
         return
     table = limit_table(view, exhibit.limits, exhibit.values)
     words = (

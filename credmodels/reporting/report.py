@@ -23,6 +23,7 @@ from credmodels.pricing.scale import BonusMalusScale
 from credmodels.reporting import charts, prices, sections
 from credmodels.reporting.drift import drift
 from credmodels.reporting.exhibit import Exhibit
+from credmodels.reporting.layers import layers
 from credmodels.reporting.markup import (
     caution,
     figure,
@@ -118,6 +119,7 @@ def _sections(part: Review, exhibit: Exhibit) -> dict[str, Iterator[str]]:
     """The sections about one fit, by their headings."""
     view = View(part.study.fit)
     exhibit = replace(exhibit, rule=part.study.rule_for(exhibit.rule))
+    exhibit = replace(exhibit, excess_loading=view.record.excess_loading)
     scale = None if part.study.part == "Severity" else exhibit.scale
     return {
         "Data": sections.data(view),
@@ -129,6 +131,7 @@ def _sections(part: Review, exhibit: Exhibit) -> dict[str, Iterator[str]]:
         "Rating factors": prices.rating_factors(view),
         "Actual against expected": sections.actual_expected(view, part.study.time),
         "The tail": prices.limits(view, exhibit),
+        "Layers": layers(view),
         "Goodness of fit": sections.goodness(view),
         "Checks": _checks(part.checks),
         "The fitted model": iter([view.results.summary().as_html()]),

@@ -32,6 +32,8 @@ from credmodels.tariff.tables import Labels, RatingTable, Slope, line_numbers, p
 _ROUNDING = 1e-10
 #: A relativity below this is that of a level without claims, which the fit holds near zero.
 _ALL_BUT_ZERO = 1e-8
+#: The name of the line that pays for the claims above a cap.
+_EXCESS_LOADING = "excess loading"
 
 
 class Tabulated(NamedTuple):
@@ -68,6 +70,12 @@ def tabulate(frequency: Any, severity: Any, at: Mapping[str, Any], rule: str) ->
     approximation = _largest_error(grid, parts, base_rates, tables)
     _warn_of_lines_without_price(tables)
     tables += [table for part in parts for table in _offset_tables(part)]
+    for part in parts:
+        loading = part.view.record.excess_loading
+        if loading != 1:
+            # The fit's base rate includes the loading, which now has a line of its own.
+            base /= loading
+            tables.append(_single_line(_EXCESS_LOADING, loading, part))
     tables += _experience_tables(parts)
     return Tabulated(base, _with_distinct_names(tables), approximation)
 
@@ -122,11 +130,17 @@ def _offset_tables(part: FitPart) -> Iterator[RatingTable]:
             continue
         if name is None or name in layout.presumed:
             raise DataError(f"A tariff reads the {role} from a column. Fit with {role}='its name'.")
-        numbers = line_numbers(1, relativity=relativity)
-        for other in ("frequency", "severity") if part.column else ():
-            numbers[other] = relativity if other == part.column else 1.0
-        slope = Slope(name, is_rate=role == "manual")
-        yield RatingTable(name, [], np.zeros((1, 0), dtype=int), numbers, slope=slope)
+        yield _single_line(name, relativity, part, Slope(name, is_rate=role == "manual"))
+
+
+def _single_line(
+    name: str, relativity: float, part: FitPart, slope: Slope | None = None
+) -> RatingTable:
+    """A table without axes, whose one line applies to every row."""
+    numbers = line_numbers(1, relativity=relativity)
+    for other in ("frequency", "severity") if part.column else ():
+        numbers[other] = relativity if other == part.column else 1.0
+    return RatingTable(name, [], np.zeros((1, 0), dtype=int), numbers, slope=slope)
 
 
 def _experience_tables(parts: Sequence[FitPart]) -> Iterator[RatingTable]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from credmodels.cli.console import progress
 from credmodels.comparison.backtest import out_of_sample, ranked
+from credmodels.comparison.capping import ClaimCap
 from credmodels.comparison.ranking import compare
 from credmodels.comparison.scores import score
 from credmodels.data.values.columns import CORRECT, refuse
@@ -39,6 +40,14 @@ class Criteria:
     by_limit: bool = False
     #: Whether to try a backtest even where AIC could rank the models.
     tested: bool = False
+    #: With ``--load-excess``, the claims behind the capped losses that the models are fitted to.
+    cap: ClaimCap | None = None
+
+    def load(self, fits: dict[str, Results]) -> None:
+        """Make each fit's prices pay for the excess over the cap, if that is asked for."""
+        if self.cap is not None:
+            for fit in fits.values():
+                self.cap.load(fit)
 
     def check(self, names: Collection[str], data: pd.DataFrame) -> None:
         """Refuse a ``--select`` that must fail, before any fit."""
@@ -82,11 +91,11 @@ def choose(fits: dict[str, Results], criteria: Criteria, barred: dict[str, str])
         study.chosen = _by_criterion(ranking, eligible, select)
         study.reason = f"It has the lowest {select.upper()}."
     elif select == "backtest":
-        _by_backtest(study, eligible, insist=True)
+        _by_backtest(study, eligible, criteria.cap, insist=True)
     elif len(fits) == 1:
         study.reason = "It was the only candidate."
     elif not criteria.named and (criteria.tested or criteria.time or no_common_likelihood):
-        _by_backtest(study, eligible, insist=False)
+        _by_backtest(study, eligible, criteria.cap, insist=False)
     elif not criteria.named and criteria.by_limit:
         _by_limits(study, eligible)
     else:
@@ -156,7 +165,7 @@ def _by_limits(study: Study, order: list[str]) -> None:
     )
 
 
-def _by_backtest(study: Study, eligible: list[str], insist: bool) -> None:
+def _by_backtest(study: Study, eligible: list[str], cap: ClaimCap | None, insist: bool) -> None:
     """By period or, failing that, by random parts. Unless the user insists, AIC is the last resort.
 
     Only the eligible are tested: each test is several fits.
@@ -164,7 +173,7 @@ def _by_backtest(study: Study, eligible: list[str], insist: bool) -> None:
     fits = {name: fit for name, fit in study.fits.items() if name in eligible}
     for time in [study.time, None] if study.time else [None]:
         try:
-            study.scores = out_of_sample(fits, time, report=progress)
+            study.scores = out_of_sample(fits, time, report=progress, cap=cap)
             break
         except DataError as error:
             if insist:

@@ -30,6 +30,8 @@ from credmodels.files.writer import check_suffix
 
 #: These options need all the rows in memory.
 _IN_MEMORY_OPTIONS = (
+    "load_excess",
+    "threshold",
     "holdout",
     "claims",
     "report",

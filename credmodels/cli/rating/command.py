@@ -14,6 +14,7 @@ import pandas as pd
 from credmodels.cli import tariffs
 from credmodels.cli.console import about, emit, progress, say, write_together, wrote
 from credmodels.cli.rating import candidates, tables
+from credmodels.cli.rating.amounts import large_claims, tails
 from credmodels.cli.rating.choice import choose
 from credmodels.cli.rating.cluster import rate_on_cluster
 from credmodels.cli.rating.plan import Plan, make_plan
@@ -58,11 +59,17 @@ def rate(options: argparse.Namespace) -> None:
         findings += collection
         priced = BonusMalus(study.fit, severity.fit)
         exhibit.table = priced.premiums(options.rule)
+        if tails.severity_is_spliced(options):
+            # Its claims are not held by risk.
+            exhibit.table = exhibit.table.drop(columns="total")
+    chosen_fits = [part.fit for part in studies]
+    findings += large_claims.account(plan.book, plan.claim_cap, chosen_fits, options)
+    exhibit.excess_loading = View(chosen_fits[-1]).record.excess_loading
 
     tariff = None
     if options.tariff:
         progress("Making the tariff ...")
-        tariff = tariffs.make_tariff([part.fit for part in studies], plan.tariff_values, options)
+        tariff = tariffs.make_tariff(chosen_fits, plan.tariff_values, options)
 
     by_row = not View(study.fit).layout.groups and not plan.criteria.by_limit
     table = tables.with_labels(exhibit.table, plan.book.others if by_row else None)
@@ -94,16 +101,23 @@ def rate(options: argparse.Namespace) -> None:
 
 
 def _study(plan: Plan) -> Study:
-    """Fit the models of ``--formula``, and choose among those with no negative premium."""
+    """Fit the models of ``--formula``, and choose among those whose prices can be charged."""
     models, of_trial = settle(plan.trial, plan.criteria) if plan.trial else (plan.models, [])
     fits = candidates.fit_all(models)
+    plan.criteria.load(fits)
     negative = {name: tables.negative_premiums(fit, plan.exhibit) for name, fit in fits.items()}
     barred = {name: tables.NEGATIVE for name in fits if negative[name]}
+    for name, fit in fits.items() if len(fits) > 1 else ():
+        if objection := tails.missed_mean(fit, plan.criteria.by_limit):
+            barred[name] = objection
     study = choose(fits, plan.criteria, barred)
     study.findings += of_trial
-    if study.chosen in barred:
+    if negative[study.chosen]:
         remedy = "Fit a model whose terms multiply, simplify the formula, or check the recoveries."
         study.findings.append(Finding(f"{negative[study.chosen]} {remedy}", Gravity.FAULT))
+    elif study.chosen in barred:
+        words = f"{study.chosen} has {barred[study.chosen]}. Try another model, such as Gamma."
+        study.findings.append(Finding(words, Gravity.DOUBT))
     return study
 
 

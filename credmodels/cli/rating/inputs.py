@@ -51,7 +51,7 @@ class Book:
     findings: list[Finding] = field(default_factory=list)
     #: With a listing of amounts, each row's `claim_kinds`.
     kinds: pd.DataFrame | None = None
-    #: With a listing of amounts, each claim's before any cap, by the number of its row.
+    #: With a listing of amounts, each claim's, restated but not capped, by the number of its row.
     listing: pd.Series | None = None
     #: Whether its claims come from the listing.
     listed: bool = False
@@ -63,6 +63,12 @@ class Book:
         self.data = self.data[rows]
         if self.kinds is not None:
             self.kinds = self.kinds[rows]
+
+    def single_claims(self) -> tuple[Array, Array]:
+        """Return the listing's claims in the remaining rows, and each one's row's position."""
+        assert self.listing is not None
+        rows = self.data.index.get_indexer(self.listing.index)
+        return self.listing.to_numpy()[rows >= 0], rows[rows >= 0]
 
     def drop_incomplete(
         self, rows: Array, needed: Collection[Any], options: argparse.Namespace
@@ -90,7 +96,14 @@ def arguments(options: argparse.Namespace) -> dict[str, Any]:
     for name in ("heterogeneity", "zero_inflation", "cap", "decay", "power"):
         if getattr(options, name) is not None:
             given[name] = getattr(options, name)
+    if options.threshold is not None and not options.severity:
+        given["threshold"] = options.threshold
     return given
+
+
+def cap_amount(options: argparse.Namespace) -> float | None:
+    """``--claim-cap``, if it is an amount. A quantile must wait for the rows that are fitted."""
+    return None if isinstance(options.claim_cap, str) else options.claim_cap
 
 
 def fit_settings(options: argparse.Namespace) -> dict[str, Any]:
@@ -266,7 +279,7 @@ def _attach(books: list[Book], options: argparse.Namespace) -> None:
         claims,
         keys=_keys(options),
         **{name: getattr(options, name) for name in CLAIMS},
-        cap=options.claim_cap,
+        cap=cap_amount(options),
         nil="count",
         unmatched=options.unmatched or "raise",
         date_order=options.date_order,

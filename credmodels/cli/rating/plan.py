@@ -12,10 +12,11 @@ from credmodels._optional import require
 from credmodels.cli import tariffs
 from credmodels.cli.console import about, check_outputs, flag
 from credmodels.cli.rating import candidates, inputs, tables, where
+from credmodels.cli.rating.amounts import large_claims, tails
+from credmodels.cli.rating.amounts.netting import Netted, net_claims, one_row_a_claim
 from credmodels.cli.rating.candidates import Candidate, Prepared
 from credmodels.cli.rating.choice import Criteria
 from credmodels.cli.rating.inputs import Book
-from credmodels.cli.rating.netting import net_claims
 from credmodels.cli.rating.pure_premium import SeverityPlan, plan_severity
 from credmodels.cli.rating.restating import restate_books
 from credmodels.cli.rating.shrink.rewriting import Specification, quoted
@@ -47,6 +48,8 @@ class Plan:
     trial: Trial | None
     #: The columns that ``--at`` sets in the tariff.
     tariff_values: dict[str, Any]
+    #: The amount at which each claim is capped.
+    claim_cap: float | None
 
 
 def make_plan(options: argparse.Namespace) -> Plan:
@@ -66,6 +69,8 @@ def _check_options(options: argparse.Namespace) -> None:
     for name in ("on", "claim_cap", "unmatched", "date_order", *inputs.CLAIMS):
         if getattr(options, name) and not options.claims:
             raise DataError(f"{flag(name)} needs --claims.")
+    large_claims.check_options(options)
+    tails.check_options(options)
     for source in options.development or ():
         check_outputs([source], outputs)
     if options.date_order and not options.date:
@@ -102,12 +107,13 @@ def _plan(options: argparse.Namespace) -> Plan:
     # The trend has by now taken its period from --at.
     if not options.tariff:
         _refuse_with_severity(options, "at")
+    claim_cap = large_claims.cap_books(book, holdout, options)
     netted = netted_holdout = None
     if options.severity:
-        netted = net_claims(book, options)
+        netted = _net(book, options)
         if holdout is not None:
             with about("Holdout"):
-                netted_holdout = net_claims(holdout, options)
+                netted_holdout = _net(holdout, options)
 
     with about("Frequency" if options.severity else ""):
         models, trial = _models_and_trial(options, book.data, holdout, time)
@@ -120,12 +126,14 @@ def _plan(options: argparse.Namespace) -> Plan:
         raise DataError("--severity needs a model of claim counts for --formula.")
     exhibit = tables.plan_exhibit(options, views, book.data)
     exhibit.restated = restated
+    cap = large_claims.loaded_cap(book, options)
     criteria = Criteria(
         options.select,
         time,
         None if holdout is None else holdout.data,
         named=bool(options.model),
         by_limit=tables.is_by_limit(options, first.layout),
+        cap=None if options.severity else cap,
     )
     names = models if trial is None else models | trial.shrunk.models
     criteria.check(names, book.data.loc[first.rows.index])
@@ -134,7 +142,7 @@ def _plan(options: argparse.Namespace) -> Plan:
     if netted is not None:
         with about("Severity"):
             severity = plan_severity(
-                options, netted, netted_holdout, first, book.data, criteria.time
+                options, netted, netted_holdout, first, book.data, criteria.time, cap
             )
 
     findings = list(book.findings)
@@ -152,7 +160,14 @@ def _plan(options: argparse.Namespace) -> Plan:
                 for prepared in severity.models.values():
                     prepared.view.layout.read(severity.criteria.holdout)
         findings += [replace(note, words=f"Holdout: {note.words}") for note in holdout.findings]
-    return Plan(book, models, criteria, exhibit, severity, findings, trial, tariff_values)
+    return Plan(
+        book, models, criteria, exhibit, severity, findings, trial, tariff_values, claim_cap
+    )
+
+
+def _net(book: Book, options: argparse.Namespace) -> Netted:
+    netted = net_claims(book, options)
+    return one_row_a_claim(netted, book) if tails.severity_is_spliced(options) else netted
 
 
 def _models_and_trial(
@@ -189,6 +204,8 @@ def _kind(options: argparse.Namespace, data: pd.DataFrame) -> str | None:
         return "count"
     if options.kind:
         return options.kind
+    if options.threshold is not None:
+        return "amount"
     if inputs.fit_settings(options):
         return "ratio"
     return candidates.kind_of(options.formula, data, inputs.arguments(options))
@@ -209,6 +226,8 @@ def _prepare(
         # Only the k of Poisson's variance is in the unit of the expected total.
         common.setdefault("power", 1)
     suitable = candidates.suitable(kind, options.formula, data, common)
+    if kind == "amount":
+        suitable += tails.spliced_candidates(options, common, len(data))
     useful = [candidate for candidate in suitable if _serves(candidate, options)]
     tried = [candidate for candidate in useful if not candidate.refused(common, settings)]
     # If none takes the options, the last will say which it refuses.

@@ -10,10 +10,12 @@ import pandas as pd
 
 from credmodels.cli.console import about
 from credmodels.cli.rating import candidates
+from credmodels.cli.rating.amounts import tails
+from credmodels.cli.rating.amounts.netting import Netted, row_copies
 from credmodels.cli.rating.choice import Criteria, choose
-from credmodels.cli.rating.netting import Netted, row_copies
 from credmodels.cli.rating.shrink.rewriting import Specification
 from credmodels.cli.rating.shrink.trial import Trial, plan_trial, settle
+from credmodels.comparison.capping import ClaimCap
 from credmodels.errors import DataError, UndefinedMomentError, listing, silenced
 from credmodels.estimation.diagnostics.checks import TOLERANCE
 from credmodels.estimation.results import Results
@@ -34,7 +36,7 @@ class SeverityPlan:
 
     models: dict[str, candidates.Prepared]
     criteria: Criteria
-    #: What the premiums should collect.
+    #: What the premiums should collect, before any loading for the excess over a cap.
     losses: float
     #: With ``--shrink``, the trial that decides which models are fitted in place of ``models``.
     trial: Trial | None
@@ -47,18 +49,19 @@ def plan_severity(
     frequency: ModelView,
     data: pd.DataFrame,
     time: str | None,
+    cap: ClaimCap | None,
 ) -> SeverityPlan:
     """Prepare the severities, and refuse a formula that cannot price all the frequency's rows."""
     groups = frequency.layout.groups
     given = Specification(netted.formula)
-    if groups and "|" not in netted.formula:
+    if groups and "|" not in netted.formula and not tails.severity_is_spliced(options):
         given = Specification(netted.formula, tuple(options.groups or [str(groups[-1])]))
 
     # A candidate's name selects the frequency alone.
     select = options.select if options.select in ("aic", "bic", "holdout") else None
     # AIC rewards a severity that takes heavy tails for differences between groups.
     criteria = Criteria(
-        select, time, None if holdout is None else holdout.rows, tested=bool(groups)
+        select, time, None if holdout is None else holdout.rows, tested=bool(groups), cap=cap
     )
 
     def prepare(specification: Specification) -> dict[str, candidates.Prepared]:
@@ -88,7 +91,13 @@ def _prepare(
         common["groups"] = list(specification.groups)
     if options.freq_weights:
         common["freq_weights"] = frequency.layout.roles["freq_weights"]
-    if options.severity_model:
+    if tails.severity_is_spliced(options):
+        tried = [
+            candidates.Candidate(
+                tails.SPLICED, "", {"counts": None, "threshold": options.threshold}
+            )
+        ]
+    elif options.severity_model:
         tried = [candidates.by_name(options.severity_model)]
         if "counts" in tried[0].refused(common, {}):
             raise DataError(
@@ -119,9 +128,12 @@ def study_severity(
     """Choose among the severities that collect the losses. Also gives what the pair collects."""
     models, of_trial = settle(plan.trial, plan.criteria) if plan.trial else (plan.models, [])
     fits = candidates.fit_all(models)
+    plan.criteria.load(fits)
+    # Every candidate has the same rows, and so the same loading.
+    losses = plan.losses * View(next(iter(fits.values()))).record.excess_loading
     collected = {name: _collected(frequency, fit, options) for name, fit in fits.items()}
     errors = {
-        name: max(abs(total / plan.losses - 1) for total in totals.values())
+        name: max(abs(total / losses - 1) for total in totals.values())
         for name, totals in collected.items()
     }
     closest = min((errors[name] for name in fits if fits[name].converged), default=math.inf)
@@ -136,9 +148,9 @@ def study_severity(
     for basis, total in collected[study.chosen].items():
         words = (
             f"{basis}, frequency times severity collects {money(total)}, which is "
-            f"{total / plan.losses:.1%} of the net losses of {money(plan.losses)}."
+            f"{total / losses:.1%} of the net losses of {money(losses)}."
         )
-        if abs(total / plan.losses - 1) > TOLERANCE:
+        if abs(total / losses - 1) > TOLERANCE:
             remedy = _remedy(frequency, study.fit, options)
             findings.append(Finding(f"{words} {remedy}", Gravity.FAULT))
             break

@@ -80,7 +80,7 @@ def restate_books(
         factors = restating_factors(periods, target, options.trend or 0, development)
         weights = inputs.row_weights(options)
         before = totals(part.data, [losses], weights)
-        _multiply(part, losses, factors, options.claim_cap)
+        _multiply(part, losses, factors, inputs.cap_amount(options))
         after = totals(part.data, [losses], weights)
         words = f"The losses are {level}, which turns {before} into {after}."
         words += f" The factors are {_by_period(periods, factors)}."
@@ -159,9 +159,9 @@ def _multiply(book: Book, losses: str, factors: Array, claim_cap: float | None) 
         restated = numbers(data[losses], losses, data.index) * factors
     else:
         # The cap is in the money of the period to price, so it applies to the restated claims.
-        claims = book.listing[book.listing.index.isin(data.index)]
-        rows = data.index.get_indexer(claims.index)
-        restated_claims = claims.to_numpy() * factors[rows]
+        claims, rows = book.single_claims()
+        restated_claims = claims * factors[rows]
+        book.listing = pd.Series(restated_claims, data.index[rows])
         restated, book.kinds = totals_by_row(restated_claims, rows, data.index, claim_cap)
     book.data = data.assign(**{losses: restated})
 

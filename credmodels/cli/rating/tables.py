@@ -46,7 +46,7 @@ def plan_exhibit(
 
 def is_by_limit(options: argparse.Namespace, layout: Layout) -> bool:
     """Whether the table is of a listing's cost by limit, and not of premiums by risk."""
-    if layout.groups or not layout.kind.is_amount:
+    if layout.groups or not layout.kind.is_amount or options.load_excess:
         return False
     return bool(options.limits) or not (options.model or options.weights)
 

@@ -49,6 +49,14 @@ class Prediction:
         """`se_mean`, as statsmodels' count models name it."""
         return self.se_mean
 
+    def _times(self, factor: float) -> Prediction:
+        """Return the prediction with its means, errors and limits all multiplied by a factor."""
+
+        def limits(alpha: float, obs: bool) -> Array:
+            return factor * self._limits(alpha, obs)
+
+        return Prediction(factor * self.predicted_mean, factor * self.se_mean.to_numpy(), limits)
+
     def _widened(self, others: Callable[[], list[Prediction]], logs: bool) -> Prediction:
         """Return a prediction whose intervals allow for the error in the variances between risks.
 

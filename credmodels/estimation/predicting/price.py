@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from credmodels._types import Array
+from credmodels.errors import DataError
 from credmodels.estimation.predicting.rows import PricingRows
 
 if TYPE_CHECKING:
@@ -26,9 +27,20 @@ def price(fit: Results, rows: PricingRows, rule: str = "bayes") -> Price:
 
     The price may be infinite or negative. `checked_price` checks it before a user sees it.
     """
+    if rows.limit is not None or rows.deductible is not None:
+        refuse_excess_loading(fit)
     unit = fit._unit_price(rows, rule)
-    factor = rows.volume * fit._fit.loading
+    factor = rows.volume * fit._fit.loading * fit._fit.excess_loading
     return Price(factor * unit.mean, factor**2 * unit.mse)
+
+
+def refuse_excess_loading(fit: Results) -> None:
+    """Refuse a price that depends on the sizes of claims which the fit has only seen capped."""
+    if fit._fit.excess_loading != 1:
+        raise DataError(
+            "This model was fitted to capped claims and loaded for their excess, so it has no "
+            "price for a limit, a deductible or a layer. Fit the uncapped claims for those."
+        )
 
 
 def checked_price(fit: Results, rows: PricingRows, rule: str) -> Price:

@@ -16,7 +16,14 @@ from credmodels.data.grouping import locate, path_of
 from credmodels.data.layout import Layout
 from credmodels.data.origins import warn_of_stray_labels
 from credmodels.data.portfolio import Portfolio
-from credmodels.errors import DataError, ReadWarning, UnmatchedWarning, check_choice, warn
+from credmodels.errors import (
+    DataError,
+    FitWarning,
+    ReadWarning,
+    UnmatchedWarning,
+    check_choice,
+    warn,
+)
 from credmodels.estimation.predicting.rows import NEW, PricingRows, RiskExperience, Risks
 
 if TYPE_CHECKING:
@@ -232,6 +239,12 @@ def base_class(fit: Results) -> tuple[float, str]:
 
 def class_row(fit: Results, exog: Any) -> PricingRows:
     """One unit of a newcomer in the class that ``exog`` describes, or else in the base class."""
+    if (loading := fit._fit.excess_loading) != 1:
+        warn(
+            f"This describes capped claims, without the loading of {loading:.5f} for their "
+            "excess. For prices, use predict or premiums.",
+            FitWarning,
+        )
     layout = fit.model._layout
     if exog is None:
         # The base class has every covariate of the heterogeneity formula at zero.

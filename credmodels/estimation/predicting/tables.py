@@ -12,7 +12,7 @@ from credmodels._types import Array
 from credmodels.data.portfolio import Portfolio
 from credmodels.data.values.labels import spell
 from credmodels.errors import DataError, UndefinedMomentError, listing
-from credmodels.estimation.predicting.price import checked_price, price
+from credmodels.estimation.predicting.price import Price, checked_price, price
 from credmodels.estimation.predicting.reading import fitted_rows_at
 from credmodels.estimation.predicting.rows import PricingRows, RiskExperience, Risks
 
@@ -51,8 +51,10 @@ def premium_table(
     """What every ``premiums()`` returns. ``rows`` holds one row for each risk of the grouping."""
     premium = checked_price(fit, rows, rule)
     collective = price(fit, rows.without_experience(own_experience(fit, depth)), rule).mean
-    credibility = fit._credibility(depth, rows, premium)
-    observed = credibility.observed
+    loading = fit._fit.excess_loading
+    unloaded = Price(premium.mean / loading, premium.mse / loading**2)
+    credibility = fit._without_excess()._credibility(depth, rows, unloaded)
+    observed = loading * credibility.observed
     if not fit.model._link.multiplies:
         # This is the collective mean plus a residual, which leaves a claim-free risk off zero.
         observed = np.where(np.abs(observed) < 1e-11 * np.abs(collective), 0.0, observed)
@@ -62,7 +64,7 @@ def premium_table(
         "collective": collective,
         "z": credibility.z,
         "premium": premium.mean,
-        "se": credibility.se,
+        "se": loading * credibility.se,
     }
     table = pd.DataFrame(columns, index=rows.index)
     return _with_period(table, period or _default_period(fit))
@@ -132,6 +134,11 @@ def modification_table(
             f"The a-priori premium of {listing(premiums.index[collective <= 0])} is not positive, "
             "so there is nothing to modify. Fit a model whose terms multiply."
         )
+    # A modification compares the capped losses with what was expected of them.
+    premiums = premiums.copy()
+    premiums[["observed", "collective", "premium", "se"]] /= fit._fit.excess_loading
+    collective = premiums["collective"].to_numpy()
+    fit = fit._without_excess()
     totals = _totals_of(fit, depth)
     lower, upper = fit._modification_limits(depth, premiums, alpha)
     columns = {
@@ -182,7 +189,7 @@ def with_totals(fit: Results, risks: Risks, portfolio: Portfolio) -> Risks:
     completed = []
     for depth, (labels, statistics) in enumerate(risks):
         with np.errstate(all="ignore"):
-            totals = _totals_from_rows(fit, risks, portfolio, depth)
+            totals = _totals_from_rows(fit._without_excess(), risks, portfolio, depth)
         added = {"actual_total": totals.actual, "expected_total": totals.expected}
         completed.append((labels, statistics | added))
     return completed

@@ -8,22 +8,21 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from credmodels.cli.console import progress
 from credmodels.cli.rating.candidates import Prepared
 from credmodels.cli.rating.choice import Criteria, backtest_rows
 from credmodels.comparison.backtest import (
     Entrant,
-    Split,
     _entrants,
     ranked,
     score_entrants,
 )
 from credmodels.comparison.scores import Scores, score
-from credmodels.data.portfolio import Portfolio
 from credmodels.errors import DataError
 from credmodels.estimation.results import Results
-from credmodels.estimation.view import ModelView, View
+from credmodels.estimation.view import ModelView
 
 #: The name of the rewritten formula's model. Its rivals go by their candidates' names.
 CHALLENGER = "The rewritten formula"
@@ -39,12 +38,14 @@ def price_unseen(
     if criteria.select == "holdout":
         fits = {name: rival.fit() for name, rival in rivals.items()}
         fits[CHALLENGER] = _with_pairs(challenger, challenger.fit())
+        criteria.load(fits)
         return score(fits, criteria.holdout), "the holdout"
 
     # A backtest takes the options of `fit` from a fit.
     models = rivals | {CHALLENGER: challenger}
     entrants = _entrants(
-        {name: entry.fit() if entry.settings else entry.model for name, entry in models.items()}
+        {name: entry.fit() if entry.settings else entry.model for name, entry in models.items()},
+        criteria.cap,
     )
     entrants[CHALLENGER] = _Screening(entrants[CHALLENGER], challenger)
     if criteria.time:
@@ -111,9 +112,9 @@ class _Screening(Entrant):
         vars(self).update(vars(entrant))
         self._prepared = prepared
 
-    def fit(self, split: Split) -> tuple[Any, Portfolio]:
-        without_pairs, _ = super().fit(split)
+    def _fit_to(self, training: pd.DataFrame) -> Any:
+        without_pairs = super()._fit_to(training)
         fit = _with_pairs(self._prepared, without_pairs)
         if not fit.converged:
             raise DataError("Its fit to some of the rows did not converge.")
-        return fit, View(fit).layout.read(self._part(split.test))
+        return fit

@@ -6,7 +6,7 @@ this is done to the data, a saved model gives the same prices as the table that 
 """
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -90,6 +90,28 @@ def net_claims(book: Book, options: argparse.Namespace) -> Netted:
         formula = f"Q('net amount') ~{formula.partition('~')[2]}"
     book.data = data.assign(**changed)
     return Netted(book.data[kinds["paid"].to_numpy() > 0], count, formula, net + estimate)
+
+
+def one_row_a_claim(netted: Netted, book: Book) -> Netted:
+    """Give each paid claim a row of its own, for a severity that cannot take their totals."""
+    rows = netted.rows
+    has_several = (rows[netted.count] > 1).to_numpy()
+    if not has_several.any():
+        return netted
+    if book.listing is None or netted.formula.partition("~")[0].strip() != "amount":
+        remedy = "Give the single claims with --claims and --amount, and write amount ~ ..."
+        refuse(
+            has_several,
+            rows.index,
+            f"Spliced needs single claims, but {netted.count} is over 1",
+            remedy,
+        )
+    assert book.listing is not None
+    paid = book.listing[(book.listing > 0) & book.listing.index.isin(rows.index)]
+    claims = rows.loc[paid.index]
+    share_of_row = paid / paid.groupby(level=0).transform("sum")
+    amounts = claims["amount"].to_numpy() * share_of_row.to_numpy()
+    return replace(netted, rows=claims.assign(**{"amount": amounts, netted.count: 1}))
 
 
 def row_copies(data: pd.DataFrame, options: argparse.Namespace) -> Array:
