@@ -91,8 +91,9 @@ def account(
     claims, rows = book.single_claims()
     is_fitted = book.data.index.isin(View(fits[0]).rows.index)
     copies = np.where(is_fitted, row_copies(book.data, options), 0)[rows]
-    losses = copies @ claims
-    excess = copies @ np.maximum(claims - cap, 0)
+    losses = float(copies @ claims)
+    excess = float(copies @ np.maximum(claims - cap, 0))
+    n_above = float(copies @ (claims > cap))
 
     words = f"Each claim is capped at {money(cap)}"
     if isinstance(options.claim_cap, str):
@@ -100,7 +101,7 @@ def account(
     if not excess:
         return [Finding(f"{words}. No claim is above that.")]
     words += (
-        f". That cuts {money(excess)} off {counted_noun(copies @ (claims > cap), 'claim')}, which "
+        f". That cuts {money(excess)} off {counted_noun(n_above, 'claim')}, which "
         f"is {excess / losses:.1%} of the losses of {money(losses)}."
     )
     if not options.load_excess:
