@@ -100,6 +100,7 @@ def test_every_output_has_the_loading(tables, rate, models):
     assert_allclose(loaded.modifications(), plain.modifications(), rtol=1e-6)
     assert_allclose(loaded.check()["value"], plain.check()["value"], rtol=1e-6)
     if tariff:
+        assert "before the loadings" in printed
         explained = cm.Tariff.read("tariff.csv").explain(book)
         assert_allclose(explained["excess loading"], loading)
         assert_allclose(explained["premium"], prices)

@@ -9,7 +9,7 @@ from typing import Any
 from credmodels.errors import DataError
 from credmodels.estimation.results import Results
 from credmodels.estimation.view import ModelView, View
-from credmodels.tariff.from_fits import refuse_other_than_products
+from credmodels.tariff.from_fits import EXCESS_LOADING, refuse_other_than_products
 from credmodels.tariff.state import FORMAT, LOADING_NAMES, Loadings
 from credmodels.tariff.tariff import Tariff, check_tariff_suffix
 
@@ -80,7 +80,10 @@ def make_tariff(
 
 def describe(tariff: Tariff, path: str) -> list[str]:
     """Say what was written, and how far its prices are from the model's."""
-    charge = "before the loadings" if any(tariff.loadings.values()) else "and no loadings"
+    is_loaded = any(
+        tariff.loadings.values()
+    ) or EXCESS_LOADING in tariff.table.index.get_level_values(0)
+    charge = "before the loadings" if is_loaded else "and no loadings"
     messages = [f"Wrote the tariff to {path}, with a base rate of {tariff.base:,.6g} {charge}."]
     if tariff.approximation:
         messages.append(

@@ -93,12 +93,13 @@ class Entrant:
             copies = split.train[split.train > 0]
             training = training.assign(amount=self._cap.capped_losses(training.index, copies))
             tested = tested.assign(amount=self._cap.losses(tested.index))
-        fit = self._fit_to(training)
+        fit = self.fit_to(training)
         if self._cap is not None:
             self._cap.load(fit)
         return fit, View(fit).layout.read(tested)
 
-    def _fit_to(self, training: pd.DataFrame) -> Any:
+    def fit_to(self, training: pd.DataFrame) -> Any:
+        """Fit the model to some rows of its table."""
         return self._view.fit(self._make(training))
 
     def _part(self, copies: Array) -> pd.DataFrame:

@@ -33,7 +33,7 @@ _ROUNDING = 1e-10
 #: A relativity below this is that of a level without claims, which the fit holds near zero.
 _ALL_BUT_ZERO = 1e-8
 #: The name of the line that pays for the claims above a cap.
-_EXCESS_LOADING = "excess loading"
+EXCESS_LOADING = "excess loading"
 
 
 class Tabulated(NamedTuple):
@@ -75,7 +75,7 @@ def tabulate(frequency: Any, severity: Any, at: Mapping[str, Any], rule: str) ->
         if loading != 1:
             # The fit's base rate includes the loading, which now has a line of its own.
             base /= loading
-            tables.append(_single_line(_EXCESS_LOADING, loading, part))
+            tables.append(_single_line(EXCESS_LOADING, loading, part))
     tables += _experience_tables(parts)
     return Tabulated(base, _with_distinct_names(tables), approximation)
 

@@ -112,8 +112,8 @@ class _Screening(Entrant):
         vars(self).update(vars(entrant))
         self._prepared = prepared
 
-    def _fit_to(self, training: pd.DataFrame) -> Any:
-        without_pairs = super()._fit_to(training)
+    def fit_to(self, training: pd.DataFrame) -> Any:
+        without_pairs = super().fit_to(training)
         fit = _with_pairs(self._prepared, without_pairs)
         if not fit.converged:
             raise DataError("Its fit to some of the rows did not converge.")
