@@ -29,6 +29,7 @@ from credmodels.errors import (
 from credmodels.files.claims import attach_claims
 from credmodels.files.reader import read_table
 from credmodels.files.writer import write_table
+from credmodels.models.annual.loss import annual_loss
 from credmodels.models.counts import (
     NegativeBinomialLindley,
     NegativeBinomialLognormal,
@@ -127,6 +128,7 @@ __all__ = [
     "UndefinedMomentError",
     "UnmatchedWarning",
     "__version__",
+    "annual_loss",
     "attach_claims",
     "backtest",
     "compare",

@@ -305,3 +305,31 @@ def draw_credibility(table: pd.DataFrame, volume: str, ax: Any) -> Any:
     if table["weight"].quantile(0.99) > 30 * table["weight"].median():
         ax.set_xscale("log")
     return ax
+
+
+def draw_tail(table: pd.DataFrame, critical: float, coverage: float, ax: Any) -> Any:
+    """Draw a `tail_table`, with intervals of ``critical`` standard errors."""
+    ax = axes(ax, "Tail index", "Threshold, and the claims above it", "xi")
+    x, xi = table.index.to_numpy(), table["xi"]
+    lower, upper = xi - critical * table["se"], xi + critical * table["se"]
+    label = f"{coverage:.0%} interval"
+    ax.vlines(x, lower, upper, color=BLUE, alpha=0.4, linewidth=2.5, label=label)
+    ax.plot(x, xi, "o-", color=BLUE, markersize=4, linewidth=1, label="Estimate")
+    ax.axhline(1, color=RED, linewidth=0.8, linestyle="--", label="Infinite mean from here")
+    ax.axhline(0.5, color=GREY, linewidth=0.8, linestyle=":", label="Infinite variance from here")
+    ax.set_xscale("log")
+
+    # Labels stand a seventh of the axis apart, so that they do not touch.
+    least_gap = np.log(x[-1] / x[0]) / 7
+    shown = [0]
+    for place in range(1, len(x)):
+        if np.log(x[place] / x[shown[-1]]) >= least_gap:
+            shown.append(place)
+    labels = []
+    for threshold, n_claims in table["claims"].iloc[shown].items():
+        amount = f"{threshold:,.0f}" if threshold >= 100 else f"{threshold:.3g}"
+        labels.append(f"{amount}\n{n_claims:,}")
+    ax.set_xticks(x[shown], labels)
+    ax.set_xticks([], minor=True)
+    ax.legend(frameon=False, fontsize="small")
+    return ax

@@ -20,6 +20,7 @@ from credmodels._drawing import (
     draw_credibility,
     draw_premiums,
     draw_relativities,
+    draw_tail,
     draw_term,
     evenly,
     extremes,
@@ -33,6 +34,7 @@ from credmodels.comparison.scores import score
 from credmodels.errors import DataError, suggestion
 from credmodels.estimation.inference.wald import critical_value
 from credmodels.estimation.view import View
+from credmodels.models.spliced.tail import tail_table
 from credmodels.pricing.relativities import relativities
 
 __all__ = [
@@ -45,6 +47,7 @@ __all__ = [
     "qq_plot",
     "relativity_plot",
     "rootogram",
+    "tail_plot",
 ]
 
 
@@ -134,6 +137,36 @@ def _count_qq_plot(cumulative: pd.DataFrame, ax: Any) -> Any:
     )
     ax = axes(ax, "Q-Q plot", "Fitted claims", "Observed claims")
     return _against_diagonal(ax, fitted_counts, observed_counts)
+
+
+def tail_plot(amounts: Any, thresholds: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """Plot the tail index ``xi`` with its interval, by threshold.
+
+    A generalised Pareto tail holds from the threshold at which the points become level.
+
+    Parameters
+    ----------
+    amounts : array_like or DataFrame
+        Single claims, or the table that `tail_table` has made of them.
+    thresholds : list, optional
+        As in `tail_table`.
+    alpha : float
+        One less the intervals' coverage.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    is_table = isinstance(amounts, pd.DataFrame) and {"claims", "xi", "se"} <= set(amounts)
+    if is_table and thresholds is not None:
+        raise DataError("The table has its thresholds already. Pass the claims to choose others.")
+    table = amounts if is_table else tail_table(amounts, thresholds)
+    table = table.dropna(subset="xi").sort_index()
+    if table.empty:
+        raise DataError("No threshold has enough claims above it to fit a tail. Lower them.")
+    return draw_tail(table, critical_value(alpha), 1 - alpha, ax)
 
 
 def premium_plot(

@@ -105,3 +105,14 @@ def test_the_reports_lift_ranks_the_rows_by_their_premium_a_unit(tmp_path, monke
     running = np.interp(edges, np.r_[0, volume.cumsum()], np.r_[0, (rates * volume).cumsum()])
     predicted = charts["Lift, out of sample"].lines[1].get_ydata()
     assert_allclose(predicted, np.diff(running) / np.diff(edges), rtol=1e-5)
+
+
+def test_the_tail_plot_draws_the_tail_table():
+    claims = cm.Pareto.from_params(2, 1000).rvs(2000, 0)
+    table = cm.tail_table(claims, ["80%", "95%"])
+    for ax in (cm.plots.tail_plot(claims, ["95%", "80%", 1e12]), cm.plots.tail_plot(table)):
+        np.testing.assert_allclose(ax.lines[0].get_xydata(), table.xi.reset_index())
+        ends = np.array(ax.collections[0].get_segments())[:, :, 1]
+        np.testing.assert_allclose(ends[:, 1], table.xi + 1.959964 * table.se)
+    with pytest.raises(cm.DataError, match="Lower them"):
+        cm.plots.tail_plot(claims, [1e12])
