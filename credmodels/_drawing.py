@@ -331,5 +331,7 @@ def draw_tail(table: pd.DataFrame, critical: float, coverage: float, ax: Any) ->
         labels.append(f"{amount}\n{n_claims:,}")
     ax.set_xticks(x[shown], labels)
     ax.set_xticks([], minor=True)
-    ax.legend(frameon=False, fontsize="small")
+    # The legend stands above the chart, where no interval can cross it.
+    ax.set_title("Tail index", pad=34)
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax

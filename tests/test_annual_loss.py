@@ -75,7 +75,10 @@ def test_gamma_claims_against_their_exact_sum(count):
     tails = weights.sum() * np.array([0.99, 0.5, 0.01, 1e-5])
     for q in 1 - tails:
         x, tail = year.ppf(q), 1 - q
-        assert weights @ stats.gamma.sf(x, k / 2, scale=1000) == approx(tail, rel=5e-4, abs=0)
+        # The stated error is relative to the amount, as measured from the grid's start.
+        slack = year.error * (x - max(year.mean() - 8 * year.std(), 0))
+        assert weights @ sums(x + slack, k) <= tail * (1 + year.error)
+        assert weights @ sums(x - slack, k) >= tail * (1 - year.error)
         tail_cost = weights @ (500 * k * stats.gamma.sf(x, k / 2 + 1, scale=1000) - x * sums(x, k))
         assert year.tvar(q) == approx(x + tail_cost / tail, rel=1e-4)
     assert year.std() ** 2 == approx(count.mean() * 5e5 + count.var() * 500**2, rel=1e-9)
@@ -102,7 +105,7 @@ def test_an_unlimited_stop_loss_against_its_exact_moments(deductible):
 
 def inflated():
     rng = np.random.default_rng(0)
-    return cm.Poisson(rng.poisson(6, 400) * (rng.random(400) < 0.6), zero_inflation="1").fit()
+    return cm.Poisson(rng.poisson(6, 400) * (rng.random(400) < 0.6), zero_inflation="~ 1").fit()
 
 
 @pytest.mark.parametrize(
@@ -175,7 +178,7 @@ def test_a_heavy_tail_is_followed_as_far_as_rounding_allows():
     with pytest.raises(cm.DataError, match="lost in rounding"):
         year.ppf(1 - 1e-12)
     with pytest.raises(cm.DataError, match="too rare to compute"):
-        cover(10, INFINITE_MEAN, 0, np.inf, 0, 1e40)
+        cover(0.1, INFINITE_MEAN, 0, np.inf, 0, 1e40)
     barely_finite = cm.Pareto.from_params(2.02, 1000)
     mean_square = barely_finite.var() + barely_finite.mean() ** 2
     assert cover(1, barely_finite).std() ** 2 == approx(mean_square, rel=1e-8)
@@ -187,6 +190,12 @@ def test_a_large_book_has_the_moments_of_its_claims():
     assert whole.mean() == approx(1e5 * HEAVY.lev(1e6))
     assert capped.mean() == approx(whole.mean(), rel=1e-9)
     assert capped.std() == approx(whole.std(), rel=1e-4)
+
+
+def test_a_large_mixed_count_is_seldom_without_a_loss():
+    count = cm.PoissonLognormal.from_params(3000, 0.01)
+    year = cover(count, GAMMA, 0, np.inf, 0, 1e7)
+    assert year.cdf(0) < 1e-12 and year.mean() == approx(3000 * 500)
 
 
 def test_a_layer_that_no_claim_reaches_pays_nothing():
@@ -209,6 +218,6 @@ def test_what_cannot_be_priced_is_refused_with_its_remedy(monkeypatch):
             cover(*given)
     with pytest.raises(cm.DataError, match="Write 0.99"):
         cover(1, GAMMA).ppf(99)
-    monkeypatch.setattr(grid, "_MOST_STEPS", 2**11)
+    monkeypatch.setattr(grid, "_MOST_STEPS", 2**12)
     with pytest.raises(cm.DataError, match="Raise the attachment"):
         cover(1e5, HEAVY)

@@ -188,3 +188,12 @@ def test_the_belgian_tail_index_moves_with_the_threshold(real):
     assert not checks.ok["tail index"] and "xi is 0.94, 0.61" in checks.advice["tail index"]
     assert checks.value["unlimited mean"] == approx(2940 / 1306, rel=1e-3)
     assert (cm.tail_table(amounts[:2000]).claims >= 30).all()
+
+
+def test_a_bounded_tail_ends_at_its_last_quantile():
+    assert cm.Spliced.from_params(**LAW, xi=-0.25).ppf([0, 1]).tolist() == [0, 3000 + 2500 / 0.25]
+    assert cm.Spliced.from_params(**LAW, xi=0.25).ppf(1) == np.inf
+
+
+def test_a_layer_of_no_width_costs_nothing_for_certain(fit):
+    assert fit.layer_table(5000, 0)[["price", "lower", "upper"]].to_numpy().tolist() == [[0, 0, 0]]

@@ -86,10 +86,12 @@ def layer_table(
     row = self._claim_row(exog, above)
     half_width = critical_value(alpha) * np.sqrt(log_variance(self, row, prices))
     with np.errstate(over="ignore", invalid="ignore"):
+        # A price of zero has no log. Beyond a tail's fitted end, its upper limit stays unknown.
+        upper = np.minimum(price * np.exp(half_width), widths)
         columns = {
             "price": price,
-            "lower": price * np.exp(-half_width),
-            "upper": np.minimum(price * np.exp(half_width), widths),
+            "lower": np.where(price == 0, 0.0, price * np.exp(-half_width)),
+            "upper": np.where(widths == 0, 0.0, upper),
             "claims": _claims_above(self, bottoms),
         }
     index = pd.MultiIndex.from_arrays([bottoms, widths], names=["attachment", "limit"])

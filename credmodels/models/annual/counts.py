@@ -1,7 +1,7 @@
 """The number M of a year's claims that reach a layer, and its generating function ``G(z) = E z^M``.
 
 Given its level, each of our counts is Poisson or negative binomial. Keeping each claim with the
-probability p therefore leaves the same family, with p times the scale.
+probability p therefore multiplies its mean by p, and leaves the rest as it is.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
+from credmodels._cached import cached_property
 from credmodels._types import Array
 from credmodels.distributions.kernels.counts import PoissonKernel
 from credmodels.distributions.laws import GammaLaw
@@ -61,23 +62,28 @@ class GammaCount:
 
 
 class SeriesCount:
-    """Any count distribution, whose G is summed from its probabilities."""
+    """Any count distribution, of whose claims ``share`` is kept. G is summed as a series."""
 
-    def __init__(self, distribution: CountDistribution) -> None:
-        self._distribution = distribution
+    def __init__(self, distribution: CountDistribution, share: float = 1.0) -> None:
+        self._distribution, self._share = distribution, share
         self._table = np.zeros(0)
-        self.pmf = distribution.pmf
-        self.mean = float(distribution.mean())
+        self.mean = share * float(distribution.mean())
 
     @property
     def variance(self) -> float:
-        return float(self._distribution.var())
+        of_all = float(self._distribution.var())
+        if np.isinf(of_all):
+            return np.inf
+        return self._share**2 * of_all + (1 - self._share) * self.mean
 
-    @property
+    @cached_property
     def chance_of_any(self) -> float:
-        return float(self._distribution._far_survival(np.zeros(1))[0])
+        return float(self.complement(np.ones(1), np.zeros(1))[0].real)
 
     def thinned(self, share: float) -> SeriesCount:
+        if self._distribution._kernel.mixes_itself:
+            # The negative binomial-Lindley's scale is its size r, which thinning does not move.
+            return SeriesCount(self._distribution, share)
         # `copy.copy` would go through the pickle's state, in which a shape may follow the scale.
         thinned = object.__new__(type(self._distribution))
         vars(thinned).update(vars(self._distribution))
@@ -85,32 +91,42 @@ class SeriesCount:
         thinned._pmf_table = np.zeros(0)
         return SeriesCount(thinned)
 
+    def pmf(self, k: Array) -> Array:
+        if self._share == 1 or not len(k):
+            return self._distribution.pmf(k)
+        # More claims than this leave as few as k with a chance of under exp(-depth).
+        probabilities = self._probabilities(2 * (k.max() + 2 * _DEPTH) / self._share)
+        before = np.arange(len(probabilities))
+        return np.array([probabilities @ stats.binom.pmf(each, before, self._share) for each in k])
+
     def _probabilities(self, wanted: float) -> Array:
         """Return those of 0, 1, 2, ... claims, up to ``wanted`` or until none is left."""
         while len(self._table) <= wanted:
             length = len(self._table)
-            if length:
-                left = self._distribution._far_survival(np.array([length - 1.0]))[0]
-                if left < np.exp(-_DEPTH) * self._table[1:].sum():
-                    break
+            left = self._distribution.sf(length - 1)
+            if left < np.exp(-_DEPTH) * self._table[1:].sum():
+                break
             if length >= _MOST_COUNTS:
                 raise DataError(
                     f"This needs the probabilities of over {_MOST_COUNTS:,} counts. Give the "
                     "frequency as a Poisson mean or a PoissonGamma, which need none."
                 )
-            further = self.pmf(np.arange(length, max(2 * length, 32)))
+            further = self._distribution.pmf(np.arange(length, max(2 * length, 32)))
             self._table = np.concatenate([self._table, further])
         return self._table
 
     def complement(self, gap: Array, log_factor: Array) -> Array:
-        """Return ``1 - G(z) = P(M > 0) - Σ P(M = k)·z^k`` over k ≥ 1, at ``z = 1 - gap``."""
+        """Return ``1 - G(1 - gap) = P(N > 0) - Σ P(N = k)·z^k`` over k ≥ 1.
+
+        N counts the claims before the share is kept, and ``z = 1 - share·gap``.
+        """
         assert not log_factor.any(), "Only a GammaCount's grid starts above zero."
-        z = 1 - gap
+        z = 1 - self._share * gap
         with np.errstate(divide="ignore"):
             n_terms = _DEPTH / np.abs(np.log(np.abs(z)))
         probabilities = self._probabilities(n_terms.max())
 
-        result = np.full(len(z), self.chance_of_any, dtype=complex)
+        result = np.full(len(z), self._distribution.sf(0), dtype=complex)
         # Most z are small and drop out after a few terms, so the blocks of terms grow longer.
         active, power, count = np.arange(len(z)), np.ones(len(z), dtype=complex), 1
         while len(active) and count < len(probabilities):
@@ -130,8 +146,8 @@ Count = GammaCount | SeriesCount
 def count_of(distribution: CountDistribution) -> Count:
     """Return a distribution's count, with G in closed form if it has one."""
     kernel = distribution._kernel
-    if type(distribution) is CountDistribution and type(kernel) is PoissonKernel:
-        if kernel.law.constant or isinstance(kernel.law, GammaLaw):
-            _, level_variance = kernel.prior(distribution._shape)
-            return GammaCount(float(distribution.mean()), float(level_variance))
+    is_mixed_poisson = type(distribution) is CountDistribution and type(kernel) is PoissonKernel
+    if is_mixed_poisson and (kernel.law.constant or isinstance(kernel.law, GammaLaw)):
+        _, level_variance = kernel.prior(distribution._shape)
+        return GammaCount(float(distribution.mean()), float(level_variance))
     return SeriesCount(distribution)

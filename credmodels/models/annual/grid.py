@@ -28,8 +28,8 @@ NOISE = 1e-11
 #: The transform is four times as long as the grid, and is damped by exp(-20) over its length. So
 #: 2e-9 of the far tail wraps round, and undoing the damping magnifies rounding by exp(5) at most.
 _PADDING, _DAMPING = 4, 20.0
-#: A range is first cut into this many steps, and at most into that many, which take about 400 MB.
-_FIRST_STEPS, _MOST_STEPS = 2**10, 2**20
+#: A range is first cut into this many steps, and at most into that many, which take about a second.
+_FIRST_STEPS, _MOST_STEPS = 2**11, 2**20
 
 
 class Grid:

@@ -78,7 +78,10 @@ class SplicedDistribution(SeverityDistribution):
         inside = np.where((q > 0) & (q < 1), q, 0.5)
         below = self._law.cdf(self._above) + inside * self._share_seen
         quantiles = self._law.quantile(below, (1 - inside) * self._share_seen)
-        return complete_quantiles(q, quantiles, lowest=self._above)
+        completed = complete_quantiles(q, quantiles, lowest=self._above)
+        law = self._law
+        largest = law.threshold - law.beta / law.xi if law.xi < 0 else np.inf
+        return scalar_or_array(np.asarray(np.minimum(completed, largest)))
 
     def _draw(self, size: int, rng: np.random.Generator) -> Array:
         return self.ppf(rng.random(size))
