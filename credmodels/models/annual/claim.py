@@ -8,7 +8,7 @@ from credmodels._types import Array, Values
 from credmodels.models.mixed.frozen.severity import SeverityDistribution
 
 #: A cell this many steps from zero is so narrow that Simpson's rule gives its mean survival.
-_NARROW_FROM = 256
+_NARROW_FROM = 32
 #: A layer thinner than this share of its attachment has a cost of under ten good digits.
 _THIN = 1e-6
 #: The second moment is integrated over octaves, from 2^-30 to 2^160 times the median claim.

@@ -85,7 +85,7 @@ class Grid:
 
     def survival(self, x: Values) -> Array:
         """``P(S > x)``."""
-        return np.interp(x, self._amounts, self._survivals)
+        return np.asarray(np.interp(x, self._amounts, self._survivals))
 
     def amount_at(self, survival: Array) -> Array:
         """The amount at which the survival falls to these values."""

@@ -87,9 +87,8 @@ class Total:
 
     def _is_last(self, place: int) -> bool:
         """Whether the chance of a total beyond this range is lost in rounding."""
-        return place >= 0 and self._grid(place).survival(self._end(place)) < (
-            NOISE * self.chance_of_any
-        )
+        beyond = self._grid(place).survival(self._end(place))
+        return bool(beyond < NOISE * self.chance_of_any)
 
     def _place_within_reach(self, x: float) -> int:
         """The range that holds an amount, or the last range if that is lower."""
