@@ -185,7 +185,9 @@ def test_a_heavy_tail_is_followed_as_far_as_rounding_allows():
     assert cover(1, cm.Pareto.from_params(2, 1000)).std() == np.inf
 
 
-def test_a_large_book_has_the_moments_of_its_claims():
+def test_a_large_book_has_the_moments_of_its_claims(monkeypatch):
+    # So few points are enough only if the variance that rounding adds is taken out.
+    monkeypatch.setattr(grid, "_MOST_STEPS", 2**16)
     whole, capped = cover(1e5, HEAVY, 0, 1e6), cover(1e5, HEAVY, 0, 1e6, 0, 1e10)
     assert whole.mean() == approx(1e5 * HEAVY.lev(1e6))
     assert capped.mean() == approx(whole.mean(), rel=1e-9)
