@@ -120,6 +120,14 @@ class Tilt:
             dd_eta=None,
         )
 
+    @staticmethod
+    def in_scale(u: Array, local: Local) -> RowShapeDerivatives:
+        """Return the derivatives in the log of a factor that multiplies both n and s.
+
+        That factor multiplies the whole log-likelihood, so differentiating in it changes nothing.
+        """
+        return RowShapeDerivatives(local.value, local.value, local.du, local.d_eta)
+
 
 class NegativeBinomialRows:
     """The conditional log-likelihood of counts with mean ``exp(eta + u)`` and dispersion ``k``.

@@ -423,3 +423,15 @@ def chain_to_eta(in_s: Terms, parts: Array, sign: float) -> Terms:
     elif in_s.dd_eta.any():
         terms.factors = (parts * np.sqrt(in_s.dd_eta))[None]
     return terms
+
+
+def chain_to_last_shape(terms: Terms, slope: float, curvature: float) -> None:
+    """Turn the derivatives in a last shape λ into those in t, in place, given λ'(t) and λ''(t).
+
+    ``∂/∂t = λ'·∂/∂λ``, and ``∂²/∂t² = λ'²·∂²/∂λ² + λ''·∂/∂λ``.
+    """
+    terms.dd_shape[-1, :] *= slope
+    terms.dd_shape[:, -1] *= slope
+    terms.dd_shape[-1, -1] += curvature * terms.d_shape[-1]
+    terms.d_shape[-1] *= slope
+    terms.cross[-1] *= slope

@@ -38,7 +38,13 @@ import numpy as np
 from scipy import special
 
 from credmodels._types import Array, Values
-from credmodels.distributions.kernels.base import Estimate, Experience, Kernel, chain_to_eta
+from credmodels.distributions.kernels.base import (
+    Estimate,
+    Experience,
+    Kernel,
+    chain_to_eta,
+    chain_to_last_shape,
+)
 from credmodels.distributions.laws import GammaLaw, PointLaw
 from credmodels.distributions.mixing import MixingLaw
 from credmodels.distributions.quadrature import Conditional, NegativeBinomialRows, Tilt, integrate
@@ -322,20 +328,12 @@ class NegativeBinomialKernel(PoissonKernel):
 def _complete_dispersion_derivatives(terms: Terms, rows: Rows, root_k: float) -> None:
     """Turn the integral's derivatives in ``λ = log k`` into the likelihood's in ``√k``, in place.
 
-    The integral lacks the first term of (5), which does not depend on Θ. Once that is added,
-    ``λ = 2·log √k`` gives
-
-        ∂/∂√k = (2/√k)·∂/∂λ,    ∂²/∂√k² = (2/√k)²·(∂²/∂λ² - ½·∂/∂λ).
+    The integral lacks the first term of (5), which does not depend on Θ.
     """
     slope, curvature = _log_rise_derivatives(rows, root_k**-2)
     terms.d_shape[-1] += slope
-    terms.dd_shape[-1, -1] += curvature - terms.d_shape[-1] / 2
-
-    jacobian = 2 / root_k
-    terms.d_shape[-1] *= jacobian
-    terms.cross[-1] *= jacobian
-    terms.dd_shape[-1, :] *= jacobian
-    terms.dd_shape[:, -1] *= jacobian
+    terms.dd_shape[-1, -1] += curvature
+    chain_to_last_shape(terms, 2 / root_k, -2 / root_k**2)  # λ = 2·log √k.
 
 
 def _log_rise_derivatives(rows: Rows, a: float) -> tuple[Array, Array]:

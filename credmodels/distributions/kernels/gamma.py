@@ -35,11 +35,11 @@ from scipy import special
 
 from credmodels._types import Array, Values
 from credmodels.distributions.kernels.amounts import AmountKernel
-from credmodels.distributions.kernels.base import Experience, chain_to_eta
+from credmodels.distributions.kernels.base import Experience, chain_to_eta, chain_to_last_shape
 from credmodels.distributions.kernels.claims import Claim, GammaClaim, MixedGammaClaim
 from credmodels.distributions.laws import GammaLaw
 from credmodels.distributions.mixing import MixingLaw
-from credmodels.distributions.quadrature import Tilt
+from credmodels.distributions.quadrature import Tilt, integrate
 from credmodels.distributions.shapes import Position, positive, precision
 from credmodels.distributions.terms import Mesh, Rows, Terms
 
@@ -75,14 +75,13 @@ class ExponentialKernel(AmountKernel):
     def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
         """Return the log-likelihood (2), with a deductible as in (4) or (5)."""
         c = self.c(shape)
-        law_shape = self.of_law(shape)
         a = c * rows.counts
 
         # log M(c·n, c·s). With groups, the deductible is taken off the parts of s.
         n_parts = a * rows.exact
         s_parts = c * self._parts_of_s(rows, eta)
         n = rows.total(n_parts)
-        terms = self.law.expand(n, s_parts.sum(axis=0), law_shape, mesh, derivatives)
+        terms = self._log_m(Tilt(n, s_parts.sum(axis=0)), shape, mesh, derivatives)
         if derivatives:
             terms = chain_to_eta(terms, s_parts, sign=-1)
             terms.d_eta -= rows.weigh(n_parts)  # The slope of Σ a·log(c/m).
@@ -93,9 +92,14 @@ class ExponentialKernel(AmountKernel):
         terms.value = terms.value + rows.total(rows.exact * row_terms)
 
         if not self.grouped and rows.deductible.any():
+            law_shape = self.of_law(shape)
             log_seen = self._log_probability_seen(rows, eta, law_shape, mesh, derivatives)
             _subtract(terms, log_seen)  # (5)
         return terms
+
+    def _log_m(self, sums: Tilt, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
+        """Return ``log M`` of the sums c·n and c·s, with its derivatives in c·s."""
+        return self.law.expand(sums.n, sums.s, self.of_law(shape), mesh, derivatives)
 
     def _parts_of_s(self, rows: Rows, eta: Array) -> Array:
         """Return each row's weighted part (T, R) of s: as in (4) with groups, and (1) without."""
@@ -239,6 +243,48 @@ class GammaKernel(ExponentialKernel):
 
     def c(self, shape: Array) -> float:
         return float(self.row_shapes[0].natural(self.last_row_shape(shape)))
+
+    @property
+    def _is_exact_in_c(self) -> bool:
+        """Whether `terms` has the derivatives in c. They can only follow those in the law's shapes.
+
+        A law with a closed form leaves its own shapes to finite differences.
+        """
+        return self.law.constant or self.law.closed_form is None
+
+    def terms(self, rows: Rows, eta: Array, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
+        """Return the log-likelihood (2) of whole claims, with its derivatives in c if it can."""
+        terms = super().terms(rows, eta, shape, mesh, derivatives)
+        if not (derivatives and self._is_exact_in_c):
+            return terms
+
+        # So far the derivatives in λ = log c are those of log M. A row of the sum in (2) has the
+        # slope a·(log(c·y/m) + 1 - ψ(a)), and the curvature is that plus a - a²·ψ'(a).
+        c = self.c(shape)
+        a = c * rows.counts
+        slope = rows.total(a * (np.log(c * rows.y) - eta + 1 - special.digamma(a)))
+        distinct_a, position = np.unique(a, return_inverse=True)
+        trigamma = special.polygamma(1, distinct_a)[position].reshape(a.shape)
+        terms.d_shape[-1] += slope
+        terms.dd_shape[-1, -1] += slope + rows.total(a - a**2 * trigamma)
+        terms.cross[-1] -= rows.weigh(a)
+
+        if self.row_shapes[0].natural is not np.exp:
+            # The optimiser holds t = 1/√c, so λ = -2·log t.
+            chain_to_last_shape(terms, -2 * np.sqrt(c), 2 * c)
+        return terms
+
+    def _log_m(self, sums: Tilt, shape: Array, mesh: Mesh, derivatives: bool) -> Terms:
+        """Return ``log M``, with derivatives in ``λ = log c`` too if they are exact."""
+        if not (derivatives and self._is_exact_in_c):
+            return super()._log_m(sums, shape, mesh, derivatives)
+        if self.law.constant:
+            # log M = -c·s, which is its own derivative in λ.
+            terms = super()._log_m(sums, shape, mesh, derivatives)
+            in_c = -sums.s[None]
+            return replace(terms, d_shape=in_c, dd_shape=in_c[None].copy(), cross=terms.d_eta[None])
+        nodes = self.law.nodes(sums, self.of_law(shape), mesh, derivatives)
+        return integrate(sums, nodes, derivatives, sums.in_scale)
 
     def starts(self, between: float, within: float) -> list[Array]:
         """Pair the law's starts with c, 4c, 7c, …, for the c that matches ``within``."""
