@@ -13,7 +13,7 @@ from scipy import special
 from credmodels._types import Array, Values
 from credmodels.distributions.mixing import MixingLaw
 from credmodels.distributions.quadrature import MAX_LOG, Conditional, Nodes
-from credmodels.distributions.shapes import Position, Shape, precision, variance
+from credmodels.distributions.shapes import LARGEST_LOGIT, Position, Shape, precision, variance
 from credmodels.distributions.special import (
     HALF_LOG_2PI,
     TINY,
@@ -26,8 +26,6 @@ from credmodels.distributions.terms import Mesh
 
 #: A finite mixture has at most this many classes.
 MAX_COMPONENTS = 10
-#: The internal shapes of a finite law are logs of ratios, and lie within this of zero.
-_MAX_LOG_RATIO = 30.0
 
 
 class GammaLaw(MixingLaw):
@@ -64,6 +62,11 @@ class GammaLaw(MixingLaw):
         alpha = 1 / np.maximum(shape[0] ** 2, TINY)
         log_constant = HALF_LOG_2PI + stirling(alpha)
         return -(z**2) * exp_remainder(shape[0] * z) - log_constant
+
+    def density_slopes(self, z: Array, shape: Array) -> tuple[Array, Values, Values]:
+        """The slope in z is ``-z·(exp(u) - 1)/u``, and the curvature is ``-exp(u)``."""
+        u = shape[0] * z
+        return self.log_density(z, shape), -z * special.exprel(u), -np.exp(u)
 
     def rvs(self, size: int, shape: Array, rng: np.random.Generator) -> Array:
         v = np.maximum(shape[0] ** 2, TINY)
@@ -277,7 +280,7 @@ class FiniteLaw(MixingLaw):
         self.constant = count == 1
         empty = "a class is empty"
         claim_free = "one class has no claims at all (zero inflation)"
-        limits = (-_MAX_LOG_RATIO, _MAX_LOG_RATIO)
+        limits = (-LARGEST_LOGIT, LARGEST_LOGIT)
         shares = [
             Shape(share_name.format(number), *limits, at_lower=empty, at_upper=empty, span=(0, 1))
             for number in range(1, count)
@@ -308,7 +311,7 @@ class FiniteLaw(MixingLaw):
         order = np.argsort(levels, kind="stable")
         logs = np.log(np.maximum([shares, levels], 1e-300))[:, order]
         log_ratios = logs[:, :-1] - logs[:, -1:]
-        return np.clip(log_ratios, -_MAX_LOG_RATIO, _MAX_LOG_RATIO).ravel()
+        return np.clip(log_ratios, -LARGEST_LOGIT, LARGEST_LOGIT).ravel()
 
     def natural(self, shape: Array) -> Array:
         return self.classes(shape)[:, :-1].ravel()
@@ -322,7 +325,7 @@ class FiniteLaw(MixingLaw):
         top_share, top_claims = remainders
         # The highest class's level is top_claims / top_share.
         log_ratios = np.log(np.array([shares / top_share, levels * top_share / top_claims]))
-        return np.clip(log_ratios, -_MAX_LOG_RATIO, _MAX_LOG_RATIO).ravel()
+        return np.clip(log_ratios, -LARGEST_LOGIT, LARGEST_LOGIT).ravel()
 
     def nodes(self, conditional: Conditional, shape: Array, mesh: Mesh, derivatives: bool) -> Nodes:
         """The nodes are the classes themselves, and are the same for every risk."""

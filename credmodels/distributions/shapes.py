@@ -15,6 +15,8 @@ from credmodels._types import Array
 #: An infinite parameter is reported as this. A finite number keeps ratios, such as the mean
 #: alpha / tau, and gives the limiting distribution to double precision.
 HUGE = 1e16
+#: The bound on a logit, or on the log of a ratio. exp(-30) is zero beside a likelihood's rounding.
+LARGEST_LOGIT = 30.0
 
 NO_VARIATION = (
     "the data show no variation between risks beyond chance, so the model reduces to the one "

@@ -31,12 +31,10 @@ from credmodels.distributions.kernels.base import Estimate, Experience, Kernel
 from credmodels.distributions.kernels.counts import PoissonKernel
 from credmodels.distributions.mixing import MixingLaw
 from credmodels.distributions.quadrature import Local, NegativeBinomialRows, integrate
-from credmodels.distributions.shapes import Position, Shape
+from credmodels.distributions.shapes import LARGEST_LOGIT, Position, Shape
 from credmodels.distributions.special import TINY, centred, normalise
 from credmodels.distributions.terms import Mesh, Rows, Terms
 
-#: The bound on a coordinate of ζ. expit(-30) is zero beside any likelihood's rounding.
-_LARGEST_LOGIT = 30.0
 #: What an estimate on a bound means.
 _NO_EXTRA_ZEROS = (
     "the data show no zeros beyond those of the count model, so the fit is that model's"
@@ -208,8 +206,8 @@ class InflatedKernel(PoissonKernel):
 
         # A second derivative of the integral is the posterior covariance of two slopes, which the
         # factors give, plus the posterior mean of the second derivative given Θ (Louis 1982).
-        # `integrate` has left those second derivatives in the conditional.
-        _, probabilities = normalise(conditional.value(nodes.u) + nodes.log_weight)
+        # `integrate` has left those second derivatives, and the values, in the conditional.
+        _, probabilities = normalise(conditional.at_nodes + nodes.log_weight)
         mean_dd_zeta = (conditional.dd_zeta * probabilities).sum(axis=1)
         mean_d_zeta_eta = (conditional.d_zeta_eta * probabilities).sum(axis=1)
         zeta_by_eta = np.einsum("qkr,qtr->ktr", zeta_factors, eta_factors)
@@ -332,6 +330,8 @@ class _InflatedRows:
         expected_in_zeros = self.zero_weight * self.mean * special.expit(-self.zeta)
         self.n = self.with_claims.n
         self.s = self.with_claims.s + expected_in_zeros.sum(axis=0)
+        # exp(ζ) (T, 1, R). Within these bounds it neither overflows nor vanishes.
+        self._odds = np.exp(self.zeta.clip(-700, 700))[:, None]
 
     @property
     def brackets(self) -> list[NegativeBinomialRows]:
@@ -342,37 +342,38 @@ class _InflatedRows:
         return [self.none_extra, self.with_claims]
 
     def value(self, u: Array) -> Array:
-        return self.with_claims.value(u) + self._value_of_zeros(self._log_p_zero(u))
+        p_zero = self._p_zero(self.mean[:, None] * np.exp(u))
+        return self.with_claims.value(u) + self._sum_over_zeros(np.log(self._odds + p_zero))
 
-    def _log_p_zero(self, u: Array) -> Array:
-        """Return l (T, Q, R) for a row without claims."""
-        mean = self.mean[:, None] * np.exp(u)
-        return -np.log1p(self.k * mean) / self.k
+    def _p_zero(self, mean: Array) -> Array:
+        """Return exp(l) (T, Q, R) for a row without claims, given its mean at each node."""
+        return np.exp(np.log1p(self.k * mean) / -self.k)
 
-    def _value_of_zeros(self, log_p_zero: Array) -> Array:
-        """Return each risk's ``Σ log(exp(ζ) + exp(l))`` (Q, R) over its rows without claims."""
-        by_row = self.zero_weight[:, None] * np.logaddexp(self.zeta[:, None], log_p_zero)
-        return by_row.sum(axis=0)
+    def _sum_over_zeros(self, values: Array) -> Array:
+        """Sum ``values`` (T, Q, R) over each risk's rows without claims."""
+        return np.einsum("tqr,tr->qr", values, self.zero_weight)
 
     def local(self, u: Array) -> Local:
         """Return the log-likelihood and its derivatives at the nodes ``u`` (Q, R).
 
         `Local` has no place for two of them, which are left in ``dd_zeta`` and ``d_zeta_eta``
-        (T, Q, R): each row's second derivative in ζ, and its mixed one in ζ and eta.
+        (T, Q, R): each row's second derivative in ζ, and its mixed one in ζ and eta. The
+        log-likelihood is left in ``at_nodes``.
         """
         with_claims = self.with_claims.local(u)
         weight = self.zero_weight[:, None]
-        zeta = self.zeta[:, None]
 
         # l for a row without claims. In eta, as in u, its curvature is l_slope·damping.
         mean = self.mean[:, None] * np.exp(u)
-        log_p_zero = self._log_p_zero(u)
+        p_zero = self._p_zero(mean)
         damping = 1 / (1 + self.k * mean)
         l_slope = -mean * damping
+        either_zero = self._odds + p_zero
+        self.at_nodes = with_claims.value + self._sum_over_zeros(np.log(either_zero))
 
         # The derivatives (3), taken on from l to eta.
-        w = special.expit(zeta - log_p_zero)
-        one_minus_w = special.expit(log_p_zero - zeta)
+        w = self._odds / either_zero
+        one_minus_w = p_zero / either_zero
         self.dd_zeta = weight * w * one_minus_w
         self.d_zeta_eta = -self.dd_zeta * l_slope
         slope = weight * one_minus_w * l_slope
@@ -382,7 +383,7 @@ class _InflatedRows:
         d_coordinates = np.einsum("ktr,tqr->kqr", self.design, weight * w)
         d_coordinates_u = np.einsum("ktr,tqr->kqr", self.design, self.d_zeta_eta)
         return Local(
-            value=with_claims.value + self._value_of_zeros(log_p_zero),
+            value=self.at_nodes,
             du=with_claims.du + slope.sum(axis=0),
             duu=with_claims.duu + curvature.sum(axis=0),
             d_eta=np.concatenate([with_claims.d_eta + slope, d_coordinates]),
@@ -396,8 +397,8 @@ def _inflation_shapes(names: list[str]) -> list[Shape]:
     return [
         Shape(
             f"inflation[{name}]",
-            -_LARGEST_LOGIT,
-            _LARGEST_LOGIT,
+            -LARGEST_LOGIT,
+            LARGEST_LOGIT,
             at_lower=_NO_EXTRA_ZEROS if position == 0 else _EXTREME_CLASS,
             at_upper=_EXTREME_CLASS,
             span=(-np.inf, np.inf),
