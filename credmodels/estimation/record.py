@@ -148,15 +148,16 @@ class Fit(Generic[Estimates]):
     def announce(self) -> None:
         """Warn of whatever the user must know."""
         if not self.converged:
-            warn(
+            out_of_iterations = (
                 f"The fit stopped after {self.iterations} iterations without reaching a verified "
-                "optimum. Raise maxiter, give start_params, or choose a simpler model.",
-                ConvergenceWarning,
+                "optimum. Raise maxiter, give start_params, or choose a simpler model."
             )
+            warn(self.cautions.get("convergence", out_of_iterations), ConvergenceWarning)
         if self.boundary:
             warn(" ".join(self.boundary), BoundaryWarning)
-        for caution in self.cautions.values():
-            warn(caution, FitWarning)
+        for name, caution in self.cautions.items():
+            if name != "convergence":
+                warn(caution, FitWarning)
 
     def state(self) -> State:
         """The saved form. It has the estimates, diagnostics and options under ``settings``."""

@@ -52,7 +52,7 @@ def check_table(fit: Results, time: str | None) -> pd.DataFrame:
         checks += [check for _, check in _class_checks(fit, time).values()]
         checks.append(_thin_levels_check(fit))
     for name, caution in fit._fit.cautions.items():
-        if name != "dispersion":
+        if name not in ("convergence", "dispersion"):
             checks.append(Check(name, np.nan, False, caution))
     return pd.DataFrame(checks, columns=["check", *Check._fields[1:]]).set_index("check")
 
@@ -60,7 +60,7 @@ def check_table(fit: Results, time: str | None) -> pd.DataFrame:
 def vital_checks(fit: Results) -> list[Check]:
     """The checks that a model must pass to be chosen."""
     soundness = soundness_of(fit)
-    checks = [_convergence_check(fit.converged), _balance_check(soundness)]
+    checks = [_convergence_check(fit), _balance_check(soundness)]
     if fit.model._response.is_amount and not np.isnan(soundness.infinite):
         checks.append(_finite_check(soundness.infinite))
     if not np.isnan(soundness.negative):
@@ -110,11 +110,11 @@ def soundness_of(fit: Results) -> Soundness:
     return Soundness(balance, **(diagnostics.soundness or unknown))
 
 
-def _convergence_check(converged: bool) -> Check:
-    if converged:
+def _convergence_check(fit: Results) -> Check:
+    if fit.converged:
         return Check("convergence", 1.0, True, "The fit reached a verified optimum.")
     advice = "The fit did not converge. Raise maxiter, or choose a simpler model."
-    return Check("convergence", 0.0, False, advice)
+    return Check("convergence", 0.0, False, fit._fit.cautions.get("convergence", advice))
 
 
 def _balance_check(soundness: Soundness) -> Check:

@@ -409,7 +409,19 @@ class LikelihoodModel(Model, Generic[Fitted]):
         self._note_fixed_shapes(fit, optimum)
         if unidentified.any() and optimum.converged:
             fit.boundary.append(FLAT)
+        if optimum.wandering is not None:
+            fit.cautions["convergence"] = self._why_stuck(optimum.wandering, optimum.iterations)
         return fit
+
+    def _why_stuck(self, wandering: int, iterations: int) -> str:
+        """Say why a search stopped early, given the entry of ``x`` that would not settle."""
+        is_coefficient = wandering < len(self.exog_names)
+        unsettled = "the coefficients" if is_coefficient else self.param_names[wandering]
+        return (
+            f"The fit stopped after {iterations} iterations, as it was getting no nearer to an "
+            f"optimum: the estimate of {unsettled} would not settle. The data hardly determine it, "
+            "so more iterations would not help. Choose a simpler model."
+        )
 
     def _note_fixed_shapes(self, fit: Fit, optimum: Optimum) -> None:
         """Count the shapes that the user fixed, and add a note for those that the search fixed."""

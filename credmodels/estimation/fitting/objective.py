@@ -7,7 +7,7 @@ one starting point or from several.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,8 +98,7 @@ class Search:
     def best_of(self, objective: Objective, starts: list[Array]) -> Optimum:
         """Return the highest optimum that is reached from any of the starts.
 
-        The later starts are skipped if the first converges with no shape held or on a bound, and
-        the data are ample.
+        The later starts are skipped if the first converges, and the data are ample.
         """
         first_start, *other_starts = starts
         if self.method != "newton":
@@ -107,10 +106,10 @@ class Search:
         first = objective.climb(self, first_start)
 
         optima = [first]
-        shapes_are_interior = not first.fixed[objective.width :].any()
-        settled = first.converged and shapes_are_interior and objective.is_ample(first)
+        settled = first.converged and objective.is_ample(first)
         if not settled:
-            optima += [objective.climb(self, start) for start in other_starts]
+            for start in other_starts:
+                optima.append(objective.climb(self, start, found=optima))
         return best(optima)
 
 
@@ -173,8 +172,11 @@ class Objective(ABC):
         starts = self.starts() if start is None else [start]
         return search.best_of(self, starts)
 
-    def climb(self, search: Search, x: Array) -> Optimum:
-        """Return the optimum that is reached from the one start ``x``."""
+    def climb(self, search: Search, x: Array, found: Sequence[Optimum] = ()) -> Optimum:
+        """Return the optimum that is reached from the one start ``x``.
+
+        A costly climb may end early if it nears an optimum that is already ``found``.
+        """
         return search.climb(self, x)
 
     def quick(self) -> Objective:
@@ -182,5 +184,5 @@ class Objective(ABC):
         return self
 
     def is_ample(self, optimum: Optimum) -> bool:
-        """Say whether there are so many data that this interior optimum needs no second start."""
+        """Say whether there are so many data that this optimum needs no second start."""
         return False

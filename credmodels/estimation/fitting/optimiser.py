@@ -16,12 +16,18 @@ import numpy as np
 from statsmodels.base.optimizer import Optimizer
 
 from credmodels._types import Array
+from credmodels.distributions.shapes import LARGEST_LOGIT
 from credmodels.distributions.special import differentiate
 
 #: statsmodels' optimisers, any of which may run before Newton's method verifies the optimum.
 OTHER_METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
 #: By default, a climb ends when its squared distance to the optimum, in standard errors, is less.
 TOLERANCE = 1e-11
+
+#: A climb is stuck if this many iterations neither halve the decrement nor gain `_LEAST_GAIN`.
+PATIENCE = 25
+#: A gain in the log-likelihood of less than this changes no comparison of models.
+_LEAST_GAIN = 1e-3
 
 #: A function that is told the iteration's number, the objective's value, and ``x``.
 Report = Callable[[int, float, Array], None]
@@ -86,6 +92,26 @@ class Optimum:
     iterations: int
     #: Which coordinates are held or on a bound.
     fixed: Array
+    #: If the search stopped because it was getting nowhere: the coordinate that was moving most.
+    wandering: int | None = None
+
+
+class Headway:
+    """Counts the iterations since a search last halved its squared distance from the optimum."""
+
+    def __init__(self) -> None:
+        self.idle_iterations = 0
+        self._distance = np.inf
+        self._value = -np.inf
+
+    def note(self, squared_distance: float, value: float = -np.inf) -> None:
+        """Count an iteration. A clear gain in the objective's ``value`` is progress too."""
+        if squared_distance < self._distance / 2 or value > self._value + _LEAST_GAIN:
+            self.idle_iterations = 0
+            self._distance = squared_distance
+            self._value = value
+        else:
+            self.idle_iterations += 1
 
 
 class _Move(NamedTuple):
@@ -101,13 +127,17 @@ def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = TOLERA
     Progress is measured by Newton's decrement ``g'(-H)⁻¹g``, which is the squared distance to the
     optimum in standard errors. The climb has arrived when the decrement is under ``tolerance``, or
     is far below the objective's rounding (``noise``) and no longer halves in a step. If no step
-    rises, it has arrived only if the decrement is under 100 times the noise, which is within about
-    0.003 standard errors.
+    rises, or five steps make no progress, it has arrived only if the decrement is under 100 times
+    the noise, which is within about 0.003 standard errors. Further off, it gives up after
+    `PATIENCE` such steps.
     """
     x = problem.clip(x)
     point = problem(x, True)
     radius = 1.0
     previous_decrement = np.inf
+    headway = Headway()
+    wandering = None
+    was_creeping = np.zeros(len(x), dtype=bool)
     bound_tried = problem.held.copy()
     converged = False
     iteration = 0
@@ -120,13 +150,23 @@ def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = TOLERA
         within_tolerance = model.decrement < tolerance
         stalled = previous_decrement / 2 < model.decrement < noise / 100
         previous_decrement = model.decrement
+        headway.note(model.decrement, point.value)
+        # An approximate Hessian can keep the steps circling within the noise.
+        circling = headway.idle_iterations >= 5 and model.decrement < 100 * noise
 
         move = None
-        if not (within_tolerance or stalled):
+        if not (within_tolerance or stalled or circling):
             if iteration >= maxiter:
                 break
-            # The trust region may grow fourfold in an iteration, up to the full reach.
-            move, radius = _trust_region_step(problem, model, min(1.0, 4 * radius), noise)
+            if headway.idle_iterations >= PATIENCE:
+                wandering = int(np.argmax(np.abs(model.newton_step) / model.reach))
+                break
+            is_creeping = _creeping(problem, model)
+            move = _leap_to_bounds(problem, model, is_creeping & was_creeping)
+            was_creeping = is_creeping
+            if move is None:
+                # The trust region may grow fourfold in an iteration, up to the full reach.
+                move, radius = _trust_region_step(problem, model, min(1.0, 4 * radius), noise)
             if move is None and model.decrement > 100 * noise:
                 break
 
@@ -134,7 +174,10 @@ def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = TOLERA
             # Newton's method has arrived, but perhaps at a saddle point, or just short of a bound.
             radius = 1.0
             previous_decrement = np.inf
+            headway = Headway()
             move = _leave_saddle(problem, x, point, noise)
+        if move is None:
+            move = _return_from_bound(problem, x, point, noise)
         if move is None:
             move = _move_to_bound(problem, x, point, bound_tried, noise)
         if move is None:
@@ -147,7 +190,8 @@ def maximise(problem: Problem, x: Array, maxiter: int, tolerance: float = TOLERA
             break
         x, point = move
         iteration += 1
-    return Optimum(x, point, converged, iteration, fixed=problem.held | problem.on_bound(x))
+    fixed = problem.held | problem.on_bound(x)
+    return Optimum(x, point, converged, iteration, fixed, wandering)
 
 
 def _scaled_eigen(matrix: Array) -> tuple[Array, Array, Array]:
@@ -253,6 +297,50 @@ def _trust_region_step(
         if radius < 1e-13:
             break
     return None, 1.0
+
+
+def _creeping(problem: Problem, model: _QuadraticModel) -> Array:
+    """Say which coordinates behave like the log of something whose best value is zero.
+
+    If the objective is ``-a·p - b·p²`` in ``p = exp(x)``, Newton's step in x is between -1/2 and -1
+    for ever, and nears -1 as p falls. A step under 1/2 would mean an optimum at a positive p.
+    """
+    step = model.newton_step
+    bound_ahead = np.where(step < 0, problem.lower, problem.upper)
+    is_steady = (np.abs(step) > 0.5) & (np.abs(step) < 1.2)
+    return is_steady & (np.abs(bound_ahead) == LARGEST_LOGIT)
+
+
+def _leap_to_bounds(problem: Problem, model: _QuadraticModel, leaping: Array) -> _Move | None:
+    """Take Newton's step, but put the ``leaping`` coordinates on the bounds that they creep to.
+
+    On the objective ``-a·p - b·p²``, the leap rises by at least the decrement, and Newton's step by
+    63% of it. The leap must beat the step. If it was wrong, `_return_from_bound` undoes it.
+    """
+    if not leaping.any():
+        return None
+    step = model.newton_step
+    bound_ahead = np.where(step < 0, problem.lower, problem.upper)
+    x = np.where(leaping, bound_ahead, problem.clip(model.x + step))
+    if not problem(x, False).value > model.point.value + 0.7 * model.decrement:
+        return None
+    point = problem(x, True)
+    return _Move(x, point) if np.isfinite(point.value) else None
+
+
+def _return_from_bound(problem: Problem, x: Array, point: Point, noise: float) -> _Move | None:
+    """Bring a log back from its bound, if the slope there is inward and a small p does better.
+
+    That slope is too slight for Newton's method to follow, but it has the right sign.
+    """
+    inward = (np.abs(x) == LARGEST_LOGIT) & problem.on_bound(x) & (x * point.gradient < 0)
+    for position in np.flatnonzero(inward & ~problem.held):
+        for size in (4.0, 7.0, 10.0, 13.0):
+            trial = x.copy()
+            trial[position] = np.sign(x[position]) * size
+            if problem(trial, False).value > point.value + noise / 10:
+                return _Move(trial, problem(trial, True))
+    return None
 
 
 def _final_step(problem: Problem, model: _QuadraticModel) -> _Move:

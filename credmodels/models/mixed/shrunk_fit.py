@@ -33,7 +33,14 @@ from credmodels.distributions.special import differentiate
 from credmodels.distributions.terms import Terms
 from credmodels.errors import DataError
 from credmodels.estimation.fitting.objective import Search
-from credmodels.estimation.fitting.optimiser import Optimum, Point, invert_information, maximise
+from credmodels.estimation.fitting.optimiser import (
+    PATIENCE,
+    Headway,
+    Optimum,
+    Point,
+    invert_information,
+    maximise,
+)
 from credmodels.estimation.fitting.variances import Priors, Solution, WorkingModel
 from credmodels.estimation.shrinkage import Shrinkage, ShrunkOptimum, symmetric
 from credmodels.models.mixed.engine.block_likelihood import (
@@ -52,6 +59,8 @@ _TOLERANCE = 1e-8
 _NEAR = 1.0
 #: A step that moves no unknown by more than this, on the log scale, is safe without a trial.
 _SHORT_STEP = 0.1
+#: At least this share of a step in the shapes is taken, so that one odd round cannot halt them.
+_LEAST_STRIDE = 0.05
 
 
 def is_gamma_glm(kernel: Kernel) -> bool:
@@ -81,15 +90,20 @@ class ShrunkFit:
         self._effects = np.zeros(sum(sizes))
         self._variances = np.full(len(sizes), _FIRST_VARIANCE)
         self._edf = np.zeros(len(sizes))
+        #: The last full step in ``x``, and the share of each such step that is taken.
+        self._last_step: Array | None = None
+        self._stride = 1.0
         #: The information is "observed", or a "gamma" GLM's expected one. Where the observed one
         #: is not positive, it becomes the "concave" part of each row's own.
         self._curvature = "gamma" if is_gamma_glm(self.objective.kernel) else "observed"
 
     def run(self, start: Array | None) -> ShrunkOptimum:
-        """Take rounds until neither step moves."""
+        """Take rounds until neither step moves, or until the steps no longer shorten."""
         search = self.search
         self._x = self._first_objective.optimum(replace(search, report=None), start).x
         tolerance = np.clip(search.tol**2, _TOLERANCE, _NEAR)
+        headway = Headway()
+        wandering = None
         for n_rounds in range(1, max(search.maxiter, 1) + 1):
             information, solution, effects_step = self._move_effects()
             if effects_step < _NEAR:
@@ -100,7 +114,13 @@ class ShrunkFit:
             converged = solution.converged and effects_step + shapes_step < tolerance
             if converged:
                 break
-        return self._finish(information, solution, converged, n_rounds)
+            headway.note(effects_step + shapes_step)
+            if headway.idle_iterations >= 2 * PATIENCE:
+                # The effects count with the coefficients, which come first in x.
+                by_shapes = self._last_step is not None and shapes_step > effects_step
+                wandering = int(np.argmax(np.abs(self._last_step))) if by_shapes else 0
+                break
+        return self._finish(information, solution, converged, n_rounds, wandering)
 
     def _log_likelihood(self, x: Array, effects: Array) -> float:
         return self._quick.with_effects(effects).problem()(x, False).value
@@ -210,10 +230,31 @@ class ShrunkFit:
 
         optimum = maximise(replace(problem, objective=tilted), self._x, 1, _TOLERANCE / 100)
         step = optimum.x - self._x
-        self._x = optimum.x
         if not np.isfinite(optimum.point.value):
+            self._x = optimum.x
             return np.inf
-        return float(np.abs(step @ optimum.point.hessian @ step))
+        information = -optimum.point.hessian
+        self._adjust_stride(step, information)
+        # A shape that has reached its bound goes all the way.
+        self._x = np.where(optimum.fixed, optimum.x, self._x + self._stride * step)
+        return float(np.abs(step @ information @ step))
+
+    def _adjust_stride(self, step: Array, information: Array) -> None:
+        """Set the share of a step to take, by Aitken's relaxation (Irons and Tuck 1969).
+
+        A step holds the effects and their allowance fixed, so it overshoots in a shape that the
+        data hardly determine. If the last stride turned the step d into d + Δ, a secant says that
+        the step would have vanished at ``-d·Δ/Δ·Δ`` times that stride.
+        """
+        last_step, self._last_step = self._last_step, step
+        if last_step is None:
+            return
+        change = step - last_step
+        squared_change = change @ information @ change
+        factor = -last_step @ information @ change / squared_change if squared_change > 0 else 1.0
+        # A step that has grown in its own direction has not overshot. The stride recovers slowly.
+        factor = factor if 0 < factor < 1.5 else 1.5
+        self._stride = float(np.clip(self._stride * factor, _LEAST_STRIDE, 1))
 
     def _allowance_for_edf(self, objective: MixedObjective) -> Array:
         """Return the slope in ``x`` of ``-edf/2·log(information)``, for amounts and loss costs.
@@ -251,7 +292,12 @@ class ShrunkFit:
     # The result.
 
     def _finish(
-        self, information: Any, solution: Solution, converged: bool, n_rounds: int
+        self,
+        information: Any,
+        solution: Solution,
+        converged: bool,
+        n_rounds: int,
+        wandering: int | None,
     ) -> ShrunkOptimum:
         """Evaluate the exact likelihood, and find the errors of the parameters and the effects."""
         priors = replace(self._priors, n_ordinary=0)
@@ -260,7 +306,7 @@ class ShrunkFit:
         problem = objective.problem()
         point = problem(self._x, True)
         fixed = problem.held | problem.on_bound(self._x)
-        optimum = Optimum(self._x, point, bool(converged), n_rounds, fixed)
+        optimum = Optimum(self._x, point, bool(converged), n_rounds, fixed, wandering)
 
         of_x, mixed = self._information_in_x(objective, information, point)
         of_effects = symmetric(information[self._n_free :, self._n_free :])

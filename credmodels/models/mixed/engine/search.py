@@ -16,6 +16,7 @@ chosen, which serves to reproduce other software.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -98,10 +99,11 @@ class MixedObjective(Likelihood):
                 return from_sample
         return super().optimum(search, start)
 
-    def climb(self, search: Search, x: Array) -> Optimum:
+    def climb(self, search: Search, x: Array, found: Sequence[Optimum] = ()) -> Optimum:
         """Return the maximum that is reached from ``x``.
 
-        Where quadrature is costly, the climb begins on a coarse mesh and is then refined.
+        Where quadrature is costly, the climb begins on a coarse mesh. It is then refined, unless it
+        has come to an optimum that was ``found`` from another start.
         """
         if isinstance(self.outer, CrossedIntegral):
             return search.climb(self, x, tolerance=1e-6 if self._is_large else 1e-10)
@@ -112,6 +114,9 @@ class MixedObjective(Likelihood):
         outer_nodes = 5 if self.n_outer < 2 else 3
         coarse = replace(self, mesh=Mesh(_COARSE_DEPTH, outer=outer_nodes))
         rough_optimum = search.climb(coarse, x, tolerance=1e-2)
+        for earlier in found:
+            if _is_same_peak(rough_optimum, earlier):
+                return replace(earlier, iterations=rough_optimum.iterations)
         tolerance = 1e-5 if self.panel.size > _MANY_ROWS else 1e-8
         return self._refine(search, rough_optimum, tolerance)
 
@@ -191,10 +196,18 @@ class MixedObjective(Likelihood):
         return replace(self, mesh=Mesh(18.0, outer=7))
 
     def is_ample(self, found: Optimum) -> bool:
-        """Return whether the data are so many that this interior optimum needs no second start."""
+        """Return whether the data are so many that this optimum needs no second start.
+
+        A shape on its bound leaves doubt. The exception is the lack of extra zeros, where risks
+        have several rows: these tell extra zeros from low levels, so there is no rival optimum.
+        """
         n_rows = self.panel.size
         n_risks = self.panel.risks
-        if n_rows <= _FEW_ROWS:
+        is_doubtful = found.fixed[self.width :].copy()
+        if self.kernel.trailing and n_rows > 2 * n_risks:
+            n_shapes = len(self.kernel.free_shapes)
+            is_doubtful[n_shapes - self.kernel.trailing : n_shapes] = False
+        if n_rows <= _FEW_ROWS or is_doubtful.any():
             return False
         if n_risks > _FEW_RISKS:
             return True
@@ -325,6 +338,20 @@ class MixedObjective(Likelihood):
     def _with_law(self, law: FiniteLaw) -> MixedObjective:
         """Return the likelihood of the same rows under another mixing law."""
         return replace(self, kernel=self.kernel.under(law))
+
+
+def _is_same_peak(rough: Optimum, exact: Optimum) -> bool:
+    """Tell whether a rough climb has ended just below an exact optimum, and beside it.
+
+    A rough climb stops up to 0.1 standard errors short, which loses up to 0.01 of log-likelihood.
+    Twice those amounts are allowed.
+    """
+    if not (rough.converged and exact.converged):
+        return False
+    gap = rough.x - exact.x
+    squared_distance = abs(gap @ exact.point.hessian @ gap)
+    shortfall = exact.point.value - rough.point.value
+    return squared_distance < 0.2**2 and -_EXACT_TO < shortfall < 0.02
 
 
 def _fit_poisson(likelihood: Likelihood) -> Array:
