@@ -100,11 +100,7 @@ def test_frequency_weights_equal_expanded_rows(case):
     if case not in TYPICAL or case not in LIKELY:
         return
     for robust in ({"cov_type": "HC0"}, {"cov_type": "cluster", "cov_kwds": {"groups": "sector"}}):
-        if "crossed" in case.options:
-            with pytest.raises(cm.DataError, match="no robust covariance"):
-                case.fit(fit={"cov_type": robust["cov_type"]})
-        else:
-            compare_fits(**robust, **start)
+        compare_fits(**robust, **start)
 
 
 @every_model
@@ -311,10 +307,7 @@ def test_a_group_whose_rows_are_all_missing(case):
     ids=names,
 )
 def test_bootstrap_agrees_with_the_standard_errors(case):
-    fit = case.fit(
-        data()[:150],
-        fit={} if "crossed" in case.options or case not in LIKELY else {"cov_type": "HC0"},
-    )
+    fit = case.fit(data()[:150], fit={"cov_type": "HC0"} if case in LIKELY else {})
     with warnings.catch_warnings(action="ignore", category=cm.FitWarning):
         _, std, estimates = fit.bootstrap(8, seed=1)
     assert estimates.shape == (8, len(fit.params))

@@ -38,7 +38,6 @@ from credmodels.estimation.fitting.optimiser import (
 )
 from credmodels.estimation.inference.covariance import (
     find_clusters,
-    sandwich,
     small_sample_factor,
     standard_cov_type,
 )
@@ -261,6 +260,7 @@ class LikelihoodModel(Model, Generic[Fitted]):
         cov_type : {"nonrobust", "HC0", "cluster"}
             The robust forms treat each risk, or each cluster of risks, as independent. As in
             statsmodels, the case does not matter, and ``"HC1"`` to ``"HC3"`` equal ``"HC0"``.
+            With crossed groups, the risks are independent given those groups' levels.
         cov_kwds : dict, optional
             ``{"groups": column}`` gives the clusters; by default they are the model's groups.
         n_quad : int, optional
@@ -365,8 +365,8 @@ class LikelihoodModel(Model, Generic[Fitted]):
         """
         partitions = self._data.partitions
         if not partitions:
-            scores, part_of_risk = self._objective.contributions(x, True)
-            return sandwich(bread, scores, part_of_risk, self._data.representative_rows, clusters)
+            rows = self._data.representative_rows
+            return self._objective.robust_covariance(bread, x, rows, clusters)
 
         # A Dask table's only clusters are its risks, so clustering adds only a factor.
         covariance = bread @ self._objective.outer_scores(x) @ bread

@@ -14,6 +14,7 @@ import numpy as np
 
 from credmodels._types import Array
 from credmodels.data.formula.basis import Basis
+from credmodels.data.portfolio import Portfolio
 from credmodels.distributions.shapes import Shape, bounds, to_internal, to_natural
 from credmodels.errors import check_positive, check_whole
 from credmodels.estimation.fitting.optimiser import (
@@ -28,6 +29,7 @@ from credmodels.estimation.fitting.optimiser import (
     progress,
     run_other,
 )
+from credmodels.estimation.inference.covariance import sandwich
 
 
 @dataclass
@@ -138,6 +140,16 @@ class Objective(ABC):
         Identical risks may share one part. The result is the distinct parts, and for each outermost
         risk the position of its part.
         """
+
+    def robust_covariance(
+        self, bread: Array, x: Array, rows: Portfolio, clusters: Array | None
+    ) -> Array:
+        """Return the sandwich covariance of ``x``, over the outermost risks or their clusters.
+
+        ``bread`` is the inverse of the information.
+        """
+        scores, part_of_risk = self.contributions(x, True)
+        return sandwich(bread, scores, part_of_risk, rows, clusters)
 
     @property
     def width(self) -> int:

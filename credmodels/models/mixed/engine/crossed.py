@@ -17,6 +17,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,9 @@ LikelihoodsAt = Callable[[Array], list[BlockLikelihood]]
 #: The multiples of I that are tried in ``A = I - ∇²F``, until A is positive definite. Far from the
 #: mode a mixture need not be concave, and a ridge then keeps Newton's step uphill.
 _RIDGES = (1.0, 4.0, 30.0, 1e3, 1e6)
+#: The seed of the draws from the posterior. It is fixed so that a fit always gives the same result,
+#: and is unusual so that the draws do not repeat those from which a user has simulated the data.
+DRAW_SEED = 738_104_529
 
 
 class LogPosterior(NamedTuple):
@@ -50,6 +54,27 @@ class LogPosterior(NamedTuple):
     gradient: Array  # (Z,)
     #: A, which is minus the Hessian.
     precision: Factorised
+    #: A function that factorises ``ridge·I - ∇²F``, which is A for a ridge of one.
+    with_ridge: Callable[[float], Factorised | None]
+
+    def deviations(self, n_draws: int) -> Array:
+        """Return seeded draws (draws, Z) from the normal law with mean zero and covariance ``A⁻¹``.
+
+        A draw is ``A^-½·e``, for a standard normal e. Unlike a Cholesky factor, the symmetric root
+        does not depend on how the rows are ordered or weighted. It needs only sparse solutions:
+
+            A^-½ = 2/π · ∫ t·(A + t²·I)⁻¹ d(log t).
+
+        The trapezoid rule, with log t at the whole numbers from -7 to 15, is right to 0.2% for
+        eigenvalues from 0.1 to 1e8. An eigenvalue is about one plus σ² times a group's claims.
+        """
+        normal = np.random.default_rng(DRAW_SEED).standard_normal((n_draws, len(self.z))).T
+        integral = np.zeros(normal.shape)
+        for t in np.exp(np.arange(-7, 16)):
+            shifted = self.with_ridge(1 + t**2)
+            if shifted is not None:
+                integral += t * shifted.solve(normal)
+        return 2 / np.pi * integral.T
 
 
 @dataclass
@@ -153,6 +178,31 @@ class CrossedIntegral:
             logdets.append(moved.precision.logdet)
         return (np.array(logdets) - at_mode.precision.logdet) / step
 
+    def mode_slopes(self, likelihoods: list[BlockLikelihood], at_mode: LogPosterior) -> Array:
+        """Return ``A⁻¹M``, the derivatives (Z, P) of the mode of z in ``x``."""
+        _, _, mixed_partials = self._derivatives_given_z(likelihoods, at_mode.z)
+        return at_mode.precision.solve(mixed_partials)
+
+    def scores_given_z(
+        self, likelihoods: list[BlockLikelihood], z: Array, z_slopes: Array | None = None
+    ) -> Array:
+        """Return each distinct risk's score (risks, P) given z, with zeros for the outer σ.
+
+        If z moves with ``x`` at the rates ``z_slopes`` (Z, P), each row's eta moves by a further
+        ``sign·σ·z_slopes`` for each of its groups. The scores are then those along that path.
+        """
+        sign = likelihoods[0].config.kernel.sign
+        by_block = []
+        for likelihood in likelihoods:
+            terms = self._terms_given_z(likelihood, z, order=2)
+            scores = likelihood.scores(terms)
+            if z_slopes is not None:
+                for sd, group_slopes, codes in self._by_grouping(likelihood, z_slopes):
+                    scores += sign * sd * np.einsum("tr,trp->rp", terms.d_eta, group_slopes[codes])
+            scores[:, -self.n_groupings :] = 0
+            by_block.append(scores)
+        return np.concatenate(by_block)
+
     def split(self, z: Array) -> list[Array]:
         """Split a vector over all the groups (Z,) into one part for each grouping."""
         edges = itertools.accumulate(self.sizes, initial=0)
@@ -209,11 +259,12 @@ class CrossedIntegral:
         sign = likelihoods[0].config.kernel.sign
         group_sds = np.repeat(likelihoods[0].outer_sds, self.sizes)
         gradient = sign * group_sds * d_eta_by_group - z
+        with_ridge = partial(Factorised.of, entries, [*self.sizes, n_auxiliary])
         ridges = _RIDGES if damped else _RIDGES[:1]
         for ridge in ridges:
-            precision = Factorised.of(entries, [*self.sizes, n_auxiliary], ridge)
+            precision = with_ridge(ridge)
             if precision is not None:
-                return LogPosterior(z, value, gradient, precision)
+                return LogPosterior(z, value, gradient, precision, with_ridge)
         raise np.linalg.LinAlgError
 
     def _add_precision_entries(

@@ -26,12 +26,19 @@ from credmodels.distributions.special import differentiate
 from credmodels.distributions.terms import EXACT, Mesh
 from credmodels.errors import DataError
 from credmodels.estimation.fitting.objective import Objective
-from credmodels.estimation.fitting.optimiser import Point
+from credmodels.estimation.fitting.optimiser import Point, invert_information
+from credmodels.estimation.inference.covariance import sandwich
 from credmodels.models.mixed.engine.block_likelihood import BlockConfig, BlockLikelihood
 from credmodels.models.mixed.engine.blocks import Block, Panel, PanelWithEffects
 from credmodels.models.mixed.engine.crossed import CrossedIntegral
 from credmodels.models.mixed.engine.heterogeneity import Heterogeneity
 from credmodels.models.mixed.engine.nested import NestedIntegral
+
+#: The draws of the crossed levels in a robust covariance. They estimate only a small part of it.
+_N_DRAWS = 16
+#: The share of a draw by which the levels move, in a finite difference of the scores. It is small
+#: enough for the scores to be linear, and large beside the error of their numerical derivatives.
+_DRAW_STEP = 0.01
 
 
 @dataclass
@@ -179,7 +186,7 @@ class Likelihood(Objective):
         if isinstance(self.outer, CrossedIntegral):
             raise DataError(
                 "Crossed groups tie all the rows together, so the likelihood has no independent "
-                "parts, and there is no robust covariance. Use the default cov_type."
+                "parts. Use loglike and score, which are those of the whole portfolio."
             )
         untied = self.untied(x)
         if self.outer is not None:
@@ -189,10 +196,61 @@ class Likelihood(Objective):
             of_block = partial(_block_contributions, self.config, untied, derivatives)
             contributions = np.concatenate(list(self.panel.map(of_block)))
             positions = self.panel.slot
-        if derivatives and self.kernel.law.tie:
-            jacobian, _ = self._tie_derivatives(x)
-            contributions = contributions @ jacobian
+        if derivatives:
+            contributions = self.in_tied(contributions, x)
         return contributions, positions
+
+    def robust_covariance(
+        self, bread: Array, x: Array, rows: Portfolio, clusters: Array | None
+    ) -> Array:
+        """Return the sandwich covariance of ``x``, which crossed groupings change as follows.
+
+        Given the outer levels z, the innermost risks are independent. Let θ be the parameters other
+        than the outer σ, S the derivatives of the mode of z in θ, and ψ a risk's score along that
+        path. To first order the score in θ is ``Σψ - S'z``, and so it has the variance
+
+            V = Σ ψψ' + S'S.
+
+        The first term is measured on the risks or their clusters. The second trusts the model, in
+        which the z are independent with variance one. With B the ``bread``, and C the inverse
+        information when the σ are held, the covariance is
+
+            C·V·C + (B - C).
+
+        ``B - C`` is what estimating the σ adds under the model. Every term is positive
+        semi-definite, and if the model is true then V estimates ``C⁻¹`` and the sum estimates B.
+        """
+        integral = self.outer
+        if not isinstance(integral, CrossedIntegral):
+            return super().robust_covariance(bread, x, rows, clusters)
+        if clusters is not None:
+            # The clusters are given for the outermost groups.
+            clusters = clusters[rows.risks.parents(rows.groupings[0])]
+
+        # A σ on its boundary is held already, and has zeros in the bread.
+        sds = slice(-self.n_outer, None)
+        sds_covariance = bread[sds, sds]
+        sds_precision, _ = invert_information(sds_covariance, sds_covariance.diagonal() == 0)
+        from_sds = bread[:, sds] @ sds_precision @ bread[sds]
+        held_bread = bread - from_sds
+
+        likelihoods = self.block_likelihoods(self.untied(x))
+        at_mode = integral.find_mode(likelihoods)
+        mode_slopes = integral.mode_slopes(likelihoods, at_mode)
+        influence_of_levels = self.in_tied(mode_slopes, x) @ held_bread
+        from_levels = influence_of_levels.T @ influence_of_levels
+
+        def scores_at(z: Array) -> Array:
+            return self.in_tied(integral.scores_given_z(likelihoods, z, mode_slopes), x)
+
+        scores = scores_at(at_mode.z)
+        from_risks = sandwich(held_bread, scores, self.panel.slot, rows, clusters)
+        # The mode is fitted to the same rows, so the ψ there are too small, most of all in small
+        # groups. What they lack is their variance under the posterior of z.
+        for deviation in at_mode.deviations(_N_DRAWS):
+            change = (scores_at(at_mode.z + _DRAW_STEP * deviation) - scores) / _DRAW_STEP
+            from_risks += sandwich(held_bread, change, self.panel.slot, rows, clusters) / _N_DRAWS
+        return from_risks + from_levels + from_sds
 
     def outer_scores(self, x: Array) -> Array:
         """Return ``Σ score·score'`` over the risks (P, P), the middle of a sandwich covariance."""
@@ -244,6 +302,13 @@ class Likelihood(Objective):
         if not self.kernel.law.tie:
             return x
         return np.insert(x, self.width, self.kernel.tied(self.average_eta(x)))
+
+    def in_tied(self, derivatives: Array, x: Array) -> Array:
+        """Convert derivatives in the `untied` parameters, on their last axis, to those in ``x``."""
+        if not self.kernel.law.tie:
+            return derivatives
+        jacobian, _ = self._tie_derivatives(x)
+        return derivatives @ jacobian
 
     def average_eta(self, x: Array) -> float:
         """Return the average linear predictor, without offsets, which a tied shape follows."""
