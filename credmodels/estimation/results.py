@@ -454,8 +454,8 @@ class Results(WaldResults, Pricer):
     def resid_quantile(self, seed: Seed = 0) -> pd.Series:
         """Randomised quantile residuals (Dunn and Smyth 1996): standard normal under the model.
 
-        Each is of the row's a-priori distribution, given any outer levels, so a risk's residuals
-        are correlated.
+        Each is of the row's a-priori distribution, so a risk's residuals are correlated. Any outer
+        levels are held at one draw from their posterior, which does not depend on ``seed``.
 
         Parameters
         ----------

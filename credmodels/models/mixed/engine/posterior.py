@@ -3,6 +3,9 @@
 An outer group's own log level is ``σz - σ²/2``, for a z whose prior is standard normal. For nested
 groupings the posterior moments are sums over the quadrature's nodes. Under Laplace's method they
 come from the mode of z and the curvature there.
+
+The checks of a fit need levels that vary as the true ones do, which posterior means do not. They
+take one draw from the posterior (`Posterior.draw`).
 """
 
 from __future__ import annotations
@@ -11,9 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from credmodels._cached import cached_property
 from credmodels._types import Array
 from credmodels.data.portfolio import Portfolio
-from credmodels.models.mixed.engine.crossed import CrossedIntegral
+from credmodels.models.mixed.engine.block_likelihood import BlockLikelihood
+from credmodels.models.mixed.engine.crossed import DRAW_SEED, CrossedIntegral, LogPosterior
 from credmodels.models.mixed.engine.likelihood import Likelihood
 from credmodels.models.mixed.engine.nested import NestedIntegral, Nodes
 
@@ -31,6 +36,16 @@ class Group(NamedTuple):
     z: Array
 
 
+class Draw(NamedTuple):
+    """One draw of all the outer levels. Given it, the innermost risks are independent."""
+
+    #: What the drawn levels add to each row's linear predictor.
+    offset: Array  # (N,)
+    #: Each risk's score given those levels, with zeros for the outer σ.
+    #: They do not sum to zero, because the fit integrates the levels out.
+    scores: Array  # (risks, P)
+
+
 class Posterior:
     """The posterior of the outer levels at the parameters ``x``.
 
@@ -39,6 +54,8 @@ class Posterior:
 
     def __init__(self, likelihood: Likelihood, x: Array, rows: Portfolio) -> None:
         self._likelihood = likelihood
+        self._x = x
+        self._rows = rows
         self._block_likelihoods = likelihood.block_likelihoods(x)
         self._sign = likelihood.kernel.sign
         self._sds = x[-len(rows.outer) :]
@@ -81,20 +98,14 @@ class Posterior:
     def _groups_from_mode(self, integral: CrossedIntegral, rows: Portfolio) -> list[Group]:
         """Summarise every grouping by Laplace's method, which takes each level as lognormal."""
         at_mode = integral.find_mode(self._block_likelihoods)
-        modes = integral.split(at_mode.z)
-        variances = integral.split(at_mode.precision.variances())
-        logdet_slopes = integral.logdet_slopes_in_z(self._block_likelihoods, at_mode)
+        means, variances = _moments_of_z(integral, self._block_likelihoods, at_mode)
 
         groups: list[Group] = []
         for depth, sd in enumerate(self._sds):
             z_variance = variances[depth]
             credibility = np.clip(1 - z_variance, 0, 1)
             log_variance = sd**2 * z_variance
-            # The mean of z is its mode less A⁻¹∇log|A|/2 (Tierney and Kadane 1986). Only the sum
-            # of that gradient over a grouping is known, and the groups share it by credibility.
-            total_credibility = max(credibility.sum(), 1e-9)
-            skew = z_variance * logdet_slopes[depth] * credibility / total_credibility / 2
-            log_mean = sd * (modes[depth] - sd / 2 - skew)
+            log_mean = sd * (means[depth] - sd / 2)
             mean = np.exp(self._sign * log_mean + log_variance / 2)
             group = Group(mean, spread=log_variance, doubt=log_variance, z=credibility)
 
@@ -104,6 +115,64 @@ class Posterior:
                 group = _include_parents(group, groups[-1], parents)
             groups.append(group)
         return groups
+
+    @cached_property
+    def draw(self) -> Draw:
+        """One seeded draw of the outer levels from their posterior.
+
+        If the model is true, the data and such a draw have the same joint law as the data and the
+        true levels. So a check may take the drawn levels as known.
+        """
+        likelihood = self._likelihood
+        if isinstance(likelihood.outer, NestedIntegral):
+            log_level, scores = self._draw_from_nodes(likelihood.outer)
+        else:
+            assert likelihood.outer is not None
+            log_level, scores = self._draw_about_mode(likelihood.outer)
+        if likelihood.kernel.law.tie:
+            tied_x = np.delete(self._x, likelihood.width)
+            scores = likelihood.in_tied(scores, tied_x)
+        return Draw(self._sign * log_level, scores[likelihood.panel.slot])
+
+    def _draw_from_nodes(self, integral: NestedIntegral) -> tuple[Array, Array]:
+        """Draw a node for each nested group, from the outermost down, given the path above it.
+
+        Return each row's log level, and each distinct risk's score.
+        """
+        generator = np.random.default_rng(DRAW_SEED)
+        path = np.zeros(1, dtype=int)
+        for nodes, parents in zip(self._nodes, integral.parents, strict=True):
+            groups = np.arange(len(parents))
+            path_above = path[parents]
+            probabilities = nodes.weight[path_above, :, groups]  # (G, Q)
+            thresholds = probabilities.cumsum(axis=1)[:, :-1]
+            node = (thresholds < generator.random((len(groups), 1))).sum(axis=1)
+            path = path_above * probabilities.shape[1] + node
+        log_level = self._nodes[-1].log_level[path, groups]
+
+        # The scores need the blocks with all their rows, and not the collapsed ones.
+        likelihoods = self._likelihood.block_likelihoods(self._x)
+        scores = [
+            batch.likelihood.scores(batch.likelihood.terms(order=2, shift=batch.shift))
+            for batch in integral.batches(likelihoods, log_level[None])
+        ]
+        return log_level[self._rows.outer[-1].codes], np.concatenate(scores)
+
+    def _draw_about_mode(self, integral: CrossedIntegral) -> tuple[Array, Array]:
+        """Draw all the z together, from the normal law that Laplace's method gives them.
+
+        Return each row's log level, and each distinct risk's score.
+        """
+        at_mode = integral.find_mode(self._block_likelihoods)
+        means, _ = _moments_of_z(integral, self._block_likelihoods, at_mode)
+        (deviation,) = at_mode.deviations(1)
+        z = np.concatenate(means) + deviation
+
+        rows = self._rows
+        log_level = np.zeros(len(rows.y))
+        for sd, group_z, grouping in zip(self._sds, integral.split(z), rows.outer, strict=True):
+            log_level += sd * (group_z[grouping.codes] - sd / 2)
+        return log_level, integral.scores_given_z(self._block_likelihoods, z)
 
     def moments(self) -> Array | None:
         """Return the posterior mean and mean square (2, risks) of each risk's whole multiplier.
@@ -130,6 +199,26 @@ class Posterior:
                 moments += (given_path * weights).sum(axis=1)
             moments_by_block.append(moments)
         return np.hstack(moments_by_block)[:, self._likelihood.panel.slot]
+
+
+def _moments_of_z(
+    integral: CrossedIntegral, likelihoods: list[BlockLikelihood], at_mode: LogPosterior
+) -> tuple[list[Array], list[Array]]:
+    """Return the posterior means and variances of each grouping's z, by Laplace's method.
+
+    The mean of z is its mode less ``A⁻¹∇log|A|/2`` (Tierney and Kadane 1986). Only the sum of that
+    gradient over a grouping is known, and the groups share it by credibility.
+    """
+    modes = integral.split(at_mode.z)
+    variances = integral.split(at_mode.precision.variances())
+    logdet_slopes = integral.logdet_slopes_in_z(likelihoods, at_mode)
+    means = []
+    for mode, variance, logdet_slope in zip(modes, variances, logdet_slopes, strict=True):
+        credibility = np.clip(1 - variance, 0, 1)
+        total_credibility = max(credibility.sum(), 1e-9)
+        skew = variance * logdet_slope * credibility / total_credibility / 2
+        means.append(mode - skew)
+    return means, variances
 
 
 def _include_parents(group: Group, above: Group, parents: Array) -> Group:

@@ -17,7 +17,7 @@ from credmodels.models.mixed.frozen.counts import CountDistribution
 from credmodels.models.mixed.results import goodness
 from credmodels.models.mixed.results.diagnosis import row_variances
 from credmodels.models.mixed.results.rates import RateResults
-from credmodels.models.mixed.results.risks import given_outer_levels
+from credmodels.models.mixed.results.risks import given_drawn_levels
 from credmodels.models.mixed.results.unit_price import Levels
 
 #: More a-priori classes than this are interpolated from this many.
@@ -54,6 +54,8 @@ class CountResults(RateResults):
     def gof(self, min_expected: float = 5) -> goodness.GoodnessOfFit:
         """Pearson's test of the numbers of rows with 0, 1, 2, ... claims.
 
+        Any outer or crossed levels are held at one seeded draw from their posterior.
+
         Parameters
         ----------
         min_expected : float
@@ -67,7 +69,7 @@ class CountResults(RateResults):
         # A panel's p-value allows for its risks' dependent rows and, by the scores, for the fit.
         scores = None
         if rows.outer:
-            scores = np.zeros((len(rows.risks.labels), 0))
+            scores = self._fitted_posterior.draw.scores
         elif rows.groupings:
             scores = self.model._by_risk(self._fit.params, True)
         return self._pearson(min_expected, scores)
@@ -79,7 +81,7 @@ class CountResults(RateResults):
     def _pearson(self, min_expected: float, scores: Array | None) -> goodness.GoodnessOfFit:
         parameters = self._parameters
         fitted = self.model._portfolio
-        rows = given_outer_levels(self, fitted)
+        rows = given_drawn_levels(self, fitted)
         estimated = 1 + len(self.model._shapes)
         return goodness.pearson(
             self._kernel,
@@ -112,7 +114,7 @@ class CountResults(RateResults):
 
     def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
         parameters = self._parameters
-        conditioned = given_outer_levels(self, rows)
+        conditioned = given_drawn_levels(self, rows)
         # The table has a line for each kind of row, and a column for each number of claims.
         table, kinds = goodness.count_probabilities(
             self._kernel,

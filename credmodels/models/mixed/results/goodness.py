@@ -28,6 +28,8 @@ _MOST_CELLS = 10**8
 _MOST_CLAIMS = 10**6
 #: A cubic spline through log means this far apart is right to about 1e-9 of the mean.
 _SPLINE_STEP = 0.02
+#: A direction of the scores is rounding error if its singular value is this share of the largest.
+_LEAST_SINGULAR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -180,9 +182,14 @@ def pearson(
     cell_probabilities = np.add.reduceat(probabilities, cell_starts, axis=1)
     residuals = rows_by_cell.toarray()
     residuals -= rows_by_line @ cell_probabilities
+    residuals /= np.sqrt(expected)
 
-    pvalue = _dependent_pvalue(statistic, residuals / np.sqrt(expected), scores)
     note = "The p-value allows for the dependence between a risk's rows."
+    tested = statistic
+    if rows.outer:
+        tested = _statistic_after_refit(residuals, scores)
+        note += " It is given one draw of the outer levels."
+    pvalue = _dependent_pvalue(tested, residuals, scores)
     return GoodnessOfFit(statistic, df, pvalue, table, "Pearson", note)
 
 
@@ -208,6 +215,18 @@ def _cell_labels(cell_starts: Array) -> list[str]:
         labels.append(f"{first}" if first == last else f"{first}-{last}")
     labels.append(f"{cell_starts[-1]}+")
     return labels
+
+
+def _statistic_after_refit(residuals: Array, scores: Array) -> float:
+    """Return what ``|Σ r|²`` would be, to first order, at parameters where the scores sum to zero.
+
+    The scores given drawn outer levels do not sum to zero, because the fit integrates those levels
+    out. A refit would take ``b'·Σ score`` from Σ r, where b is the regression of the risks'
+    ``residuals`` r on their ``scores``.
+    """
+    slopes = np.linalg.lstsq(scores - scores.mean(axis=0), residuals, rcond=_LEAST_SINGULAR)[0]
+    total = residuals.sum(axis=0) - scores.sum(axis=0) @ slopes
+    return float(total @ total)
 
 
 def _dependent_pvalue(statistic: float, residuals: Array, scores: Array) -> float:
@@ -247,7 +266,7 @@ def _unexplained_by_scores(residuals: Array, scores: Array) -> Array:
     """
     regressors = np.column_stack([np.ones(len(scores)), scores])
     basis, singular_values, _ = np.linalg.svd(regressors, full_matrices=False)
-    basis = basis[:, singular_values > 1e-9 * singular_values[0]]
+    basis = basis[:, singular_values > _LEAST_SINGULAR * singular_values[0]]
     unexplained = residuals - basis @ (basis.T @ residuals)
     # What is left is too small by its leverage, which matters when the risks are few.
     leverage = (basis**2).sum(axis=1, keepdims=True)

@@ -18,7 +18,7 @@ from credmodels.estimation.predicting.price import quote
 from credmodels.estimation.predicting.reading import read_rows
 from credmodels.models.mixed.results.base import MixedResults
 from credmodels.models.mixed.results.prediction import predict_with_errors
-from credmodels.models.mixed.results.risks import given_outer_levels
+from credmodels.models.mixed.results.risks import given_drawn_levels
 
 
 class RateResults(MixedResults):
@@ -123,7 +123,7 @@ class LossResults(RateResults):
     def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
         kernel, shape = self._kernel, self._parameters.shape
         exposure = rows.get("exposure", 1)
-        scale = np.maximum(self._parameters.scale(given_outer_levels(self, rows)), 1e-100)
+        scale = np.maximum(self._parameters.scale(given_drawn_levels(self, rows)), 1e-100)
         # The distribution function changes over a total's relative error, so the nodes must too.
         squared_cv = kernel.row_moment(2, scale, exposure, shape) - 1
         mesh = Mesh(22.0, max_step=np.sqrt(squared_cv.min()).clip(0.02, 0.5))

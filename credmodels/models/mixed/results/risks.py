@@ -210,6 +210,18 @@ def given_outer_levels(
     return replace(rows, columns=rows.columns | {"offset": offset})
 
 
+def given_drawn_levels(fit: MixedResults, rows: Portfolio) -> Portfolio:
+    """The rows, with a draw of their outer and crossed levels in the offset.
+
+    A check of the rows' distribution needs this. The levels' means have followed the rows' own
+    noise, and vary less than the true levels, so given those the rows have another distribution.
+    """
+    if not rows.outer:
+        return rows
+    offset = rows.get("offset", 0) + posterior_of(fit, rows).draw.offset
+    return replace(rows, columns=rows.columns | {"offset": offset})
+
+
 def blocks_of(
     fit: MixedResults,
     rows: Portfolio,

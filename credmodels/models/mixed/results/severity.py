@@ -30,7 +30,7 @@ from credmodels.models.mixed.frozen.severity import (
 from credmodels.models.mixed.results import goodness
 from credmodels.models.mixed.results.base import ONLY_BAYES, MixedResults
 from credmodels.models.mixed.results.prediction import predict_with_errors
-from credmodels.models.mixed.results.risks import given_outer_levels
+from credmodels.models.mixed.results.risks import given_drawn_levels
 from credmodels.models.mixed.results.unit_price import Levels, a_priori_scale
 from credmodels.structure import Structure, scalar_or_array
 
@@ -110,7 +110,7 @@ class SeverityResults(MixedResults):
         return float(ratio * (1 + variance / level**2) - 1) if np.isfinite(variance) else np.inf
 
     def _tails(self, rows: Portfolio) -> tuple[Array, Array, Array]:
-        scale = self._parameters.scale(given_outer_levels(self, rows))
+        scale = self._parameters.scale(given_drawn_levels(self, rows))
         limit = rows.get("limit", np.inf)
         survival = self._kernel.survival_above(
             np.minimum(rows.y, limit) / scale,
@@ -340,6 +340,8 @@ class SeverityResults(MixedResults):
     ) -> goodness.GoodnessOfFit:
         """The Kolmogorov-Smirnov test. Without ``bootstrap``, its p-value is too kind.
 
+        Any outer or crossed levels are held at one seeded draw from their posterior.
+
         Parameters
         ----------
         min_expected : float
@@ -354,7 +356,7 @@ class SeverityResults(MixedResults):
         GoodnessOfFit
         """
         fitted = self.model._portfolio
-        rows = given_outer_levels(self, fitted)
+        rows = given_drawn_levels(self, fitted)
         shapes = self._parameters.shapes_by_row(fitted)
         test = goodness.kolmogorov(self._kernel, shapes, rows, self._parameters.scale(rows))
         return goodness.bootstrapped(self, test, bootstrap, seed)
