@@ -25,6 +25,7 @@ from credmodels._cached import cached_property
 from credmodels._types import Array
 from credmodels.distributions.shapes import Shape
 from credmodels.estimation.fitting.optimiser import (
+    Optimum,
     Point,
     Problem,
     best,
@@ -36,6 +37,9 @@ from credmodels.estimation.fitting.optimiser import (
 _STIFFNESS = 400.0
 #: The error allowed in the root of the deviance. Interpolation removes most of it.
 _ROOT_TOLERANCE = 0.01
+#: A climb stops when the log-likelihood has under half of this left to gain. Its last step, which
+#: costs no evaluation, then gains nearly all of that.
+_CLIMB_TOLERANCE = 4e-3
 #: The most targets that are tried for one limit.
 _MAX_TRIALS = 40
 
@@ -55,6 +59,9 @@ class _Trial(NamedTuple):
     #: The root of the deviance.
     root: float
     x: Array
+    #: The last point at which its climb evaluated the likelihood. That is one short step from
+    #: ``x``, and its derivatives are remembered, so the next climb starts there.
+    foothold: Array
 
 
 @dataclass
@@ -95,42 +102,44 @@ class Profile:
         far, the limit is the end of the quantity's range. The result is None if the likelihood
         cannot be computed, or if even its peak lies that far below ``top``.
         """
-        peak_x, peak = self._peak
-        if not np.isfinite(peak.value):
+        peak, foothold = self._peak
+        if not np.isfinite(peak.point.value):
             return None
-        inside = _Trial(0.0, self._root_deviance(peak_x), peak_x)
+        inside = _Trial(0.0, self._root_deviance(peak.point.value), peak.x, foothold)
         if inside.root > critical:
             return None
 
         # The search runs on the internal scale, which may fall as the natural one rises.
         lowest, highest = self._internal_range
         direction = side if self._natural(highest) > self._natural(lowest) else -side
-        estimate = self._quantity_at(peak_x)
+        estimate = self._quantity_at(peak.x)
         end_of_range = highest if direction > 0 else lowest
         room = direction * (end_of_range - estimate)
         first_step = self._first_step(critical)
         if not room > 1e-7 * first_step:
-            return self._end_of_range(side, peak_x)
+            return self._end_of_range(side, peak.x)
 
         # `inside` and `outside` are the latest trials on either side of the limit.
         outside: _Trial | None = None
+        all_inside = [inside]
         stiffness = _STIFFNESS / first_step**2
         distance = min(first_step, room)
         for number in range(_MAX_TRIALS):
-            previous = inside
-            x = self._climb_towards(estimate + direction * distance, stiffness, previous.x)
-            trial = _Trial(distance, self._root_deviance(x), x)
+            target = estimate + direction * distance
+            x, loglike, foothold = self._climb_towards(target, stiffness, inside.foothold)
+            trial = _Trial(distance, self._root_deviance(loglike), x, foothold)
             if abs(trial.root - critical) < _ROOT_TOLERANCE:
-                return self._interpolate(previous, trial, critical)
+                return self._interpolate(all_inside, trial, critical)
             if trial.root < critical:
                 inside = trial
+                all_inside.append(trial)
             else:
                 outside = trial
 
             if outside is None:
                 if distance >= room:
                     break
-                distance = _extrapolated_distance(previous, inside, critical)
+                distance = _extrapolated_distance(all_inside, critical)
             else:
                 if outside.distance - inside.distance < 1e-3 * outside.distance:
                     break
@@ -143,10 +152,9 @@ class Profile:
         return Limit(self._natural(self._quantity_at(inside.x)), self.params(inside.x))
 
     @cached_property
-    def _peak(self) -> tuple[Array, Point]:
-        """The coordinates of the maximum, and the log-likelihood with its derivatives there."""
-        optimum = maximise(self.problem, self.x, 100, 1e-6)
-        return optimum.x, optimum.point
+    def _peak(self) -> tuple[Optimum, Array]:
+        """The maximum of the log-likelihood, and the foothold beside it."""
+        return _climb(self.problem, [self.x], 100, 1e-6)
 
     @property
     def _internal_range(self) -> Array:
@@ -164,16 +172,17 @@ class Profile:
     def _quantity_at(self, x: Array) -> float:
         return self.quantity(x, False).value
 
-    def _root_deviance(self, x: Array) -> float:
-        """Return ``sqrt(2·(top - l(x)))``."""
-        _, peak = self._peak
-        top = peak.value if self.top is None else self.top
-        fall = max(top - self.problem(x, False).value, 0)
+    def _root_deviance(self, loglike: float) -> float:
+        """Return ``sqrt(2·(top - loglike))``."""
+        peak, _ = self._peak
+        top = peak.point.value if self.top is None else self.top
+        fall = max(top - loglike, 0)
         return float(np.sqrt(2 * fall))
 
     def _first_step(self, critical: float) -> float:
         """Return the distance to the Wald limit, shortened where the likelihood is flat."""
-        x, peak = self._peak
+        optimum, _ = self._peak
+        x, peak = optimum.x, optimum.point
         problem = self.problem
         _, gradient, hessian = self.quantity(x, True)
 
@@ -198,8 +207,13 @@ class Profile:
             return float(longest_move / 2)
         return float(min(wald_step, longest_move / 2))
 
-    def _climb_towards(self, target: float, stiffness: float, start: Array) -> Array:
-        """Maximise ``l(x) - K·(g(x) - t)²/2`` for the target t and the stiffness K; return x."""
+    def _climb_towards(
+        self, target: float, stiffness: float, start: Array
+    ) -> tuple[Array, float, Array]:
+        """Maximise ``l(x) - K·(g(x) - t)²/2`` for the target t and the stiffness K.
+
+        The result is x, ``l(x)``, and the foothold beside x.
+        """
 
         def penalised(x: Array, derivatives: bool) -> Point:
             loglike = self.problem.objective(x, derivatives)
@@ -218,12 +232,21 @@ class Profile:
 
         problem = replace(self.problem, objective=penalised)
         starts = [start] if self.spare is None else [start, self.spare]
-        return best([maximise(problem, x, 40, 1e-4) for x in starts]).x
+        optimum, foothold = _climb(problem, starts, 40, _CLIMB_TOLERANCE)
+        if not np.isfinite(optimum.point.value):
+            return optimum.x, -np.inf, foothold
+        # Adding the penalty back saves an evaluation of the likelihood.
+        penalty = stiffness * (self._quantity_at(optimum.x) - target) ** 2 / 2
+        return optimum.x, optimum.point.value + penalty, foothold
 
-    def _interpolate(self, inside: _Trial, close: _Trial, critical: float) -> Limit:
-        """Follow the line from a trial inside, through one close to the limit, to the limit."""
+    def _interpolate(self, all_inside: list[_Trial], close: _Trial, critical: float) -> Limit:
+        """Follow the curve from the trials inside, through one close to the limit, to the limit."""
+        inside = all_inside[-1]
         rise = max(close.root - inside.root, _ROOT_TOLERANCE)
         share = (critical - inside.root) / rise
+        if len(all_inside) >= 2:
+            shares = _parabola_shares(all_inside[-2], inside, close, critical)
+            share = min((each for each in shares if 0 < each < 2), default=share)
         inside_value = self._quantity_at(inside.x)
         close_value = self._quantity_at(close.x)
         value = inside_value + share * (close_value - inside_value)
@@ -236,6 +259,16 @@ class Profile:
         return Limit(highest if side > 0 else lowest, self.params(x))
 
 
+def _climb(
+    problem: Problem, starts: list[Array], maxiter: int, tolerance: float
+) -> tuple[Optimum, Array]:
+    """Return the best optimum from these starts, and the visited point that is nearest to it."""
+    visited = list(starts)
+    watched = replace(problem, report=lambda _iteration, _value, x: visited.append(x))
+    optimum = best([maximise(watched, start, maxiter, tolerance) for start in starts])
+    return optimum, min(visited, key=lambda x: float(np.linalg.norm(x - optimum.x)))
+
+
 def _secant_share(near: _Trial, far: _Trial, critical: float) -> float:
     """Say where the line through two trials reaches the critical root: 0 at near, 1 at far."""
     # The root is infinite where the likelihood cannot be computed, so it counts as at most 50.
@@ -243,9 +276,27 @@ def _secant_share(near: _Trial, far: _Trial, critical: float) -> float:
     return (critical - near.root) / rise
 
 
-def _extrapolated_distance(previous: _Trial, latest: _Trial, critical: float) -> float:
-    """Choose the next target beyond two trials inside: by the secant, up to 4 times as far."""
+def _parabola_shares(first: _Trial, near: _Trial, far: _Trial, critical: float) -> list[float]:
+    """Say where the parabola through three trials reaches the critical root, as a secant does."""
+    if not first.distance < near.distance < far.distance:
+        return []
+    first_place = (first.distance - near.distance) / (far.distance - near.distance)
+    shortfalls = [critical - trial.root for trial in (first, near, far)]
+    parabola = np.linalg.solve(np.vander([first_place, 0, 1]), shortfalls)
+    return [float(share.real) for share in np.roots(parabola) if np.isreal(share)]
+
+
+def _extrapolated_distance(trials: list[_Trial], critical: float) -> float:
+    """Choose the next target beyond all the trials, which are inside: up to 4 times as far.
+
+    The root flattens as a standard deviation nears zero, and a secant then falls short time after
+    time. So a parabola through the last three trials is preferred, if it reaches the critical root.
+    """
+    previous, latest = trials[-2:]
     share = _secant_share(previous, latest, critical)
+    if len(trials) >= 3:
+        shares = _parabola_shares(trials[-3], previous, latest, critical)
+        share = min((each for each in shares if each > 1), default=share)
     distance = previous.distance + share * (latest.distance - previous.distance)
     return min(distance, 4 * latest.distance)
 
