@@ -28,6 +28,8 @@ _SPOILING_SHARE = 0.4
 _LEAST_Z = 0.05
 #: The data must scatter more than all of these simulations, which happens by chance once in 200.
 _SIMULATIONS = 199
+#: A φ whose standard deviation is less averages thousands of terms, and so is nearly normal.
+_NEARLY_NORMAL = 0.02
 #: This many rows measure φ to about 1%. From a larger portfolio, whole risks are sampled.
 _ROWS = 200_000
 #: A sample has about this many risks at least.
@@ -231,7 +233,19 @@ def _exceeds_simulations(
         if simulated_ratio >= ratio:
             return False
         simulated.append(simulated_ratio)
-        # Twelve standard deviations are beyond doubt, even if only ten draws have measured them.
-        if len(simulated) >= 10 and ratio > np.mean(simulated) + 12 * np.std(simulated, ddof=1):
+        if _is_beyond_doubt(ratio, simulated):
             return True
     return True
+
+
+def _is_beyond_doubt(ratio: float, simulated: list[float]) -> bool:
+    """Tell whether φ lies so far above these simulations that the rest need not be drawn."""
+    if len(simulated) < 10:
+        return False
+    excess = ratio - np.mean(simulated)
+    sd = np.std(simulated, ddof=1)
+    if len(simulated) >= 20 and sd < _NEARLY_NORMAL:
+        # By Student's t, chance goes so far once in 20,000 times.
+        return bool(excess > 5 * sd)
+    # Twelve standard deviations are beyond doubt, even if only ten draws have measured them.
+    return bool(excess > 12 * sd)
