@@ -24,10 +24,15 @@ from credmodels.errors import (
     warn,
 )
 from credmodels.estimation.diagnostics import bands
+from credmodels.estimation.diagnostics.checks import without_cautions
 from credmodels.estimation.view import ModelView, View
 
 #: Up to so many rows, counted ones included, the folds come from one shuffle of them all.
 _SHUFFLED = 10**7
+#: A model is clearly behind once its gap to the leader is so many standard errors.
+CLEARLY_BEHIND = 5
+#: With fewer rows, every model is tested to the end, as that takes little time.
+_WORTH_DROPPING = 50_000
 
 
 def backtest(
@@ -67,6 +72,11 @@ def ranked(scores: Scores) -> pd.DataFrame:
     return scores.table().sort_values(["deviance", "mse"], kind="stable")
 
 
+def ranking_loss(table: pd.DataFrame) -> str:
+    """The column that a table of scores is ranked by, and that its ``se`` refers to."""
+    return "mse" if table["deviance"].isna().all() else "deviance"
+
+
 class Split(NamedTuple):
     """How many copies of each row are fitted to, and how many are priced."""
 
@@ -93,7 +103,8 @@ class Entrant:
             copies = split.train[split.train > 0]
             training = training.assign(amount=self._cap.capped_losses(training.index, copies))
             tested = tested.assign(amount=self._cap.losses(tested.index))
-        fit = self.fit_to(training)
+        with without_cautions():
+            fit = self.fit_to(training)
         if self._cap is not None:
             self._cap.load(fit)
         return fit, View(fit).layout.read(tested)
@@ -150,14 +161,17 @@ def out_of_sample(
     folds: int = 5,
     report: Callable[[str], None] | None = None,
     cap: ClaimCap | None = None,
+    drop_early: bool = False,
 ) -> Scores:
     """Every model's premiums for the rows of a backtest.
 
     With a ``cap``, each fit is to capped claims, is loaded, and is scored on the whole losses.
+    With ``drop_early``, a large table's backtest goes on without the models that fall clearly
+    behind. The result names those in ``behind``.
     """
     periods = check_whole("periods", periods, 1)
     folds = check_whole("folds", folds, 2)
-    return score_entrants(_entrants(models, cap), time, periods, folds, report)
+    return score_entrants(_entrants(models, cap), time, periods, folds, report, drop_early)
 
 
 def fits_by_fold(model: Any, folds: int = 5) -> Iterator[tuple[Any, Portfolio]]:
@@ -173,6 +187,7 @@ def score_entrants(
     periods: int = 3,
     folds: int = 5,
     report: Callable[[str], None] | None = None,
+    drop_early: bool = False,
 ) -> Scores:
     """Fit the entrants to each split's training rows, and price its other rows."""
     first = next(iter(entrants.values()))
@@ -182,8 +197,21 @@ def score_entrants(
         splits = _by_folds(copies, folds)
     else:
         splits = _by_period(column(first.table, time), time, copies, risks, periods)
+    drop_early = drop_early and len(copies) >= _WORTH_DROPPING
+    if drop_early and time is not None:
+        # The last period goes first. A model that needs a long history has its best chance there.
+        splits.reverse()
 
-    parts, tested = [], []
+    parts: list[Scores] = []
+    tested: list[Array] = []
+
+    def scores_so_far() -> Scores:
+        scores = Scores.join(parts)
+        if risks is None:
+            return scores
+        return replace(scores, risks=pd.factorize(risks[np.concatenate(tested)])[0])
+
+    behind: dict[Any, float] = {}
     unseen = 0.0
     failed: dict[Any, ValueError] = {}
     for number, (train, test) in enumerate(splits, 1):
@@ -192,8 +220,14 @@ def score_entrants(
         split = Split(train, test * known)
         if split.test.any():
             stage = f"Backtest {number} of {len(splits)}"
-            parts.append(_score_split(entrants, split, failed, stage, report))
+            if drop_early and parts and not failed:
+                behind |= _clearly_behind(scores_so_far())
+            running = {name: each for name, each in entrants.items() if name not in behind}
+            parts.append(_score_split(running, split, failed, stage, report))
             tested.append(np.flatnonzero(split.test))
+    if behind and failed:
+        # The leader may be among those that failed, so the dropped models get their chance back.
+        return score_entrants(entrants, time, periods, folds, report)
     if not parts:
         raise DataError(
             "Every row to price has a factor level that the earlier rows lack. For a level by "
@@ -206,10 +240,23 @@ def score_entrants(
         )
     for name, reason in failed.items():
         warn(f"{name} was left out of the backtest: {reason}", ComparisonWarning)
-    scores = Scores.join(parts)
-    if risks is None:
-        return scores
-    return replace(scores, risks=pd.factorize(risks[np.concatenate(tested)])[0])
+    return replace(scores_so_far(), behind=behind)
+
+
+def _clearly_behind(scores: Scores) -> dict[Any, float]:
+    """The models that need no further test, each with its gap to the leader in standard errors.
+
+    The best two always stay. So does the first model, which is the simplest and the one to beat.
+    """
+    table = ranked(scores)
+    loss = table[ranking_loss(table)]
+    gaps = (loss - loss.iloc[0]) / table["se"].where(table["se"] > 0)
+    simplest = next(iter(scores.expected))
+    return {
+        name: float(gap)
+        for name, gap in gaps.iloc[2:].items()
+        if gap > CLEARLY_BEHIND and name != simplest
+    }
 
 
 def _entrants(models: Any, cap: ClaimCap | None = None) -> dict[Any, Entrant]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,15 +31,17 @@ class Scores:
     risks: Array | None = None
     #: How many times each row occurs, which ``weights`` includes; None for once.
     copies: Array | None = None
+    #: The models that left a backtest early, each with its gap to the leader in standard errors.
+    behind: dict[Any, float] = field(default_factory=dict)
 
     @classmethod
     def join(cls, parts: list[Scores]) -> Scores:
         """The rows of all, for the models that all have."""
         first = parts[0]
         columns: dict[str, Any] = {}
-        for field in ("weights", "volume", "actual", "copies"):
-            if getattr(first, field) is not None:
-                columns[field] = np.concatenate([getattr(part, field) for part in parts])
+        for column in ("weights", "volume", "actual", "copies"):
+            if getattr(first, column) is not None:
+                columns[column] = np.concatenate([getattr(part, column) for part in parts])
         expected = {
             name: np.concatenate([part.expected[name] for part in parts])
             for name in first.expected

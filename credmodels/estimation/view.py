@@ -183,7 +183,10 @@ class ModelView:
         return newcomers.ratios_depend_on_level(self._model)
 
     def remaker(self) -> tuple[pd.DataFrame, Callable[[pd.DataFrame], Model]]:
-        """The table with every role as a column, and how to make the model of some of its rows."""
+        """The table with every role as a column, and how to make the model of some of its rows.
+
+        Those rows must be among the ones that the model has kept.
+        """
         model, layout, rows = self._model, self.layout, self.rows
         formula = model.formula
         if model._arguments is None or model._data.frame is None or formula is None:
@@ -199,16 +202,20 @@ class ModelView:
             frame[new_name] = column
             return new_name
 
+        def as_numbers(depth: int) -> str:
+            """The name of a new column that numbers the risks. Numbers match faster than text."""
+            numbers = np.full(len(frame), -1)
+            numbers[slice(None) if rows.kept is None else rows.kept] = rows.groupings[depth].codes
+            frame[f" groups {depth}"] = numbers
+            return f" groups {depth}"
+
         arguments = dict(model._arguments)
         for role, name in layout.roles.items():
             arguments[role] = as_column(name, rows.columns.get(role, rows.volume), f" {role}")
         if "weights" in layout.roles:
             arguments.pop("var_weights", None)
         if arguments.get("groups") is not None:
-            arguments["groups"] = [
-                as_column(name, rows.groupings[depth].codes, f" groups {depth}")
-                for depth, name in enumerate(layout.groups)
-            ]
+            arguments["groups"] = [as_numbers(depth) for depth in range(len(layout.groups))]
         scope: dict[str, Any] = {}
         for factor in (layout.response, *layout.factors):
             scope |= factor.namespace

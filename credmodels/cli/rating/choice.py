@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from credmodels.cli.console import progress
-from credmodels.comparison.backtest import out_of_sample, ranked
+from credmodels.comparison.backtest import CLEARLY_BEHIND, out_of_sample, ranked, ranking_loss
 from credmodels.comparison.capping import ClaimCap
 from credmodels.comparison.ranking import compare
 from credmodels.comparison.scores import score
@@ -168,12 +168,15 @@ def _by_limits(study: Study, order: list[str]) -> None:
 def _by_backtest(study: Study, eligible: list[str], cap: ClaimCap | None, insist: bool) -> None:
     """By period or, failing that, by random parts. Unless the user insists, AIC is the last resort.
 
-    Only the eligible are tested: each test is several fits.
+    Only the eligible are tested: each test is several fits. If the user insists, they are all
+    tested to the end.
     """
     fits = {name: fit for name, fit in study.fits.items() if name in eligible}
     for time in [study.time, None] if study.time else [None]:
         try:
-            study.scores = out_of_sample(fits, time, report=progress, cap=cap)
+            study.scores = out_of_sample(
+                fits, time, report=progress, cap=cap, drop_early=not insist
+            )
             break
         except DataError as error:
             if insist:
@@ -185,7 +188,7 @@ def _by_backtest(study: Study, eligible: list[str], cap: ClaimCap | None, insist
         return
 
     table = ranked(study.scores)
-    loss = table["mse" if table["deviance"].isna().all() else "deviance"]
+    loss = table[ranking_loss(table)]
     best = table.index[0]
     # Within one standard error the backtest cannot tell models apart, and the checks decide.
     close = table.index[loss - loss.iloc[0] <= np.nan_to_num(table["se"])]
@@ -195,6 +198,12 @@ def _by_backtest(study: Study, eligible: list[str], cap: ClaimCap | None, insist
     else:
         merit = f"passed the checks that {best} fails, and is within one standard error of it"
     study.reason = f"It has {merit} in a backtest on {backtest_rows(time)}."
+    if behind := study.scores.behind:
+        gaps = [f"{name} by {gap:.1f}" for name, gap in behind.items()]
+        study.reason += (
+            f" These left the backtest early, over {CLEARLY_BEHIND} standard errors behind: "
+            f"{listing(gaps, len(gaps))}. --select backtest tests them all to the end."
+        )
 
 
 def backtest_rows(time: str | None) -> str:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -33,6 +35,8 @@ _UNLIKELY = 0.005
 _THIN = 5
 #: Whole totals are numbers of claims if their variance is at most this many times their mean.
 _COUNT_DISPERSION = 5
+#: Whether this thread's new fits are checked against their data.
+_CAUTIONS_WANTED = ContextVar("cautions_wanted", default=True)
 
 
 class Check(NamedTuple):
@@ -73,8 +77,20 @@ def actual_expected(fit: Results, time: str | None = None) -> dict[str, pd.DataF
     return {name: table for name, (table, _) in _class_checks(fit, time).items()}
 
 
+@contextmanager
+def without_cautions() -> Iterator[None]:
+    """Skip `record_cautions` for fits that no user sees. It can cost more than the fit itself."""
+    token = _CAUTIONS_WANTED.set(False)
+    try:
+        yield
+    finally:
+        _CAUTIONS_WANTED.reset(token)
+
+
 def record_cautions(fit: Results) -> None:
     """Note in a new fit's record what its data say against the model."""
+    if not _CAUTIONS_WANTED.get():
+        return
     rows = fit.model._data.sample
     record = fit._fit
     copies = rows.columns.get("freq_weights")
