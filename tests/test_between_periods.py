@@ -203,10 +203,11 @@ def test_rate_tries_it_for_ratios_with_periods_and_one_grouping(book):
     assert not is_tried({"k": 3}, groups="risk", time="year")
 
 
-def test_rate_prices_by_it(book, tmp_path, monkeypatch):
+@pytest.mark.parametrize("time", ["--time year", ""])
+def test_rate_prices_by_it(book, tmp_path, monkeypatch, time):
     monkeypatch.chdir(tmp_path)
     book.to_csv("book.csv", index=False)
-    command = "rate book.csv --formula y~x --groups risk --weights w --time year --out out.csv"
+    command = f"rate book.csv --formula y~x --groups risk --weights w {time} --out out.csv"
     assert main([*command.split(), "--select", CANDIDATE]) == 0
     expected = fitted(cm.MultiplicativeCredibility, book, "y ~ x", weights="w").premiums()
     assert_allclose(pd.read_csv("out.csv").premium, expected.premium)

@@ -284,6 +284,18 @@ def _for_ratios(shape: _Shape, common: dict[str, Any]) -> list[Candidate]:
     return tried
 
 
+def for_found_period(
+    formula: str, data: pd.DataFrame, common: dict[str, Any], period: str
+) -> list[Candidate]:
+    """The candidate for ratios that takes a column of periods which ``rate`` has found itself."""
+    # Blanks in a column that the user did not name must cost the other candidates no rows.
+    if data[period].isna().any() or "decay" in common:
+        return []
+    time = {"time": period}
+    with_time = suitable("ratio", formula, data, common | time)
+    return [replace(each, arguments=time) for each in with_time if each.by_periods]
+
+
 def _are_average_costs(source: Source, common: dict[str, Any]) -> bool:
     """Whether the response is positive wherever it has weight, and the weights count claims."""
     if "weights" not in common:

@@ -176,7 +176,7 @@ def _models_and_trial(
     """The models of ``--formula``, and with ``--shrink`` its trial against the rewritten one."""
     kind = _kind(options, data)
     if not options.shrink:
-        return _prepare(options, kind, data), None
+        return _prepare(options, kind, data, time), None
 
     def prepare(specification: Specification) -> dict[str, Prepared]:
         changes = {
@@ -184,7 +184,7 @@ def _models_and_trial(
             "groups": list(specification.groups),
             "crossed": list(specification.crossed),
         }
-        models = _prepare(argparse.Namespace(**vars(options) | changes), kind, data)
+        models = _prepare(argparse.Namespace(**vars(options) | changes), kind, data, time)
         if holdout is not None:
             # A plain formula refuses a level that is new in the holdout, and a shrunk one does not.
             with about("Holdout"), silenced():
@@ -212,7 +212,7 @@ def _kind(options: argparse.Namespace, data: pd.DataFrame) -> str | None:
 
 
 def _prepare(
-    options: argparse.Namespace, kind: str | None, data: pd.DataFrame
+    options: argparse.Namespace, kind: str | None, data: pd.DataFrame, time: str | None
 ) -> dict[str, Prepared]:
     """The models of ``--formula``: those that are named, or else those that suit the data."""
     common = inputs.arguments(options)
@@ -228,6 +228,8 @@ def _prepare(
     suitable = candidates.suitable(kind, options.formula, data, common)
     if kind == "amount":
         suitable += tails.spliced_candidates(options, common, len(data))
+    if kind == "ratio" and time and not options.time:
+        suitable += candidates.for_found_period(options.formula, data, common, time)
     useful = [candidate for candidate in suitable if _serves(candidate, options)]
     tried = [candidate for candidate in useful if not candidate.refused(common, settings)]
     # If none takes the options, the last will say which it refuses.
