@@ -65,7 +65,8 @@ def figures(*drawings: Callable[[Any], Any], height: float = 3.8) -> str:
     """Embed charts side by side as PNG images. Each drawing takes axes, and returns them."""
     # The page is light whatever style the caller has chosen for their own plots.
     style = require("matplotlib.style", "plot")
-    with _STYLE_LOCK, style.context("default"):
+    # A title at a fixed height saves matplotlib from measuring all the labels several times more.
+    with _STYLE_LOCK, style.context(["default", {"axes.titley": 1.0}]):
         images = [_image(draw, height) for draw in drawings]
     return f'<div class="figures">{"".join(images)}</div>'
 

@@ -49,6 +49,7 @@ def rate(options: argparse.Namespace) -> None:
     studies = [study]
     priced: Any = study.fit
     if plan.severity is None:
+        progress("Pricing ...")
         exhibit.table = tables.price_table(study.fit, exhibit, options)
     else:
         with about("Severity"):
@@ -57,6 +58,7 @@ def rate(options: argparse.Namespace) -> None:
         severity.part = "Severity"
         studies.append(severity)
         findings += collection
+        progress("Pricing ...")
         priced = BonusMalus(study.fit, severity.fit)
         exhibit.table = priced.premiums(options.rule)
         if tails.severity_is_spliced(options):
@@ -73,11 +75,13 @@ def rate(options: argparse.Namespace) -> None:
 
     by_row = not View(study.fit).layout.groups and not plan.criteria.by_limit
     table = tables.with_labels(exhibit.table, plan.book.others if by_row else None)
+    progress("Checking the prices ...")
     reviews = [review(part, options.rule) for part in studies]
     findings += [finding for part in reviews for finding in part.findings]
     for part in studies:
         findings += thin_levels(part, None if options.shrink else "--shrink")
     findings += drift(studies, options.trend)
+    progress("Finding the summary's intervals ...")
     descriptions = [_describe(part, options) for part in studies]
 
     # Files come first: a reader that stops early, such as head, must not leave old ones in place.
@@ -104,6 +108,7 @@ def _study(plan: Plan) -> Study:
     """Fit the models of ``--formula``, and choose among those whose prices can be charged."""
     models, of_trial = settle(plan.trial, plan.criteria) if plan.trial else (plan.models, [])
     fits = candidates.fit_all(models)
+    progress("Comparing the fits ...")
     plan.criteria.load(fits)
     negative = {name: tables.negative_premiums(fit, plan.exhibit) for name, fit in fits.items()}
     barred = {name: tables.NEGATIVE for name in fits if negative[name]}

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from credmodels.cli.console import about
+from credmodels.cli.console import about, progress
 from credmodels.cli.rating import candidates
 from credmodels.cli.rating.amounts import tails
 from credmodels.cli.rating.amounts.netting import Netted, row_copies
@@ -128,6 +128,7 @@ def study_severity(
     """Choose among the severities that collect the losses. Also gives what the pair collects."""
     models, of_trial = settle(plan.trial, plan.criteria) if plan.trial else (plan.models, [])
     fits = candidates.fit_all(models)
+    progress("Comparing the fits ...")
     plan.criteria.load(fits)
     # Every candidate has the same rows, and so the same loading.
     losses = plan.losses * View(next(iter(fits.values()))).record.excess_loading
