@@ -115,8 +115,8 @@ def test_a_profile_that_flattens_towards_zero_is_exact_in_few_evaluations():
 
     problem = Problem(loglike, np.zeros(1), np.full(1, np.inf), np.zeros(1, dtype=bool))
     profile = Profile(problem, np.sqrt([2]), linear(np.ones(1)), np.square, variance("v"))
-    assert profile.limit(-1, 1.96).value == approx(0.04, abs=1e-3)
-    assert len(places) <= 8
+    assert profile.limit(-1, 1.96).value == approx(0.04, abs=1e-4)
+    assert len(places) <= 6
 
 
 def test_every_long_step_shows_on_a_terminal_only(folder, monkeypatch, capsys):
