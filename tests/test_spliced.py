@@ -197,3 +197,14 @@ def test_a_bounded_tail_ends_at_its_last_quantile():
 
 def test_a_layer_of_no_width_costs_nothing_for_certain(fit):
     assert fit.layer_table(5000, 0)[["price", "lower", "upper"]].to_numpy().tolist() == [[0, 0, 0]]
+
+
+def test_a_backtest_says_why_a_tail_without_a_mean_has_no_score():
+    claims = pd.DataFrame({"amount": 1 + np.random.default_rng(0).pareto(0.6, 1500)})
+    models = {
+        name: getattr(cm, name).from_formula("amount ~ 1", claims)
+        for name in ("Lognormal", "Spliced")
+    }
+    with pytest.warns(cm.ComparisonWarning, match="mean claim of .?Spliced.? is infinite"):
+        table = cm.backtest(models)
+    assert table.index[0] == "Lognormal"

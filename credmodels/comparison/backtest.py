@@ -20,6 +20,7 @@ from credmodels.errors import (
     DataError,
     DroppedRowsWarning,
     check_whole,
+    listing,
     silenced,
     warn,
 )
@@ -64,7 +65,15 @@ def backtest(
         the best, clustered by risk; ``mse``; ``balance``, predicted over actual; and ``gini``. With
         negative responses there is no deviance, and the order and ``se`` are by ``mse``.
     """
-    return ranked(out_of_sample(models, time, periods, folds))
+    scores = out_of_sample(models, time, periods, folds)
+    infinite = [name for name, premiums in scores.expected.items() if np.isinf(premiums).any()]
+    if infinite:
+        warn(
+            f"The mean claim of {listing(infinite)} is infinite in some part of the backtest, and "
+            "so is its score. Judge such a tail by its layers, with layer_table.",
+            ComparisonWarning,
+        )
+    return ranked(scores)
 
 
 def ranked(scores: Scores) -> pd.DataFrame:
