@@ -11,6 +11,7 @@ from credmodels.distributions.laws import GammaLaw, InverseGaussianLaw, Lognorma
 from credmodels.distributions.terms import EXACT, Rows
 from credmodels.estimation.fitting import objective
 from credmodels.estimation.fitting.optimiser import PATIENCE, Point, Problem, maximise
+from credmodels.models.mixed.engine.crossed import _compress_factors
 
 pytestmark = pytest.mark.filterwarnings("ignore::credmodels.BoundaryWarning")
 
@@ -156,3 +157,13 @@ def test_a_shrunk_fit_settles_where_its_elasticity_is_hardly_determined(book):
     fit = cm.Lognormal.from_formula(formula, book, groups="policy", heterogeneity="power").fit()
     assert fit.converged
     assert fit.mle_retvals["iterations"] < 60
+
+
+@pytest.mark.parametrize("shape", [(40, 4, 6), (5, 5, 6), (6, 30, 2)])
+def test_a_crossed_risk_keeps_no_more_factors_than_it_has_rows(shape):
+    factors = np.random.default_rng(0).normal(size=shape)
+    fewer = _compress_factors(factors)
+    assert len(fewer) <= shape[1]
+    np.testing.assert_allclose(
+        np.einsum("jtr,jur->tur", fewer, fewer), np.einsum("jtr,jur->tur", factors, factors)
+    )

@@ -117,8 +117,9 @@ class ShrunkFit:
             headway.note(effects_step + shapes_step)
             if headway.idle_iterations >= 2 * PATIENCE:
                 # The effects count with the coefficients, which come first in x.
-                by_shapes = self._last_step is not None and shapes_step > effects_step
-                wandering = int(np.argmax(np.abs(self._last_step))) if by_shapes else 0
+                wandering = 0
+                if self._last_step is not None and shapes_step > effects_step:
+                    wandering = int(np.argmax(np.abs(self._last_step)))
                 break
         return self._finish(information, solution, converged, n_rounds, wandering)
 

@@ -396,13 +396,16 @@ class CrossedIntegral:
 def _compress_factors(factors: Array) -> Array:
     """Return as few factors as give the same ``f'f`` as ``factors`` (J, T, R).
 
-    A large risk has a factor for each of many quadrature nodes, but they span only a few
-    directions. The factors are rotated to the eigenvectors of ``ff'``, and a direction is dropped
-    if its eigenvalue is under 1e-13 of the largest for every risk.
+    A risk has a factor for each of many quadrature nodes, but they span only a few directions, and
+    never more than it has rows. A small risk keeps the R of ``f = QR``. A large risk's factors are
+    rotated to the eigenvectors of ``ff'``, and a direction is dropped if its eigenvalue is under
+    1e-13 of the largest for every risk.
     """
     n_factors, n_rows, _ = factors.shape
-    if n_factors <= 3 or n_factors >= n_rows:
+    if n_factors <= 3:
         return factors
+    if n_factors >= n_rows:
+        return np.linalg.qr(factors.transpose(2, 0, 1), mode="r").transpose(1, 2, 0)
     products = np.einsum("jtr,ktr->rjk", factors, factors, optimize=True)
     eigenvalues, eigenvectors = np.linalg.eigh(products)
     is_needed = (eigenvalues > 1e-13 * eigenvalues[:, -1:]).any(axis=0)
