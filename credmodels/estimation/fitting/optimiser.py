@@ -1,7 +1,8 @@
 """Newton's method in a trust region, for maximising within bounds that can be reached.
 
 `maximise` is the optimiser. Each iteration builds a quadratic model of the objective, and takes the
-best step within the trust region. Where no step is left, it tries to leave a saddle point, and then
+best step within the trust region, unless a logit that creeps towards its bound can leap there.
+Where no step is left, it tries to leave a saddle point, to bring a logit back from its bound, and
 to move a coordinate onto its bound. Throughout, g is the gradient and H is the Hessian.
 """
 

@@ -405,7 +405,8 @@ def _compress_factors(factors: Array) -> Array:
     if n_factors <= 3:
         return factors
     if n_factors >= n_rows:
-        return np.linalg.qr(factors.transpose(2, 0, 1), mode="r").transpose(1, 2, 0)
+        triangles = np.linalg.qr(factors.transpose(2, 0, 1), mode="r")  # (R, T, T)
+        return np.transpose(triangles, (1, 2, 0))
     products = np.einsum("jtr,ktr->rjk", factors, factors, optimize=True)
     eigenvalues, eigenvectors = np.linalg.eigh(products)
     is_needed = (eigenvalues > 1e-13 * eigenvalues[:, -1:]).any(axis=0)
