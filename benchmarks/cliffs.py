@@ -3,8 +3,8 @@
     python benchmarks/cliffs.py [--rows 200 20000] [--limit SECONDS] [FAMILY ...]
 
 The plain fit has one grouping and a factor. The book has no extra zeros and no heterogeneity, as
-an option that the data do not need is the hard case. Times are CPU seconds on one thread, and a fit
-is stopped at the limit. It needs a system with interval timers, which Windows lacks.
+an option that the data do not need is the hard case. Times are seconds on one thread, and a fit is
+stopped at the limit. It needs a system with interval timers, which Windows lacks.
 """
 
 import os
@@ -93,8 +93,8 @@ def seconds(model: Any, rows: pd.DataFrame, names: tuple[str, ...], limit: float
         more = dict(OPTIONS[name])
         terms += [more.pop("terms")] if "terms" in more else []
         arguments |= more
-    start = time.process_time()
-    signal.setitimer(signal.ITIMER_PROF, limit)
+    start = time.perf_counter()
+    signal.setitimer(signal.ITIMER_REAL, limit)
     try:
         model.from_formula(f"{response} ~ {' + '.join(terms)}", rows, **arguments).fit()
     except (TypeError, cm.DataError):
@@ -102,8 +102,8 @@ def seconds(model: Any, rows: pd.DataFrame, names: tuple[str, ...], limit: float
     except TooSlow:
         pass
     finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-    return time.process_time() - start
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    return time.perf_counter() - start
 
 
 def timings(names: list[str], n_rows: int, limit: float) -> Iterator[dict[str, Any]]:
@@ -130,13 +130,14 @@ if __name__ == "__main__":
     parser.add_argument("--show", type=int, default=15, help="how many of the slowest to list")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    signal.signal(signal.SIGPROF, stop)
+    signal.signal(signal.SIGALRM, stop)
     for size in options.rows:
         table = pd.DataFrame(timings(options.families, size, options.limit))
         ratios = table["Times plain"]
         print(
             f"\n{size:,} rows: {len(table)} fits in {table['Seconds'].sum():.0f} s. The median is "
-            f"{ratios.median():.1f} times the plain fit, and {(ratios > 20).sum()} are over 20.\n"
+            f"{ratios.median():.1f} times the plain fit, and {(ratios > 20).sum()} are over 20. "
+            f"{(table['Seconds'] >= options.limit).sum()} were stopped at the limit.\n"
         )
         slowest = table.nlargest(options.show, "Times plain").set_index("Fit")
         print(markdown(slowest.round({"Plain": 3, "Seconds": 2, "Times plain": 0})), flush=True)
