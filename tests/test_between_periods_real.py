@@ -96,7 +96,7 @@ class Backtest:
         if cap == "rows":
             return model_of(self.book, rows, cap=rows.loss[rows.loss > 0].quantile(0.95)), 1.0
         claims = self.book.claims[self.book.claims.index.isin(rows.index)]
-        capped = totals(claims.clip(upper=claims.quantile(cap)), rows)
+        capped = totals(np.minimum(claims, claims.quantile(cap)), rows)
         return model_of(self.book, rows.assign(loss=capped)), rows.loss.sum() / capped.sum()
 
     def _fit(self, year, estimator, cap):

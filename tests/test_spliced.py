@@ -183,7 +183,7 @@ def test_the_belgian_tail_index_moves_with_the_threshold(real):
     first = table.index[0]
     assert table.claims.iloc[[0, -1]].tolist() == [(amounts > first).sum(), 0]
     assert table.mean_excess.iloc[0] == approx(amounts[amounts > first].mean() - first)
-    assert_allclose(table.se[:3], ((1 + table.xi) / np.sqrt(table.claims))[:3], rtol=0.25)
+    assert_allclose(table.se.iloc[:3], ((1 + table.xi) / np.sqrt(table.claims)).iloc[:3], rtol=0.25)
     checks = cm.Spliced(amounts).fit().check()
     assert not checks.ok["tail index"] and "xi is 0.94, 0.61" in checks.advice["tail index"]
     assert checks.value["unlimited mean"] == approx(2940 / 1306, rel=1e-3)

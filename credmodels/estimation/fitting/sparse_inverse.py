@@ -58,7 +58,10 @@ class SparseInverse:
         schur = columns[self._rest] - coupling.T @ self._multipliers
         # S = LL', so S⁻¹ = W'W with W = L⁻¹.
         root = np.linalg.cholesky(schur)
-        self._whitener = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+        self._whitener = np.eye(len(root))
+        # S is empty if the whole matrix is diagonal, and older releases of SciPy refuse that.
+        if len(root):
+            self._whitener = linalg.solve_triangular(root, self._whitener, lower=True)
         self.log_determinant = np.log(self._pivots).sum() + 2 * np.log(root.diagonal()).sum()
 
     def solve(self, right: Array) -> Array:
