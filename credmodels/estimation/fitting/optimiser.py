@@ -306,10 +306,16 @@ def _creeping(problem: Problem, model: _QuadraticModel) -> Array:
     If the objective is ``-a·p - b·p²`` in ``p = exp(x)``, Newton's step in x is between -1/2 and -1
     for ever, and nears -1 as p falls. A step under 1/2 would mean an optimum at a positive p.
     """
-    step = model.newton_step
-    bound_ahead = np.where(step < 0, problem.lower, problem.upper)
-    is_steady = (np.abs(step) > 0.5) & (np.abs(step) < 1.2)
-    return is_steady & (np.abs(bound_ahead) == LARGEST_LOGIT)
+    length = np.abs(model.newton_step)
+    # The other coordinates move too, and may lengthen the step a little beyond one.
+    is_steady = (length > 0.5) & (length < 1.2)
+    is_logit = np.abs(_bounds_ahead(problem, model)) == LARGEST_LOGIT
+    return is_steady & is_logit
+
+
+def _bounds_ahead(problem: Problem, model: _QuadraticModel) -> Array:
+    """Return the bound that Newton's step heads for, in each coordinate."""
+    return np.where(model.newton_step < 0, problem.lower, problem.upper)
 
 
 def _leap_to_bounds(problem: Problem, model: _QuadraticModel, leaping: Array) -> _Move | None:
@@ -320,10 +326,10 @@ def _leap_to_bounds(problem: Problem, model: _QuadraticModel, leaping: Array) ->
     """
     if not leaping.any():
         return None
-    step = model.newton_step
-    bound_ahead = np.where(step < 0, problem.lower, problem.upper)
-    x = np.where(leaping, bound_ahead, problem.clip(model.x + step))
-    if not problem(x, False).value > model.point.value + 0.7 * model.decrement:
+    after_step = problem.clip(model.x + model.newton_step)
+    x = np.where(leaping, _bounds_ahead(problem, model), after_step)
+    value_to_beat = model.point.value + 0.7 * model.decrement
+    if not problem(x, False).value > value_to_beat:
         return None
     point = problem(x, True)
     return _Move(x, point) if np.isfinite(point.value) else None
@@ -334,8 +340,10 @@ def _return_from_bound(problem: Problem, x: Array, point: Point, noise: float) -
 
     That slope is too slight for Newton's method to follow, but it has the right sign.
     """
-    inward = (np.abs(x) == LARGEST_LOGIT) & problem.on_bound(x) & (x * point.gradient < 0)
-    for position in np.flatnonzero(inward & ~problem.held):
+    is_logit_on_bound = (np.abs(x) == LARGEST_LOGIT) & problem.on_bound(x)
+    slopes_inward = x * point.gradient < 0
+    for position in np.flatnonzero(is_logit_on_bound & slopes_inward & ~problem.held):
+        # These logits are shares from 2% down to 2e-6, each about a twentieth of the last.
         for size in (4.0, 7.0, 10.0, 13.0):
             trial = x.copy()
             trial[position] = np.sign(x[position]) * size

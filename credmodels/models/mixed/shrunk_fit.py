@@ -61,6 +61,8 @@ _NEAR = 1.0
 _SHORT_STEP = 0.1
 #: At least this share of a step in the shapes is taken, so that one odd round cannot halt them.
 _LEAST_STRIDE = 0.05
+#: A shortened stride recovers by at most this factor in a round, lest the swinging start again.
+_MOST_STRIDE_GROWTH = 1.5
 
 
 def is_gamma_glm(kernel: Kernel) -> bool:
@@ -252,9 +254,12 @@ class ShrunkFit:
             return
         change = step - last_step
         squared_change = change @ information @ change
-        factor = -last_step @ information @ change / squared_change if squared_change > 0 else 1.0
-        # A step that has grown in its own direction has not overshot. The stride recovers slowly.
-        factor = factor if 0 < factor < 1.5 else 1.5
+        if not squared_change > 0:
+            return
+        factor = -last_step @ information @ change / squared_change
+        # A negative factor means that the step has grown in its own direction, and not overshot.
+        if not 0 < factor < _MOST_STRIDE_GROWTH:
+            factor = _MOST_STRIDE_GROWTH
         self._stride = float(np.clip(self._stride * factor, _LEAST_STRIDE, 1))
 
     def _allowance_for_edf(self, objective: MixedObjective) -> Array:
