@@ -141,7 +141,7 @@ def test_every_long_step_shows_on_a_terminal_only(folder, monkeypatch, capsys):
         "credmodels.cli.rating.candidates.Prepared.fit",
         "credmodels.reporting.markup._image",
         # By this step the report's draft is complete.
-        "credmodels.cli.rating.command.write_table",
+        "credmodels.cli.console.write_table",
     ],
 )
 def test_ctrl_c_leaves_the_old_files(folder, blank_charts, monkeypatch, capsys, step):

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -102,7 +103,23 @@ def _is_same_file(path: Path, other: Path) -> bool:
     return path.resolve() == other.resolve()
 
 
-def write_together(writers: dict[str, Callable[[Path], None]]) -> None:
+def write_outputs(
+    writers: dict[str, Callable[[Path], None]], table: pd.DataFrame, out: str | None
+) -> list[str]:
+    """Write some files and any table ``out``, all or none. Return the messages about the table."""
+    messages = []
+    if out and out != "-":
+        writers = writers | {out: partial(write_table, table, index=False)}
+        messages.append(wrote(table, out))
+    # Files come first: a reader that stops early, such as head, must not leave old ones in place.
+    _write_together(writers)
+    if out == "-":
+        emit(table, out)
+    progress()
+    return messages
+
+
+def _write_together(writers: dict[str, Callable[[Path], None]]) -> None:
     """Write each file beside its target, and replace the targets only when all are complete."""
     with ExitStack() as drafts:
         for name, write in writers.items():

@@ -9,17 +9,15 @@ from pathlib import Path
 from credmodels._optional import require
 from credmodels.cli.console import (
     check_outputs,
-    emit,
     number_or_name,
     progress,
     say,
-    write_together,
-    wrote,
+    write_outputs,
 )
 from credmodels.cli.rows import append_columns, describe_matches, describe_unit, read_tariff_rows
 from credmodels.cli.tariffs import is_tariff_file
 from credmodels.errors import DataError
-from credmodels.files.writer import check_suffix, write_table
+from credmodels.files.writer import check_suffix
 from credmodels.reporting.renewal import describe_renewal, in_words, write_renewal_report
 from credmodels.tariff import renewal as renewals
 from credmodels.tariff.view import TariffView
@@ -110,14 +108,7 @@ def renew(options: argparse.Namespace) -> None:
             write_renewal_report, renewal, view, data, first_column, notes
         )
         written.append(f"Wrote the report to {options.report}")
-    if options.out and options.out != "-":
-        writers[options.out] = partial(write_table, output, index=False)
-        written.append(wrote(output, options.out))
-    # Files come first: a reader that stops early, such as head, must not leave old ones in place.
-    write_together(writers)
-    if options.out == "-":
-        emit(output, options.out)
-    progress()
+    written += write_outputs(writers, output, options.out)
 
     screen = sys.stderr if options.out == "-" else sys.stdout
     dislocation = in_words(renewal.dislocation()).rename_axis(None)

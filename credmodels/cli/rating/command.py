@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from credmodels.cli import tariffs
-from credmodels.cli.console import about, emit, progress, say, write_together, wrote
+from credmodels.cli.console import about, progress, say, write_outputs
 from credmodels.cli.rating import candidates, tables
 from credmodels.cli.rating.amounts import large_claims, tails
 from credmodels.cli.rating.choice import choose
@@ -24,7 +24,6 @@ from credmodels.comparison.backtest import ranked
 from credmodels.comparison.ranking import compare
 from credmodels.errors import ComparisonWarning, FitWarning, warn
 from credmodels.estimation.view import View
-from credmodels.files.writer import write_table
 from credmodels.pricing.bonus_malus import BonusMalus
 from credmodels.reporting.drift import drift
 from credmodels.reporting.exhibit import Exhibit
@@ -148,13 +147,7 @@ def _write(
     if tariff is not None:
         writers[options.tariff] = tariff.save
         written += tariffs.describe(tariff, options.tariff)
-    if options.out and options.out != "-":
-        writers[options.out] = partial(write_table, table, index=False)
-        written.append(wrote(table, options.out))
-    write_together(writers)
-    if options.out == "-":
-        emit(table, options.out)
-    progress()
+    written += write_outputs(writers, table, options.out)
     return written
 
 
